@@ -1,0 +1,55 @@
+"""Every call to ArviZ, whose 0.23 and 1.x differ. It is slow to import, so that waits until it is needed."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
+        import arviz
+    return arviz
+
+
+def _by_element(name: str, draws: np.ndarray, **options: Any) -> np.ndarray:
+    import xarray as xr
+
+    draws = np.asarray(draws, dtype=float)
+    dataset = xr.Dataset({"x": (("chain", "draw", "element"), draws.reshape(*draws.shape[:2], -1))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no R-hat; it comes back as NaN
+        return np.asarray(getattr(_arviz(), name)(dataset, **options)["x"]).reshape(draws.shape[2:])
+
+
+def rhat(draws: np.ndarray) -> np.ndarray:
+    """Rank-normalised split R-hat of each element of (chain, draw, ...)."""
+    return _by_element("rhat", draws)
+
+
+def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
+    """Effective sample size of each element of (chain, draw, ...)."""
+    return _by_element("ess", draws, method=method, **({"prob": (0.05, 0.95)} if method == "tail" else {}))
+
+
+def mcse(draws: np.ndarray) -> np.ndarray:
+    """Monte Carlo standard error of the mean of each element of (chain, draw, ...)."""
+    return _by_element("mcse", draws)
+
+
+def psis(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed importance weights, normalised and not logs, and Pareto k."""
+    log_weights = np.maximum(log_weights - np.max(log_weights), -700.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # callers report k themselves
+        if np.ptp(log_weights) < 1e-9:
+            smoothed, k = log_weights, 0.0
+        elif hasattr(_arviz(), "psislw"):
+            smoothed, k = _arviz().psislw(log_weights)
+        else:
+            from arviz_stats.base import array_stats
+
+            smoothed, k = array_stats.psislw(-log_weights)  # 1.x takes log likelihoods, and negates them
+    weights = np.exp(smoothed - np.max(smoothed))
+    return weights / weights.sum(), float(k)

@@ -1,0 +1,72 @@
+"""What an engine or a baseline hands back: plain NumPy, before dates and tables are put on it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rtjax.errors import Notice
+
+QUANTILES = {
+    "lower_95": 0.025,
+    "lower_90": 0.05,
+    "lower_50": 0.25,
+    "median": 0.5,
+    "upper_50": 0.75,
+    "upper_90": 0.95,
+    "upper_95": 0.975,
+}
+STATISTICS = ("mean", "sd", *QUANTILES)
+
+
+class Evidence(NamedTuple):
+    """The log probability of the data, with all unknowns integrated out, and its Monte Carlo standard error."""
+
+    log: float
+    se: float
+    data: str
+    """``Problem.digest()``: two evidences can be compared only if they are of the same values."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Equally weighted draws, and what is known of their quality."""
+
+    days: np.ndarray
+    series: dict[str, np.ndarray]
+    """By variable: (chain, draw, day) or (chain, draw, day, group). A day that is all NaN has no value."""
+    groups: tuple[str, ...] = ()
+    """Labels of the group axis. The whole population, if it is among them, is called ``all``."""
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    """By name: (chain, draw, ...)."""
+    exact: dict[str, np.ndarray] = field(default_factory=dict)
+    """By variable: (day, STATISTICS), where a closed form is better than the draws' own summary."""
+    matrices: dict[str, np.ndarray] = field(default_factory=dict)
+    """By name: (chain, draw, from, to), over the groups other than ``all``."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """Further results, saved as ``<name>.csv``. A column ``day`` is turned into ``date``."""
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    """By ArviZ's names: (chain, draw)."""
+    evidence: Evidence | str = "this engine does not estimate the evidence"
+    """Text says why there is none."""
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    """JSON values."""
+    notices: tuple[Notice, ...] = ()
+    partial_from: int | None = None
+    """The first day most of whose infections are not reported yet."""
+    state: dict[str, np.ndarray] = field(default_factory=dict)
+    """What a filter needs to take further rows."""
+
+    def noting(self, *notices: Notice) -> "Posterior":
+        return replace(self, notices=(*self.notices, *notices))
+
+    def between(self, first: int, last: int) -> "Posterior":
+        """Only the days from ``first`` to ``last``."""
+        keep = (self.days >= first) & (self.days <= last)
+        return replace(
+            self,
+            days=self.days[keep],
+            series={name: draws[:, :, keep] for name, draws in self.series.items()},
+            exact={name: table[keep] for name, table in self.exact.items()},
+        )

@@ -1,0 +1,120 @@
+"""The form in which a model meets an engine."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rtjax.data.observations import Calendar
+from rtjax.posterior import Posterior
+
+PyTree = Any
+
+EFFECT = {"rtjax_effect": True}
+"""Pass as ``infer=`` to a site of ``prior`` that shifts means and scales no noise, such as a weekday effect.
+
+``laplace`` solves for such sites along with the states, and keeps its costlier outer integral for the others.
+"""
+
+
+@runtime_checkable
+class StateSpaceModel(Protocol):
+    """Four functions with ordinary ``numpyro.sample`` sites, each written for one trajectory.
+
+    A step is ``transition`` and then ``observe``; ``inputs`` is that step's slice of ``Series.inputs``. Quantities to
+    report, ``rt`` among them, are ``numpyro.deterministic`` sites of those two. Site names are unique across all four.
+
+    Engines pass the object itself through ``jit``. As a registered pytree whose numbers are leaves, one compilation
+    serves all settings and data of the same shapes.
+    """
+
+    def prior(self) -> PyTree:
+        """Sample the static parameters."""
+
+    def initial(self, params: PyTree) -> PyTree:
+        """Sample the state before the first step."""
+
+    def transition(self, params: PyTree, state: PyTree, inputs: PyTree) -> PyTree:
+        """Sample the next state."""
+
+    def observe(self, params: PyTree, state: PyTree, inputs: PyTree) -> None:
+        """Sample this step's data, without ``obs=``, at sites named as in ``Series.observed``."""
+
+
+class History(NamedTuple):
+    """Part of a state: the latest values of a positive quantity, newest first, which each step ``push``es once.
+
+    Engines that linearise work on its logarithm, and know that all but the newest value are copies. That keeps the
+    Hessian banded, and a step's cost quadratic in the length of the memory.
+    """
+
+    values: jax.Array
+
+    def push(self, newest: jax.Array) -> "History":
+        return History(jnp.concatenate([newest[None], self.values[:-1]]))
+
+
+class Series(NamedTuple):
+    """Everything that is known step by step. Each leaf's first axis is the step."""
+
+    inputs: PyTree
+    observed: dict[str, Any]
+    """By site of ``observe``. Where the mask is false, the value is still a finite number."""
+    mask: dict[str, Any]
+    """Of the same shapes: true where a value was observed."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model bound to data.
+
+    The steps of ``series`` are the fitted ones, then the forecast, then padding to a common length, so that compiled
+    code is reused. Only fitted steps have observations. Arrays are NumPy's, and each engine picks its own precision.
+    """
+
+    dynamics: Any
+    """A ``StateSpaceModel`` and pytree. It may offer faster forms too, through protocols that engines look for."""
+    series: Series
+    days: np.ndarray
+    """The day on which each fitted or forecast step ends."""
+    fitted_steps: int
+    calendar: Calendar = field(default_factory=Calendar)
+    finish: Callable[[Posterior], Posterior] = lambda posterior: posterior
+    """The model's last word: derived quantities, notices, group labels, and days that have no value."""
+
+    def digest(self) -> str:
+        """A hash of the values that the likelihood scores, and of their days."""
+        digest = hashlib.sha256()
+        for name, mask in sorted(self.series.mask.items()):
+            if np.any(mask):
+                digest.update(name.encode())
+                digest.update(self.days[np.nonzero(mask)[0]].astype(np.int64).tobytes())
+                digest.update(np.asarray(self.series.observed[name], dtype=np.float64)[np.asarray(mask)].tobytes())
+        return digest.hexdigest()
+
+    def posterior(self, series: dict[str, Any], **others: Any) -> Posterior:
+        """A ``Posterior`` from draws of shape (chain, draw, step, ...), with the padding cut off."""
+        kept = {name: np.asarray(draws)[:, :, : len(self.days)] for name, draws in series.items()}
+        return Posterior(days=self.days, series=kept, **others)
+
+
+def padded_length(steps: int, *, least: int = 32) -> int:
+    """The next of a few sizes, two to each doubling: 32, 48, 64, 96, 128, 192, ..."""
+    size = least
+    while size < steps:
+        size = size * 3 // 2 if size & (size - 1) == 0 else size * 4 // 3
+    return size
+
+
+def pad(series: Series, length: int) -> Series:
+    """Lengthen to ``length`` steps that repeat the last inputs and observe nothing."""
+
+    def extend(leaf: Any, mode: Any) -> np.ndarray:
+        return np.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (np.ndim(leaf) - 1), mode=mode)
+
+    inputs, observed = jax.tree.map(lambda leaf: extend(leaf, "edge"), (series.inputs, series.observed))
+    return Series(inputs, observed, jax.tree.map(lambda leaf: extend(leaf, "constant"), series.mask))

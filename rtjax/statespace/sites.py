@@ -1,0 +1,98 @@
+"""Run one of a model's four functions with its sample sites filled in by the caller."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro import handlers
+from numpyro.distributions import Distribution
+from numpyro.primitives import Messenger
+
+from rtjax.statespace.protocol import PyTree, StateSpaceModel
+
+Draw = Callable[[str, Distribution], Any]
+"""Gives the value of a site from its name and distribution."""
+
+
+class Site(NamedTuple):
+    distribution: Distribution
+    value: jax.Array
+    infer: dict[str, Any]
+
+
+class Call(NamedTuple):
+    """What a function returned, its sample sites in order, and its deterministic sites."""
+
+    value: PyTree
+    sites: dict[str, Site]
+    outputs: dict[str, jax.Array]
+
+    def log_prob(self) -> jax.Array:
+        """The joint log density of the sites' values."""
+        return sum((site.distribution.log_prob(site.value).sum() for site in self.sites.values()), jnp.zeros(()))
+
+
+class _Fill(Messenger):
+    def __init__(self, draw: Draw) -> None:
+        super().__init__()
+        self.draw = draw
+        self.sites: dict[str, Site] = {}
+        self.outputs: dict[str, jax.Array] = {}
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            distribution, shape = msg["fn"], msg["kwargs"].get("sample_shape", ())
+            if shape:
+                distribution = distribution.expand_by(shape)
+            msg["value"] = self.draw(msg["name"], distribution)
+            self.sites[msg["name"]] = Site(distribution, msg["value"], msg.get("infer") or {})
+        elif msg["type"] == "deterministic":
+            self.outputs[msg["name"]] = jnp.asarray(msg["value"])
+
+
+def call(function: Callable[..., PyTree], *args: Any, draw: Draw) -> Call:
+    """Run ``function`` with each sample site's value given by ``draw``. No site reaches an outer handler."""
+    fill = _Fill(draw)
+    with handlers.block(), fill:
+        value = function(*args)
+    return Call(value, fill.sites, fill.outputs)
+
+
+def given(values: Mapping[str, Any]) -> Draw:
+    """Each site takes its entry of ``values``."""
+    return lambda name, _: values[name]
+
+
+def seeded(key: jax.Array) -> Draw:
+    """Each site is sampled, by NumPyro's own samplers."""
+    seen: list[str] = []
+
+    def draw(name: str, distribution: Distribution) -> jax.Array:
+        seen.append(name)
+        return distribution.sample(jax.random.fold_in(key, len(seen)))
+
+    return draw
+
+
+def placeholder(name: str, distribution: Distribution) -> jax.Array:
+    """Some value in the site's support, for finding names and shapes without sampling."""
+    return jnp.asarray(distribution.support.feasible_like(jnp.zeros(distribution.shape())), dtype=float)
+
+
+def observe(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, observed: Mapping[str, Any]) -> Call:
+    """Run ``observe`` on one step's data. A site without data gets a placeholder: it is only predicted."""
+
+    def draw(name: str, distribution: Distribution) -> jax.Array:
+        return observed[name] if name in observed else placeholder(name, distribution)
+
+    return call(model.observe, params, state, inputs, draw=draw)
+
+
+def log_likelihood(observation: Call, mask: Mapping[str, Any]) -> jax.Array:
+    """The log density of the values of one ``observe`` call that were really observed."""
+    total = jnp.zeros(())
+    for name, seen in mask.items():
+        site = observation.sites[name]
+        total += jnp.where(seen, site.distribution.log_prob(site.value), 0.0).sum()
+    return total

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party data beside the checkout, which is not distributed with it."""
+    if not SHARED.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must run the tests on third-party data, but {SHARED} is absent")
+        pytest.skip("the third-party data in ../shared is absent")
+    return SHARED
