@@ -20,6 +20,9 @@ EFFECT = {"rtjax_effect": True}
 ``laplace`` solves for such sites along with the states, and keeps its costlier outer integral for the others.
 """
 
+SEARCH = {"rtjax_search": True}
+"""Pass as ``infer=`` to a site of ``prior`` whose posterior may have several peaks, such as the date of a change."""
+
 
 @runtime_checkable
 class StateSpaceModel(Protocol):

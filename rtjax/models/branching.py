@@ -1,0 +1,65 @@
+"""Renewal dynamics, shared by the models in which today's infections come from those of earlier days."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from rtjax.statespace.protocol import History
+
+_WIDEST = 0.5  # the largest coefficient of variation that ``offspring`` gives
+
+
+def weighted(history: History, weights: jax.Array) -> jax.Array:
+    """The sum over a history, newest first, times ``weights``: a pressure of infection or an expected count."""
+    return jnp.sum(history.values[: weights.shape[-1]] * weights)
+
+
+def offspring(name: str, mean: jax.Array, variance_ratio: jax.Array | float = 1.0) -> jax.Array:
+    """Sample a smooth, positive stand-in for a count with this mean and ``variance_ratio`` times it as variance.
+
+    It is linear in its Gaussian noise until close to zero, so that its mode is its mean, as Laplace's method needs.
+    Below a mean of about ``4 * variance_ratio`` it varies less than the count would.
+    """
+    spread = jax.lax.rsqrt(mean / variance_ratio + _WIDEST**-2)
+    factor = 1 + spread * numpyro.sample(name, dist.Normal())
+    return mean * (factor + jnp.sqrt(factor**2 + 0.25 * spread**2)) / (2 + 0.125 * spread**2)
+
+
+def growth_rate(log_rt: jax.Array, generation_time: jax.Array) -> jax.Array:
+    """The daily growth that a constant Rt leads to, for a gamma generation time of the same mean and variance.
+
+    ``generation_time`` holds the probabilities of days 1, 2, ...
+    """
+    days = jnp.arange(1, generation_time.shape[-1] + 1)
+    mean = days @ generation_time
+    spread = jnp.maximum((days - mean) ** 2 @ generation_time / mean**2, 1e-6)
+    return jnp.expm1(spread * log_rt) / (spread * mean)
+
+
+def exact_growth_rate(rt: np.ndarray, generation_time: np.ndarray) -> np.ndarray:
+    """The same from the Euler-Lotka equation 1 / Rt = sum of g(s) exp(-r s), for draws on the host."""
+    rates = np.sinh(np.linspace(-5, 5, 2001)) / 20
+    exponents = -np.outer(rates, np.arange(1, len(generation_time) + 1))
+    log_rt = -np.logaddexp.reduce(exponents + np.log(np.maximum(generation_time, 1e-300)), axis=1)
+    return np.interp(np.log(rt), log_rt, rates)
+
+
+def matern_start(name: str) -> jax.Array:
+    """Sample the stationary state of ``matern_step``: the value and its scaled slope, both of variance 1."""
+    return numpyro.sample(name, dist.Normal().expand([2]))
+
+
+def matern_step(name: str, state: jax.Array, length: jax.Array | float) -> jax.Array:
+    """Sample the next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, ``length`` in days.
+
+    One noise a day drives two equal decays, which is that kernel's counterpart in discrete time.
+    """
+    decay = jnp.exp(-(3**0.5) / length)
+    value, slope = state[0], state[1]
+    correlation = 2 * decay / (1 + decay**2)
+    change = jnp.sqrt(2 * (1 - correlation))  # the sd of one day's change
+    noise = jnp.sqrt((1 - decay**2) ** 3 / (1 + decay**2)) * numpyro.sample(name, dist.Normal())
+    step = decay**2 * change * slope - (1 - decay) ** 2 * value + noise
+    return jnp.stack([value + step, step / change])

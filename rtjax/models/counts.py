@@ -1,0 +1,24 @@
+"""Distributions of reported counts."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+
+_SMALLEST_MEAN = 1e-10  # the gradient is NaN at a mean of zero
+
+
+class NegativeBinomial(dist.GammaPoisson):
+    """Counts with variance ``mean + mean**2 / size``.
+
+    It is NumPyro's distribution with a density that is quicker to compile and to run: its log-gamma terms do not
+    involve the mean, so many draws or particles share them. They cancel badly in float32 beyond counts of about 1e5.
+    """
+
+    def __init__(self, mean: jax.Array, size: jax.Array | float) -> None:
+        super().__init__(size, size / (mean + _SMALLEST_MEAN), validate_args=False)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        size = self.concentration
+        shared = gammaln(value + size) - gammaln(size) - gammaln(value + 1.0)
+        return shared - size * jnp.log1p(1 / self.rate) - value * jnp.log1p(self.rate)
