@@ -1,0 +1,127 @@
+"""A model as flat vectors: states driven by standard normal noise, and two kinds of static parameter.
+
+``outer`` parameters are integrated over numerically. ``inner`` ones are the effects, then the sites of ``initial``.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from rtjax.statespace import sites
+from rtjax.statespace.noise import Noise
+from rtjax.statespace.parameters import Unconstrained, free_shape
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel
+
+
+def _is_history(node: Any) -> bool:
+    return isinstance(node, History)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Form:
+    """The sizes and the order of those vectors. A state's coordinates are its leaves, and the logs of its histories."""
+
+    tree: Any
+    parts: tuple[tuple[bool, tuple[int, ...]], ...]
+    """For each part of the state: whether it is a ``History``, and its shape."""
+    effect_names: frozenset[str]
+    effects: int
+    inner: int
+    noise: int
+    searched: tuple[bool, ...]
+    """For each outer coordinate: whether it is marked ``SEARCH``."""
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, series: Series) -> "Form":
+        found: list[Form] = []
+
+        def inspect(model: StateSpaceModel, inputs: PyTree) -> None:
+            prior = sites.call(model.prior, draw=sites.placeholder)
+            initial = sites.call(model.initial, prior.value, draw=sites.placeholder)
+            step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
+            sizes = {n: math.prod(free_shape(s.distribution)) for n, s in (prior.sites | initial.sites).items()}
+            effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
+            outer = [(name, site) for name, site in prior.sites.items() if name not in effects]
+            parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_history)
+            form = cls(
+                tree=tree,
+                parts=tuple((_is_history(p), jnp.shape(p.values if _is_history(p) else p)) for p in parts),
+                effect_names=effects,
+                effects=sum(sizes[name] for name in effects),
+                inner=sum(sizes[name] for name in [*effects, *initial.sites]),
+                noise=sum(site.value.size for site in step.sites.values()),
+                searched=tuple(SEARCH.items() <= s.infer.items() for n, s in outer for _ in range(sizes[n])),
+            )
+            found.append(form)
+
+        jax.eval_shape(inspect, model, jax.tree.map(lambda leaf: leaf[0], series.inputs))
+        return found[0]
+
+    @property
+    def copied(self) -> np.ndarray:
+        """For each coordinate: whether a step fills it with the coordinate before it. The others are *fresh*."""
+        return np.concatenate([(np.arange(math.prod(shape)) > 0) & history for history, shape in self.parts])
+
+    def prior(self, model: StateSpaceModel, outer: jax.Array, effects: jax.Array) -> tuple[sites.Call, jax.Array]:
+        """Run ``prior``; also gives the log density of the two vectors."""
+        from_outer, from_effects = Unconstrained(outer), Unconstrained(effects)
+
+        def draw(name: str, distribution: Distribution) -> jax.Array:
+            return (from_effects if name in self.effect_names else from_outer)(name, distribution)
+
+        result = sites.call(model.prior, draw=draw)
+        return result, from_outer.log_prior + from_effects.log_prior
+
+    def start(self, model: StateSpaceModel, outer: jax.Array, inner: jax.Array) -> tuple[sites.Call, PyTree, jax.Array]:
+        """Run ``prior`` and ``initial``: the former's call, the first state, and the log density of the vectors."""
+        prior, log_prior = self.prior(model, outer, inner[: self.effects])
+        draw = Unconstrained(inner[self.effects :])
+        state = sites.call(model.initial, prior.value, draw=draw).value
+        return prior, state, log_prior + draw.log_prior
+
+    def step(self, model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, noise: jax.Array) -> Any:
+        return sites.call(model.transition, params, state, inputs, draw=Noise(noise))
+
+    def coordinates(self, state: PyTree, *, fresh_only: bool = False) -> jax.Array:
+        parts = jax.tree.leaves(state, is_leaf=_is_history)
+        kept = slice(1 if fresh_only else None)
+        flat = [jnp.log(p.values[kept]) if _is_history(p) else jnp.ravel(p) for p in parts]
+        return jnp.concatenate(flat, dtype=float)
+
+    def advance(self, coordinates: jax.Array, fresh: jax.Array) -> jax.Array:
+        """The next coordinates from the last ones and the fresh values, without taking every logarithm again."""
+        pieces, old, new = [], 0, 0
+        for history, shape in self.parts:
+            size = math.prod(shape)
+            taken = 1 if history else size
+            pieces += [fresh[new : new + taken], coordinates[old : old + size - taken]]
+            old, new = old + size, new + taken
+        return jnp.concatenate(pieces)
+
+    def state(self, coordinates: jax.Array) -> PyTree:
+        ends = np.cumsum([math.prod(shape) for _, shape in self.parts])
+        pieces = jnp.split(coordinates, ends[:-1])
+        parts = [
+            History(jnp.exp(x)) if h else x.reshape(shape) for x, (h, shape) in zip(pieces, self.parts, strict=True)
+        ]
+        return jax.tree.unflatten(self.tree, parts)
+
+
+def linked(site: sites.Site) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """An observed site on the scale where it is closest to linear: its mean, its Fisher information, and the value.
+
+    That scale is the logarithm for counts and positive quantities.
+    """
+    distribution, shape = site.distribution, site.distribution.shape()
+    mean, variance = (jnp.broadcast_to(x, shape) for x in (distribution.mean, distribution.variance + 1e-300))
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    if support.is_discrete or support is constraints.positive:
+        mean = mean + 1e-100
+        return jnp.log(mean), mean**2 / variance, jnp.log(mean * (site.value + 0.5) / (mean + 0.5))
+    return mean, 1 / variance, site.value

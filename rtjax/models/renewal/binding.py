@@ -1,0 +1,163 @@
+"""From settings and observations to the arrays that the dynamics run on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtjax.data.observations import Calendar, Observations
+from rtjax.errors import InputError, Notice
+from rtjax.models.renewal import rt_prior, truncation
+from rtjax.models.renewal.dynamics import Day, Dynamics, Signal
+from rtjax.models.renewal.kernels import Kernel
+from rtjax.models.renewal.rows import Rows, lay_out
+from rtjax.models.renewal.settings import RenewalSettings
+from rtjax.statespace.protocol import Series, pad, padded_length
+
+_CHANGE_SD = 0.4
+_WEEKDAY_SD = 0.3
+_ASSUMED_VARIANCE_RATIO = 0.35  # Poisson infections of which this share is reported
+
+
+class Bound(NamedTuple):
+    settings: RenewalSettings
+    calendar: Calendar
+    dynamics: Dynamics
+    series: Series
+    days: np.ndarray
+    last_day: int
+    rows: dict[str, Rows]
+    interventions: np.ndarray
+    imported: np.ndarray | None
+    """By day of infection."""
+    partial_from: int
+    notices: tuple[Notice, ...]
+
+
+def bind(settings: RenewalSettings, observations: Observations, horizon: int) -> Bound:
+    calendar, last_day = observations.calendar, observations.last_day
+    days = np.arange(observations.first_day, last_day + horizon + 1)
+    unreported = _unreported(settings, observations)
+    rows = {
+        role: lay_out(observations, role, days, unreported if role == "cases" else truncation.COMPLETE, settings.clean)
+        for role in settings.signals
+    }
+    signals = tuple(_signal(settings, role, own, first=not i) for i, (role, own) in enumerate(rows.items()))
+    generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
+    lag = min(_median_lag(signal, unreported) for signal in signals)
+
+    interventions = _interventions(settings, calendar, days[0], last_day)
+    index = np.arange(len(days), dtype=float)
+    rt_days = rt_prior.Day(index, np.maximum(days - last_day, 0.0), (days[:, None] >= interventions).astype(float))
+    sharp_change = not len(interventions) if settings.sharp_change is None else settings.sharp_change
+    known = max(last_day - days[0] - lag, 0)  # a change at either end would leave no trace, so it is not allowed there
+    margin = min(5.0, known / 3)
+    dynamics = Dynamics(
+        rt=rt_prior.RtPrior(
+            length=settings.length_scale,
+            change_window=np.array([margin, known - margin]),
+            change_sd=_CHANGE_SD * sharp_change,
+            first_day=rt_prior.Day(-1.0, 0.0, np.zeros(len(interventions))),
+        ),
+        generation_time=generation_time,
+        signals=signals,
+        variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
+        abrupt_start=_begins_abruptly(rows[signals[0].role]),
+        susceptibles=_susceptibles(settings, signals[0].role, rows),
+        holidays=bool(settings.holidays),
+    )
+
+    imported, pressure = None, np.zeros(len(days))
+    if "imported" in observations.roles:
+        imported, pressure = _imports(observations, days, signals[0].delay.nominal, generation_time.nominal)
+    holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
+    holidays = np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float)
+    inputs = Day(rt_days, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()})
+    series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
+    notices = (*unreported.notices, *(notice for own in rows.values() for notice in own.notices))
+    series = pad(series, padded_length(len(days), least=64))
+    partial_from = last_day - lag + 1
+    return Bound(
+        settings, calendar, dynamics, series, days, last_day, rows, interventions, imported, partial_from, notices
+    )
+
+
+def _unreported(settings: RenewalSettings, observations: Observations) -> truncation.Unreported:
+    if settings.truncation is not None:
+        return truncation.known(settings.truncation)
+    return truncation.learned(observations) if "report_day" in observations.table else truncation.COMPLETE
+
+
+def _signal(settings: RenewalSettings, role: str, rows: Rows, *, first: bool) -> Signal:
+    delay = Kernel.of(
+        settings.signals[role],
+        after=None if role == "positive" else settings.incubation,
+        uncertainty=settings.delay_uncertainty if role == "cases" else None,
+    )
+    by_weekday = settings.weekday_effect and role != "positive" and np.median(rows.inputs.span[rows.seen]) < 7
+    # A survey's share of positives is on no count's scale, so it has a ratio even when it is the only signal.
+    drift = None if first and role != "positive" else settings.ascertainment_drift * (not first) + 1e-6
+    return Signal(delay, _WEEKDAY_SD * by_weekday, drift, role, truncated=bool(rows.inputs.unreported_odds.any()))
+
+
+def _median_lag(signal: Signal, unreported: truncation.Unreported) -> int:
+    """The age from which at least half of a day's infections are in the data."""
+    pmf = signal.delay.nominal
+    if signal.truncated:
+        pmf = np.convolve(pmf, np.diff(1 / (1 + unreported.odds), prepend=0.0, append=1.0))
+    return int(np.argmax(np.cumsum(pmf) >= 0.5))
+
+
+def _begins_abruptly(rows: Rows) -> bool:
+    """Whether the first counts are far below those of a week later, as when the data begin with the outbreak."""
+    daily = (rows.value / rows.inputs.span / rows.inputs.exposure)[rows.seen]
+    day = np.flatnonzero(rows.seen)
+    first, later = daily[day < day[0] + 3], daily[(day >= day[0] + 3) & (day < day[0] + 10)]
+    return bool(len(later) and first.mean() + 1 < 0.4 * later.mean() and first.max() < np.median(later))
+
+
+def _interventions(settings: RenewalSettings, calendar: Calendar, first: int, last: int) -> np.ndarray:
+    days = np.unique([calendar.day(date) for date in settings.interventions]).astype(int)
+    outside = days[(days <= first) | (days > last)]
+    if len(outside):
+        raise InputError(
+            f"Setting interventions: {calendar.labels(outside)} is not after the first day of data and up to the last "
+            f"({calendar.label(first)} to {calendar.label(last)}), so its effect cannot be estimated. Remove it."
+        )
+    return days
+
+
+def _susceptibles(settings: RenewalSettings, role: str, rows: dict[str, Rows]) -> float | None:
+    """The population in the units of the first signal."""
+    if settings.population is None:
+        return None
+    rate = settings.reporting_rate or 1.0
+    infected = rows[role].value.sum() / rate
+    if infected >= settings.population:
+        raise InputError(
+            f"The {role} add up to {infected:,.0f} infections at a reporting_rate of {rate:g}, which is more than the "
+            f"population of {settings.population:,.0f}. Raise one of the two, or leave population out."
+        )
+    return settings.population * rate
+
+
+def _imports(
+    observations: Observations, days: np.ndarray, delay: np.ndarray, generation_time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Imported infections by day, each case spread back over its delay, and the pressure of infection from them.
+
+    Where cases are not known (missing days, and after the data) imports go on at their recent rate.
+    """
+    counts = observations.counts("imported")
+    if np.any(counts.value < 0):
+        dates = observations.calendar.labels(counts.day[counts.value < 0])
+        raise InputError(f"{observations.source} has negative imported cases on {dates}. Correct the file there.")
+    lead = len(delay) - 1
+    recent = counts.day > counts.day[-1] - 28
+    reported = np.full(len(days) + 2 * lead, counts.value.sum() / counts.span.sum())
+    reported[lead + counts.day[-1] - days[0] :] = counts.value[recent].sum() / counts.span[recent].sum()
+    reported[:lead] = 0.0
+    for day, span, value in zip(*counts, strict=True):
+        reported[lead + day - days[0] - span + 1 : lead + day - days[0] + 1] = value / span
+    infected = np.correlate(reported, delay, mode="valid")
+    pressure = np.convolve(infected, np.append(0.0, generation_time))[: len(infected)]
+    return infected[lead:], pressure[lead:]

@@ -1,0 +1,52 @@
+"""Notices for what the data could not settle, so that the prior is not mistaken for a finding."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtjax.errors import Notice
+from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.dynamics import HOLIDAY_SD
+from rtjax.models.renewal.rt_prior import INTERVENTION_SD
+from rtjax.posterior import Posterior
+
+_UNINFORMED = 0.7  # posterior sd over prior sd, above which the data have added less than the prior held
+_FEW = 30
+
+
+def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
+    settings, parameters = bound.settings, posterior.parameters
+    if "cases" in settings.signals and settings.delay is None and settings.incubation is None:
+        message = "No delay was given, so Rt is dated by the cases' own dates and lags the infections behind them."
+        yield Notice("no-delay", f"{message} Give one with --delay, or --delay fixed:0 if there is none.")
+    if (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
+        yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
+
+    for day, sd in zip(bound.interventions, parameters["intervention_log_ratio"].std(axis=(0, 1)), strict=True):
+        if sd > _UNINFORMED * INTERVENTION_SD:
+            message = (
+                f"The data say little about the intervention on {bound.calendar.label(day)}: it is too close to an "
+                "end of the data or to another one, or counts are too low. Its effect mostly reflects the prior."
+            )
+            yield Notice("unidentified", message)
+    if settings.holidays:
+        effect = parameters[f"{next(iter(bound.rows))}_holiday_log_effect"]
+        if effect[..., 0].std() > _UNINFORMED * HOLIDAY_SD:
+            message = "The data have too few holidays with a count of their own to give the holiday effect."
+            yield Notice("unidentified", f"{message} It mostly reflects the prior.")
+    for name, label in (("generation_time", "generation time"), ("cases_delay", "delay")):
+        if f"{name}_scores" in parameters and parameters[f"{name}_scores"][..., 0].std() > _UNINFORMED:
+            message = f"The data cannot tell the {label}. Its prior widens the intervals, and is not an estimate."
+            yield Notice("unidentified", message)
+    if settings.population is not None:
+        yield from _about_depletion(bound, posterior)
+
+
+def _about_depletion(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
+    left = float(np.median(posterior.series["susceptible_fraction"][:, :, bound.last_day - bound.days[0]]))
+    if bound.settings.reporting_rate is None:
+        message = (
+            f"Depletion ({left:.1%} still susceptible) assumes that every infection is reported, which the counts "
+            "cannot tell. Set reporting_rate; a lower one means fewer susceptibles and an earlier peak."
+        )
+        yield Notice("unidentified", message)

@@ -1,0 +1,77 @@
+"""Generation times and delays as arrays for the dynamics, with an uncertain mean and sd if the user gives them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from rtjax.durations import FAMILIES, Duration
+from rtjax.errors import InputError
+
+_SCORES = np.linspace(-3.5, 3.5, 15)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kernel:
+    """Probabilities by day. Lengths are padded to a multiple of 8, so that similar kernels share compiled code."""
+
+    nominal: Any  # (day,)
+    table: Any = None  # (score of the mean, score of the sd, day)
+    moments: Any = None  # (2, 2): the log medians of the mean and sd, and the sds of those logs
+
+    @classmethod
+    def of(
+        cls,
+        duration: Duration,
+        *,
+        first_day: int = 0,
+        after: Duration | None = None,
+        uncertainty: tuple[float, float] | None = None,
+    ) -> "Kernel":
+        """From ``first_day`` on. ``after`` is a time that comes first; ``uncertainty`` has sds of the mean and sd."""
+
+        def pmf(own: Duration) -> np.ndarray:
+            return np.convolve(own.pmf(first_day=first_day), after.pmf() if after else [1.0])[first_day:]
+
+        def fit(values: np.ndarray, days: int) -> np.ndarray:
+            return np.pad(values[:days], (0, max(0, days - len(values)))) / values[:days].sum()
+
+        def rounded(values: np.ndarray) -> int:
+            return 8 * (int(np.searchsorted(np.cumsum(values), 0.997)) // 8 + 1)
+
+        if uncertainty is None:
+            return cls(fit(pmf(duration), rounded(pmf(duration))))
+        if duration.family not in FAMILIES:
+            raise InputError(f"Only a gamma, lognormal or weibull time can be uncertain, and not {duration}.")
+        centre = np.array([duration.mean, duration.sd])
+        spread = np.sqrt(np.log1p((np.array(uncertainty) / centre) ** 2))
+        median = np.log(centre) - spread**2 / 2
+
+        def at(*scores: float) -> np.ndarray:
+            mean, sd = np.exp(median + spread * scores).tolist()
+            return pmf(replace(duration, mean=mean, sd=sd))
+
+        days = rounded(at(1.5, 1.5))
+        table = np.array([[fit(at(a, b), days) for b in _SCORES] for a in _SCORES])
+        return cls(fit(pmf(duration), days), table, np.stack([median, spread]))
+
+    @property
+    def days(self) -> int:
+        return self.nominal.shape[-1]
+
+    def sample(self, name: str) -> jax.Array:
+        """The probabilities; if uncertain, for a log-normal mean and sd, by interpolating the table."""
+        if self.table is None:
+            return self.nominal
+        scores = numpyro.sample(f"{name}_scores", dist.Normal(np.zeros(2), 1.0))
+        mean, sd = jnp.exp(self.moments[0] + self.moments[1] * scores)
+        numpyro.deterministic(f"{name}_mean", mean)
+        numpyro.deterministic(f"{name}_sd", sd)
+        distance = jnp.abs(jnp.clip(scores, _SCORES[0], _SCORES[-1])[:, None] - _SCORES) / (_SCORES[1] - _SCORES[0])
+        weights = jnp.maximum(1 - distance, 0.0)
+        return numpyro.deterministic(f"_{name}", jnp.einsum("a,b,abd->d", *weights, self.table))

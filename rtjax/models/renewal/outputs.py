@@ -1,0 +1,85 @@
+"""What the renewal model reports, made from an engine's draws."""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from rtjax.errors import Notice
+from rtjax.models import branching
+from rtjax.models.renewal import cautions
+from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.rt_prior import INTERVENTION_SD
+from rtjax.posterior import Posterior
+
+_INTERNAL = ("_score", "_scores", "_contrasts", "_place", "_late_reports")
+
+
+def finish(bound: Bound, posterior: Posterior) -> Posterior:
+    settings, raw, parameters = bound.settings, posterior.series, posterior.parameters
+    generation_time = parameters.get("_generation_time", bound.dynamics.generation_time.nominal)
+    series = {"rt": raw["rt"], "growth_rate": branching.exact_growth_rate(raw["rt"], generation_time)}
+    if tuple(settings.signals) != ("positive",):  # a survey alone gives infections no scale
+        series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
+    for role, rows in bound.rows.items():
+        series[role] = np.where(rows.shown, raw[role], np.nan)
+    if "_reported" in raw:
+        series["cases"] = _nowcast(bound, posterior, series["cases"])
+    if bound.imported is not None:
+        imported = bound.imported / (settings.reporting_rate or 1.0)
+        series["imported_infections"] = np.broadcast_to(imported, raw["rt"].shape)
+    extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio")
+    series |= {name: raw[name] for name in extras if name in raw}
+
+    tables = {"interventions": _interventions(bound, posterior)} if len(bound.interventions) else {}
+    notices: tuple[Notice, ...] = (*bound.notices, *posterior.notices, *cautions.about(bound, posterior))
+    return replace(
+        posterior,
+        series=series,
+        parameters=_reported(bound, parameters),
+        tables=posterior.tables | tables,
+        notices=notices,
+        partial_from=bound.partial_from,
+    )
+
+
+def _reported(bound: Bound, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Without the coordinates that only the engines need, and the parts of the model that are not in use."""
+    unused = {f"{signal.role}_weekday" for signal in bound.dynamics.signals if not signal.weekday_sd}
+    if not bound.dynamics.rt.change_sd:
+        unused |= {"change_day", "change_log_ratio"}
+    return {
+        name: draws
+        for name, draws in parameters.items()
+        if draws.size and name not in unused and not name.startswith("_") and not name.endswith(_INTERNAL)
+    }
+
+
+def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarray:
+    """On incomplete days: the count so far, plus a draw of what is to come given that count and the model's mean."""
+    rows = bound.rows["cases"]
+    steps = np.flatnonzero(rows.inputs.unreported_odds > 0)
+    mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_reported", "_unreported_odds"))
+    size = posterior.parameters["cases_dispersion"][:, :, None] ** -2.0 * rows.inputs.span[steps]
+    rng = np.random.default_rng(zlib.crc32(mean.tobytes()))  # so it follows the run's seed
+    seen, sd = rows.seen[steps], rows.inputs.unreported_sd[steps]
+    so_far = np.where(seen, rows.value[steps], 0.0)
+    rate = rng.gamma(size + so_far, 1 / (size / mean + seen))
+    to_come = (odds * np.exp(sd * rng.normal(size=odds.shape)) + ~seen) * rate
+    cases = cases.copy()
+    cases[:, :, steps] = np.where(rows.shown[steps], so_far + rng.poisson(np.minimum(to_come, 1e15)), np.nan)
+    return cases
+
+
+def _interventions(bound: Bound, posterior: Posterior) -> pd.DataFrame:
+    """Each step's ratio of Rt after to before, and the Savage-Dickey Bayes factor for it against no step.
+
+    The posterior of the log ratio is close to normal, and only that form reaches a zero far out in its tail.
+    """
+    logs = posterior.parameters["intervention_log_ratio"].reshape(-1, len(bound.interventions))
+    lower, median, upper = np.exp(np.quantile(logs, [0.05, 0.5, 0.95], axis=0))
+    log_factor = stats.norm.logpdf(0, 0, INTERVENTION_SD) - stats.norm.logpdf(0, logs.mean(axis=0), logs.std(axis=0))
+    columns = {"rt_ratio": median, "lower_90": lower, "upper_90": upper, "log_bayes_factor": log_factor}
+    return pd.DataFrame({"day": bound.interventions} | columns)

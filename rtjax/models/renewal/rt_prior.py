@@ -1,0 +1,57 @@
+"""The prior of log Rt: a smooth process of learned amplitude, one sharp change of unknown date, and known steps."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from rtjax.models import branching
+from rtjax.statespace.protocol import EFFECT, SEARCH
+
+INTERVENTION_SD = 0.4
+
+
+class Day(NamedTuple):
+    index: Any
+    ahead: Any  # days since the last day of data, or 0
+    interventions: Any  # (intervention,): 1 from each one's date on
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RtPrior:
+    length: Any
+    change_window: Any  # the first and last step at which the sharp change can be centred
+    change_sd: Any
+    first_day: Day
+
+    def sample(self) -> dict[str, jax.Array]:
+        place = numpyro.sample("change_place", dist.Uniform(), infer=SEARCH)
+        size = self.change_sd * numpyro.sample("change_score", dist.Normal(), infer=EFFECT)
+        steps = dist.Normal(np.zeros(len(self.first_day.interventions)), INTERVENTION_SD)
+        return {
+            "amplitude": numpyro.sample("rt_amplitude", dist.LogNormal(np.log(0.15), 0.8)),
+            "day": numpyro.deterministic("change_day", self.change_window @ jnp.stack([1 - place, place])),
+            "size": numpyro.deterministic("change_log_ratio", size),
+            "interventions": numpyro.sample("intervention_log_ratio", steps, infer=EFFECT),
+        }
+
+    def start(self) -> jax.Array:
+        return branching.matern_start("rt_start")
+
+    def first(self, params: dict[str, jax.Array], state: jax.Array) -> jax.Array:
+        """Log Rt on the day before the data."""
+        return self._log_rt(params, state, self.first_day)
+
+    def step(self, params: dict[str, jax.Array], state: jax.Array, day: Day) -> tuple[jax.Array, jax.Array]:
+        """The next state, and log Rt."""
+        state = branching.matern_step("rt_noise", state, self.length)
+        return state, self._log_rt(params, state, day)
+
+    def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: Day) -> jax.Array:
+        change = 0.5 * params["size"] * jnp.tanh((day.index - params["day"]) / 3.5)
+        return params["amplitude"] * state[0] + change + jnp.sum(params["interventions"] * day.interventions)

@@ -1,0 +1,83 @@
+"""What the user can set in the renewal model."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from rtjax.data.observations import DateLike
+from rtjax.durations import Duration, DurationLike, OptionalDuration
+from rtjax.errors import InputError
+from rtjax.settings import Fraction, NonNegative, Positive, Settings, setting
+
+Uncertainty = tuple[NonNegative, NonNegative] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RenewalSettings(Settings):
+    generation_time: DurationLike = setting(
+        help="Days from a person's infection to the infections that they cause.", example="gamma:4.7,2.9"
+    )
+    delay: OptionalDuration = setting(
+        None, help="Days from infection (or onset, with incubation) to a case's date.", example="gamma:7,3.5"
+    )
+    incubation: OptionalDuration = setting(
+        None, help="Days from infection to onset, added to each delay.", example="lognormal:5,2"
+    )
+    generation_time_uncertainty: Uncertainty = setting(
+        None, help="Prior sds of the generation time's mean and of its sd, in days.", example="0.7,0.5"
+    )
+    delay_uncertainty: Uncertainty = setting(
+        None, help="Prior sds of the delay's mean and of its sd, in days.", example="1,0.5"
+    )
+    admission_delay: OptionalDuration = setting(
+        None, help="Days to admission. Giving it adds the column admissions to the fit.", example="gamma:10,4"
+    )
+    death_delay: OptionalDuration = setting(
+        None, help="Days to a death's date. Giving it adds the column deaths to the fit.", example="gamma:22,9"
+    )
+    positive_delay: OptionalDuration = setting(
+        None,
+        help="Days since infection among those who test positive. Giving it adds a survey's tested and positive.",
+        example="gamma:11,6",
+    )
+    ascertainment_drift: Annotated[float, Field(ge=0, le=0.2)] = setting(
+        0.01, help="Daily sd of the change in each further signal's log ratio to the first."
+    )
+    truncation: OptionalDuration = setting(
+        None, help="Days from a case's date until it is in the file. Not needed with report_date.", example="gamma:3,2"
+    )
+    population: Positive | None = setting(
+        None, help="People susceptible on the first day. Giving it lets infections deplete them.", example="500000"
+    )
+    reporting_rate: Fraction | None = setting(
+        None, help="Share of infections in the first signal. Without it, only those are counted.", example="0.4"
+    )
+    holidays: tuple[DateLike, ...] = setting(
+        (), help="Dates on which reporting differs from that weekday's.", example="2024-01-01,2024-03-29"
+    )
+    interventions: tuple[DateLike, ...] = setting(
+        (), help="Dates from which Rt may step to a new level.", example="2024-02-15"
+    )
+    sharp_change: bool | None = setting(
+        None, help="Allow one sharp change of Rt on an unknown date. By default, unless there are interventions."
+    )
+    length_scale: Annotated[float, Field(ge=3, le=365)] = setting(30.0, help="Days over which Rt's smooth part varies.")
+    weekday_effect: bool = setting(True, help="Let reporting depend on the day of the week.")
+    clean: bool = setting(True, help="Spread catch-ups and set aside backlog dumps and corrections.")
+
+    def check(self) -> None:
+        self.generation_time.pmf(first_day=1)
+        if self.delay_uncertainty is not None and self.delay is None:
+            raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
+        if self.truncation is not None and "cases" not in self.signals:
+            raise InputError("truncation applies to cases. Give their delay too, for example --delay gamma:7,3.5.")
+        if self.population is not None and next(iter(self.signals)) != "cases" and self.reporting_rate is None:
+            raise InputError("Without cases, population needs reporting_rate: the share of infections that are seen.")
+
+    @property
+    def signals(self) -> dict[str, Duration]:
+        """The delay of each role that is fitted. Cases are left out only if others have a delay and they do not."""
+        others = {"admissions": self.admission_delay, "deaths": self.death_delay, "positive": self.positive_delay}
+        given = {role: delay for role, delay in ({"cases": self.delay} | others).items() if delay is not None}
+        return given or {"cases": Duration.of("fixed:0")}
