@@ -1,0 +1,59 @@
+"""Spread independent chains over the cores and devices that there are."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+
+from rtjax import devices
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_tracing = threading.RLock()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """``jax.jit``, for functions that threads call. NumPyro has one stack of handlers, so they trace in turn."""
+
+    @wraps(function)
+    def in_turn(*args: Any) -> Any:
+        with _tracing:
+            return function(*args)
+
+    return jax.jit(in_turn)
+
+
+def workers(tasks: int) -> int:
+    """How many of so many tasks run at the same time."""
+    found = devices.available()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(tasks, max(cores, len(found)) if found[0].platform == "cpu" else len(found)), 1)
+
+
+def spread(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """The results in order. Item i runs on a thread, in float64, with device i (cyclically) as its default."""
+    found = devices.available()
+
+    def run(index: int) -> _Result:
+        # Both settings belong to a thread. Naming a device that is the default anyway would only compile again.
+        with jax.enable_x64(True), jax.default_device(found[index % len(found)] if len(found) > 1 else chosen):
+            return function(items[index])
+
+    chosen = jax.config.jax_default_device
+    pool = ThreadPoolExecutor(workers(len(items)))
+    try:
+        yield from pool.map(run, range(len(items)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def particle_sharding(particles: int) -> Any:
+    """Divides the particle axis among all devices; None if there is only one, or they cannot have equal shares."""
+    found = devices.available()
+    if len(found) < 2 or particles % len(found):
+        return None
+    return jax.sharding.NamedSharding(jax.sharding.Mesh(found, ("particle",)), jax.sharding.PartitionSpec("particle"))

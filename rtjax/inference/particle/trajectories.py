@@ -1,0 +1,71 @@
+"""Smoothed trajectories: chosen particles' pasts run again, and carried on into the forecast."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rtjax.inference.particle import randomness, resampling
+from rtjax.inference.particle.filtering import Filtered
+from rtjax.inference.particle.propagation import FromNoise, rehearse, settled
+from rtjax.statespace import sites
+from rtjax.statespace.predictive import predict
+from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+
+
+class Trajectories(NamedTuple):
+    """Each leaf's first axis is the draw."""
+
+    parameters: dict[str, jax.Array]
+    """The scalar sample sites of ``initial``, and its deterministic sites."""
+    outputs: dict[str, jax.Array]  # (draw, step, ...)
+    observed: dict[str, Any]
+    """The distributions of the sites of ``observe``, stacked by draw and step."""
+    forebears: jax.Array  # (draw, step): draws with the same index at a step share their past up to it
+
+
+def draw_trajectories(
+    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, filtered: Filtered, key: jax.Array, count: int
+) -> Trajectories:
+    """``count`` draws from a filter that was run with ``record`` for ``steps`` steps. Later steps are simulated."""
+    assert filtered.genealogy is not None
+    first, values, ancestors = filtered.genealogy
+    choice, future = jax.random.split(key)
+    forebears = resampling.lineages(ancestors, resampling.multinomial(choice, filtered.weights, count))
+
+    def follow(index: jax.Array, key: jax.Array) -> Trajectories:
+        start = {name: leaf[index[0]] for name, leaf in first.items()}
+        own = {name: leaf[jnp.arange(len(index)), index] for name, leaf in values.items()}
+        return Trajectories(*_replay(model, series, steps, params, start, own, key), index)
+
+    return jax.vmap(follow)(forebears.T, jax.random.split(future, count))
+
+
+def _replay(
+    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, start: dict, values: dict, key: jax.Array
+) -> tuple[dict, dict, dict]:
+    initial = sites.call(model.initial, params, draw=sites.given(start))
+    inputs, length = jax.tree.map(lambda leaf: leaf[0], series.inputs), len(jax.tree.leaves(series.mask)[0])
+    state = settled(model, params, initial.value, inputs)
+    needed = rehearse(model.transition, params, state, inputs)[1].used
+
+    def step(state: PyTree, slices: tuple[Series, jax.Array, dict, jax.Array]) -> tuple[PyTree, Any]:
+        now, fitted, known, key = slices
+        fresh = FromNoise(randomness.normals(key, (needed,)), key)
+        moved = sites.call(
+            model.transition, params, state, now.inputs, draw=lambda n, d: jnp.where(fitted, known[n], fresh(n, d))
+        )
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved.value, state)
+        seen = sites.observe(model, params, state, now.inputs, now.observed)
+        return state, (moved.outputs | seen.outputs, {name: site.distribution for name, site in seen.sites.items()})
+
+    slices = (series, jnp.arange(length) < steps, values, jax.random.split(key, length))
+    scalars = {name: value for name, value in start.items() if value.ndim == 0}
+    return scalars | initial.outputs, *jax.lax.scan(step, state, slices)[1]
+
+
+def with_predictions(drawn: Trajectories, steps: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The outputs, and a draw of the data, for the first ``steps`` steps. Leaves are (chain, draw, step, ...)."""
+    outputs, observed = jax.tree.map(lambda leaf: np.asarray(leaf)[:, :, :steps], (drawn.outputs, drawn.observed))
+    return outputs | {name: predict(distribution, rng) for name, distribution in observed.items()}
