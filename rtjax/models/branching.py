@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
@@ -36,20 +35,6 @@ def growth_rate(log_rt: jax.Array, generation_time: jax.Array) -> jax.Array:
     mean = days @ generation_time
     spread = jnp.maximum((days - mean) ** 2 @ generation_time / mean**2, 1e-6)
     return jnp.expm1(spread * log_rt) / (spread * mean)
-
-
-def exact_growth_rate(rt: np.ndarray, generation_time: np.ndarray) -> np.ndarray:
-    """The same from the Euler-Lotka equation 1 / Rt = sum of g(s) exp(-r s), for draws on the host.
-
-    ``generation_time`` is one for all of ``rt``, or one for each of its trajectories.
-    """
-    rates = np.sinh(np.linspace(-5, 5, 601)) / 20
-    discount = np.exp(np.clip(-np.outer(np.arange(1, generation_time.shape[-1] + 1), rates), -600, 600))
-    tables, log_rt = -np.log(generation_time @ discount), np.log(np.maximum(rt, 1e-30))
-    if generation_time.ndim == 1:
-        return np.interp(log_rt, tables, rates)
-    pairs = zip(log_rt.reshape(-1, rt.shape[-1]), tables.reshape(-1, len(rates)), strict=True)
-    return np.reshape([np.interp(one, table, rates) for one, table in pairs], rt.shape)
 
 
 def matern_start(name: str) -> jax.Array:

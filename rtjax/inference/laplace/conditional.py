@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution, biject_to
 
 from rtjax.errors import InferenceError, InputError
-from rtjax.inference.laplace.form import Form
+from rtjax.inference.laplace.form import Form, form_of
 from rtjax.inference.laplace.gaussian import Guide, Path, approximate
 from rtjax.inference.laplace.rollout import Rollout, White, path_of, rollouts
 from rtjax.statespace import sites
@@ -39,7 +39,7 @@ class Conditional:
         model, series, steps = jax.device_put(
             jax.tree.map(np.asarray, (dynamics, problem.series, problem.fitted_steps))
         )
-        return cls(Form.of(model, series), model, series, steps)
+        return cls(form_of(model, series), model, series, steps)
 
     @property
     def noise_shape(self) -> tuple[int, int]:
@@ -82,7 +82,7 @@ class Conditional:
             if not far and gain < tolerance:
                 break
             far = far and gain > 10
-        return path
+        return jax.device_put(path)
 
 
 @jax.jit

@@ -1,30 +1,32 @@
-"""Draws from the mixture of approximations, weights them by the exact model, and reports how well that went."""
+"""The steps of a fit in order, and what to tell the user when a check fails."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 from pydantic import Field
-from scipy import special
 
-from rtjax.errors import InferenceError, Notice
-from rtjax.inference import arviz_calls
-from rtjax.inference.laplace.conditional import BLOCK, Conditional
+from rtjax.errors import Notice
+from rtjax.inference.laplace import importance
+from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.outer import Nodes, integrate
-from rtjax.inference.laplace.rollout import White
 from rtjax.posterior import Evidence, Posterior
 from rtjax.protocols import Run
 from rtjax.settings import Settings, setting
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 
+_LEAST_EFFECTIVE = 100
+_WORST_MISMATCH = 4.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Settings):
     """Fast inference for models driven by Gaussian noise, with the evidence and a check of its own accuracy."""
 
-    draws: Annotated[int, Field(ge=200, le=200_000)] = setting(3000, help="Importance samples; two thirds are kept.")
+    draws: Annotated[int, Field(ge=400, le=100_000)] = setting(2000, help="Posterior draws.")
     nodes: Annotated[int, Field(ge=8, le=300)] = setting(48, help="Effective hyperparameter values to reach.")
 
     def run(self, problem: Problem, run: Run) -> Posterior:
@@ -32,54 +34,57 @@ class Laplace(Settings):
         with jax.enable_x64(True):
             conditional = Conditional.of(problem)
             nodes = integrate(conditional, rng, self.nodes)
-            log_ratios, parameters, outputs, observed = _draw(conditional, nodes, -(-self.draws // BLOCK), rng)
-            weights, pareto_k = arviz_calls.psis(log_ratios.ravel())
-            kept = rng.permutation(_evenly(weights, 2 * self.draws // 3, rng))
-            parameters, outputs, observed = jax.tree.map(lambda x: x[kept][None], (parameters, outputs, observed))
+            drawn = importance.sample(conditional, nodes, self.draws, rng)
+            # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
+            while (
+                len(drawn.weights) < 3 * self.draws
+                and drawn.effective > _LEAST_EFFECTIVE / 3
+                and (drawn.pareto_k > importance.HIGHEST_PARETO_K or drawn.effective < self.draws / 4)
+            ):
+                drawn = importance.sample(conditional, nodes, self.draws, rng, drawn)
+            passed = drawn.pareto_k <= importance.HIGHEST_PARETO_K and drawn.effective >= _LEAST_EFFECTIVE
+            weights = drawn.weights if passed else drawn.softened(self.draws / 4)
+            parameters, outputs, observed = drawn.take(rng.permutation(importance.evenly(weights, self.draws, rng)))
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
-        diagnostics = {
-            "pareto_k": pareto_k,
-            "importance_ess": float(1 / np.sum(weights**2)),
-            "effective_nodes": nodes.effective,
-            "nodes": len(nodes.points),
-            "sd": float(log_ratios.std(axis=1).mean()),
-            "between": float(log_ratios.mean(axis=1).std()),
-        }
+
+        evidence: Evidence | str = Evidence(*importance.log_evidence(nodes, drawn), problem.digest())
+        if not passed:
+            evidence = "its approximation failed the importance-sampling check"
+        elif hasattr(problem.dynamics, "relaxed"):
+            evidence = "laplace fits a smooth stand-in for this model; fit with pmmh for its evidence"
+        notices = [] if passed else [_failed(drawn, problem.fitted_steps)]
         return problem.posterior(
             outputs | predicted,
             parameters=parameters,
-            diagnostics=diagnostics,
-            evidence=_evidence(problem, nodes, log_ratios),
+            evidence=evidence,
+            diagnostics={
+                "pareto_k": min(drawn.pareto_k, 99.0),
+                "importance_ess": drawn.effective,
+                "effective_nodes": nodes.effective,
+            },
+            notices=(*notices, *_about_nodes(nodes, self.nodes)),
         )
 
 
-def _evenly(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling."""
-    return np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(count)) / count)
+def _failed(drawn: importance.Sample, steps: int) -> Notice:
+    """Small errors of each day add up in the weights of a long series, so how bad a failure is goes by 100 steps."""
+    lower, upper = np.quantile(np.maximum(drawn.log_ratios - drawn.log_ratios.max(), -1e6), [0.16, 0.84])
+    mismatch = (upper - lower) / 2 / np.sqrt(max(steps / 100, 1.0))
+    found = f"(Pareto k {drawn.pareto_k:.2f}, {drawn.effective:.0f} effective draws)"
+    if mismatch > _WORST_MISMATCH:
+        message = f"The fast approximation is far from the model for these data {found}. Fit with --engine nuts."
+        return Notice("approximation-failed", message, "unreliable")
+    message = (
+        f"The fast approximation could be corrected only in part {found}, as happens with long series and very low "
+        "counts. Estimates may be slightly off. Confirm them with --engine nuts, or fit a shorter period with --start."
+    )
+    return Notice("approximation-unchecked", message)
 
 
-def _draw(conditional: Conditional, nodes: Nodes, blocks: int, rng: np.random.Generator) -> tuple[Any, ...]:
-    """Blocks of draws, shared among the nodes by weight, with log(exact / approximate) of shape (block, draw)."""
-    log_ratios, results = [], []
-    for node in _evenly(nodes.weights, blocks, rng):
-        guide = nodes.guides[node]
-        white = White(
-            rng.normal(size=(BLOCK, conditional.form.inner)), rng.normal(size=(BLOCK, *conditional.noise_shape))
+def _about_nodes(nodes: Nodes, wanted: int) -> Iterator[Notice]:
+    if nodes.points.size and nodes.effective < wanted / 2:
+        message = (
+            f"Only {nodes.effective:.0f} effective values of the hyperparameters were found, so intervals may be too "
+            "narrow. Fit with --engine nuts."
         )
-        block = conditional.run(nodes.points[node], nodes.path, guide, white)
-        log_proposal = -0.5 * (np.sum(white.inner**2, axis=1) + np.sum(white.noise**2, axis=(1, 2)))
-        log_ratios.append(
-            np.asarray(block.log_joint) - log_proposal + float(guide.log_volume) - float(guide.log_marginal)
-        )
-        results.append(jax.tree.map(np.asarray, (block.parameters, block.outputs, block.observed)))
-    finite = np.where(np.isfinite(log_ratios), log_ratios, -np.inf)
-    return finite, *jax.tree.map(lambda *parts: np.concatenate(parts), *results)
-
-
-def _evidence(problem: Problem, nodes: Nodes, log_ratios: np.ndarray) -> Evidence:
-    """The approximation's evidence times the mean ratio. The error treats nodes, and blocks, as independent draws."""
-    log_evidence, variance = 0.0, 0.0
-    for logs in (nodes.log_weights, special.logsumexp(log_ratios, axis=1) - np.log(BLOCK)):
-        log_evidence += special.logsumexp(logs) - np.log(len(logs))
-        variance += np.sum(special.softmax(logs) ** 2) - 1 / len(logs)
-    return Evidence(float(log_evidence), float(np.sqrt(max(variance, 0.0))), problem.digest())
+        yield Notice("few-nodes", message, "unreliable" if nodes.effective < 5 else "warning")

@@ -30,38 +30,12 @@ class Form:
     tree: Any
     parts: tuple[tuple[bool, tuple[int, ...]], ...]
     """For each part of the state: whether it is a ``History``, and its shape."""
-    effect_names: frozenset[str]
+    effect_names: tuple[str, ...]
     effects: int
     inner: int
     noise: int
     searched: tuple[bool, ...]
     """For each outer coordinate: whether it is marked ``SEARCH``."""
-
-    @classmethod
-    def of(cls, model: StateSpaceModel, series: Series) -> "Form":
-        found: list[Form] = []
-
-        def inspect(model: StateSpaceModel, inputs: PyTree) -> None:
-            prior = sites.call(model.prior, draw=sites.placeholder)
-            initial = sites.call(model.initial, prior.value, draw=sites.placeholder)
-            step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
-            sizes = {n: math.prod(free_shape(s.distribution)) for n, s in (prior.sites | initial.sites).items()}
-            effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
-            outer = [(name, site) for name, site in prior.sites.items() if name not in effects]
-            parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_history)
-            form = cls(
-                tree=tree,
-                parts=tuple((_is_history(p), jnp.shape(p.values if _is_history(p) else p)) for p in parts),
-                effect_names=effects,
-                effects=sum(sizes[name] for name in effects),
-                inner=sum(sizes[name] for name in [*effects, *initial.sites]),
-                noise=sum(site.value.size for site in step.sites.values()),
-                searched=tuple(SEARCH.items() <= s.infer.items() for n, s in outer for _ in range(sizes[n])),
-            )
-            found.append(form)
-
-        jax.eval_shape(inspect, model, jax.tree.map(lambda leaf: leaf[0], series.inputs))
-        return found[0]
 
     @property
     def copied(self) -> np.ndarray:
@@ -111,6 +85,28 @@ class Form:
             History(jnp.exp(x)) if h else x.reshape(shape) for x, (h, shape) in zip(pieces, self.parts, strict=True)
         ]
         return jax.tree.unflatten(self.tree, parts)
+
+
+@jax.jit
+def form_of(model: StateSpaceModel, series: Series) -> Form:
+    """Computes nothing: ``jit`` serves to trace the model once for each set of shapes."""
+    inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)
+    prior = sites.call(model.prior, draw=sites.placeholder)
+    initial = sites.call(model.initial, prior.value, draw=sites.placeholder)
+    step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
+    sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
+    effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
+    outer = [(name, site) for name, site in prior.sites.items() if name not in effects]
+    parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_history)
+    return Form(
+        tree=tree,
+        parts=tuple((_is_history(part), jnp.shape(part.values if _is_history(part) else part)) for part in parts),
+        effect_names=tuple(sorted(effects)),
+        effects=sum(sizes[name] for name in effects),
+        inner=sum(sizes[name] for name in [*effects, *initial.sites]),
+        noise=sum(site.value.size for site in step.sites.values()),
+        searched=tuple(SEARCH.items() <= site.infer.items() for name, site in outer for _ in range(sizes[name])),
+    )
 
 
 def linked(site: sites.Site) -> tuple[jax.Array, jax.Array, jax.Array]:

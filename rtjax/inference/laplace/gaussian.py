@@ -124,8 +124,8 @@ def _eliminate(form: Form, linear: _Linear, steps: int) -> tuple[jax.Array, jax.
     goes_to = np.concatenate([np.zeros(k, int), np.arange(1, len(copied) + 1), np.arange(len(copied), size)])
     survives = np.concatenate([np.zeros(k), copied[1:], [0], np.ones(size - len(copied))])
 
-    def back(done: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        cost, roots, panels = carry
+    def back(done: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        cost, panels = carry
         t = steps - 1 - done
         now = jax.tree.map(lambda leaf: leaf[t], linear)
 
@@ -133,12 +133,17 @@ def _eliminate(form: Form, linear: _Linear, steps: int) -> tuple[jax.Array, jax.
             return survives[:, None] * matrix[goes_to] + now.fresh.T @ matrix[fresh]
 
         joint = pull_back(pull_back(cost + now.left.T @ now.right).T)
-        root = jnp.linalg.cholesky(joint[:k, :k] + jnp.eye(k), symmetrize_input=False)
-        panel = solve_triangular(root, joint[:k, k:], lower=True)
-        return joint[k:, k:] - panel.T @ panel, roots.at[t].set(root), panels.at[t].set(panel)
+        # The first rows of a Cholesky factor, written out: at this size a call to LAPACK costs more than the work.
+        rows: list[jax.Array] = []
+        for i, row in enumerate(joint[:k] + prior):
+            row -= sum(earlier[i] * earlier for earlier in rows)
+            rows.append(row * jax.lax.rsqrt(row[i]))
+        panel = jnp.stack(rows) if rows else jnp.asarray(prior)
+        return joint[k:, k:] - panel[:, k:].T @ panel[:, k:], panels.at[t].set(panel)
 
-    identities = jnp.broadcast_to(jnp.eye(k), (length, k, k))
-    start = (jnp.zeros((size, size)), identities, jnp.zeros((length, k, size)))
-    cost, roots, panels = jax.lax.fori_loop(0, steps, back, start)
-    spread = solve_triangular(roots, identities, lower=True).mT
-    return cost, -spread @ panels, spread, -jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum()
+    prior = np.eye(k, k + size)
+    start = (jnp.zeros((size, size)), jnp.broadcast_to(prior, (length, *prior.shape)))
+    cost, panels = jax.lax.fori_loop(0, steps, back, start)
+    roots = panels[:, :, :k]
+    spread = solve_triangular(roots, jnp.broadcast_to(jnp.eye(k), roots.shape))
+    return cost, -spread @ panels[:, :, k:], spread, -jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum()

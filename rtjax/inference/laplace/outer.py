@@ -4,6 +4,7 @@ Slices along each coordinate find the posterior and give the first proposals; la
 points so far. Every point is weighted against the mixture of all proposals, so none is wasted.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,8 +86,13 @@ def _locate(conditional: Conditional, searched: np.ndarray) -> tuple[np.ndarray,
     while len(sweeps) < 8 and searched.size:
         slices = {}
         for index in np.argsort(searched, kind="stable").tolist():
-            first = outer[2:, index] if searched[index] else centre[index] + widths[index] * np.array([-1, 0, 1])
-            one = slices[index] = Slice.explore(lambda x, i=index: along(i, x), first, searched=searched[index])  # type: ignore[misc]
+            if not searched[index]:
+                first = centre[index] + widths[index] * np.array([-1, 0, 1])
+            elif sweeps:
+                first = sweeps[0].slices[index].quantile(special.ndtr(np.linspace(-2.2, 2.2, 9)))
+            else:
+                first = outer[2:, index]
+            one = slices[index] = Slice.explore(partial(along, index), first, searched=searched[index])
             centre[index], widths[index] = one.peak, np.ptp(one.quantile(np.array([0.06, 0.94]))) / 2
         sweeps.append(Product([slices[index] for index in range(len(centre))]))
         path = conditional.mode(centre, path)

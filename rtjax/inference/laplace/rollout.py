@@ -99,4 +99,4 @@ def path_of(form: Form, block: Rollout, index: int) -> Path:
     coordinates[1:, ~copied] = fresh
     for column in np.flatnonzero(copied):
         coordinates[1:, column] = coordinates[:-1, column - 1]
-    return jax.device_put(Path(np.asarray(block.inner)[index], np.asarray(block.noise)[index], coordinates))
+    return Path(np.asarray(block.inner)[index], np.asarray(block.noise)[index], coordinates)

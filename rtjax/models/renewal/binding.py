@@ -9,7 +9,7 @@ from rtjax.errors import InputError, Notice
 from rtjax.models.renewal import rt_prior, truncation
 from rtjax.models.renewal.dynamics import Day, Dynamics, Signal
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.rows import Rows, lay_out
+from rtjax.models.renewal.rows import Rows, allow_for_seeding, lay_out
 from rtjax.models.renewal.settings import RenewalSettings
 from rtjax.statespace.protocol import Series, pad, padded_length
 
@@ -42,6 +42,7 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
         for role in settings.signals
     }
     signals = tuple(_signal(settings, role, own, first=not i) for i, (role, own) in enumerate(rows.items()))
+    rows = {signal.role: allow_for_seeding(rows[signal.role], signal.delay.nominal) for signal in signals}
     generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
     lag = min(_median_lag(signal, unreported) for signal in signals)
 
@@ -61,7 +62,6 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
         generation_time=generation_time,
         signals=signals,
         variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
-        abrupt_start=_begins_abruptly(rows[signals[0].role]),
         susceptibles=_susceptibles(settings, signals[0].role, rows),
         holidays=bool(settings.holidays),
     )
@@ -105,14 +105,6 @@ def _median_lag(signal: Signal, unreported: truncation.Unreported) -> int:
     if signal.truncated:
         pmf = np.convolve(pmf, np.diff(1 / (1 + unreported.odds), prepend=0.0, append=1.0))
     return int(np.argmax(np.cumsum(pmf) >= 0.5))
-
-
-def _begins_abruptly(rows: Rows) -> bool:
-    """Whether the first counts are far below those of a week later, as when the data begin with the outbreak."""
-    daily = (rows.value / rows.inputs.span / rows.inputs.exposure)[rows.seen]
-    day = np.flatnonzero(rows.seen)
-    first, later = daily[day < day[0] + 3], daily[(day >= day[0] + 3) & (day < day[0] + 10)]
-    return bool(len(later) and first.mean() + 1 < 0.4 * later.mean() and first.max() < np.median(later))
 
 
 def _interventions(settings: RenewalSettings, calendar: Calendar, first: int, last: int) -> np.ndarray:

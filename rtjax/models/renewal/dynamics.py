@@ -31,6 +31,7 @@ class SignalDay(NamedTuple):
     continues: Any  # 1 if the day belongs to the same row as the day before
     span: Any  # the days in the row so far
     exposure: Any  # people tested, for a survey; otherwise 1
+    seeding_variance: Any  # relative, of the part of the row that stems from an irregular seeding
     unreported_odds: Any  # of the row's count, at the time of the data
     unreported_sd: Any  # of the logarithm of those odds
 
@@ -70,7 +71,6 @@ class Dynamics:
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
     variance_ratio: Any
-    abrupt_start: Any  # 1 if the data begin with the outbreak itself
     susceptibles: Any = None
     holidays: bool = field(default=False, metadata={"static": True})
 
@@ -93,17 +93,16 @@ class Dynamics:
 
     def initial(self, params: dict[str, Any]) -> State:
         rt = self.rt.start()
-        # Before the first day infections grew exponentially, at about the rate that the first Rt implies. Where the
-        # data begin with the outbreak they may have grown much faster, which would otherwise inflate the first Rt.
-        surprise = numpyro.sample("seed_growth", dist.Normal())
-        excess = jnp.where(self.abrupt_start, 0.3 * jnp.exp(0.7 * surprise), 0.02 * surprise)
+        # Before the first day infections grew exponentially, at about the rate that the first Rt implies.
+        excess = numpyro.sample("seed_growth_excess", dist.Normal(0.0, 0.02))
         growth = branching.growth_rate(self.rt.first(params["rt"], rt), params["generation_time"]) + excess
         memory = max(self.generation_time.days, *(signal.delay.days for signal in self.signals))
-        seeds = numpyro.sample("log_seed", dist.Normal(2.0, 5.0)) - growth * jnp.arange(memory)
+        shape = History(jnp.exp(-growth * jnp.arange(memory)))
+        pressure = jnp.exp(numpyro.sample("log_first_pressure", dist.Normal(2.0, 5.0)))
         others = [signal.role for signal in self.signals if signal.drift_sd is not None]
         return State(
             rt=rt,
-            infections=History(jnp.exp(seeds)),
+            infections=History(shape.values * pressure / branching.weighted(shape, params["generation_time"])),
             hazard=None if self.susceptibles is None else jnp.zeros(()),
             rows={signal.role: History(jnp.ones(1)) for signal in self.signals},
             drift={role: numpyro.sample(f"{role}_log_ratio", dist.Normal(-3.0, 6.0)) for role in others},
@@ -144,4 +143,5 @@ class Dynamics:
                 mean = numpyro.deterministic("_reported", mean / (1 + odds))
                 numpyro.deterministic("_unreported_odds", odds)
             # A sum of independent days has a size in proportion to their number.
-            numpyro.sample(role, NegativeBinomial(mean, own["size"] * today.span))
+            size = 1 / (1 / (own["size"] * today.span) + today.seeding_variance)
+            numpyro.sample(role, NegativeBinomial(mean, size))

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from rtjax.errors import Notice
-from rtjax.models import branching
+from rtjax.growth import exact_growth_rate
 from rtjax.models.renewal import cautions
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
@@ -20,7 +20,7 @@ _INTERNAL = ("_score", "_scores", "_contrasts", "_place", "_late_reports")
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
     settings, raw, parameters = bound.settings, posterior.series, posterior.parameters
     generation_time = parameters.get("_generation_time", bound.dynamics.generation_time.nominal)
-    series = {"rt": raw["rt"], "growth_rate": branching.exact_growth_rate(raw["rt"], generation_time)}
+    series = {"rt": raw["rt"], "growth_rate": exact_growth_rate(raw["rt"], generation_time)}
     if tuple(settings.signals) != ("positive",):  # a survey alone gives infections no scale
         series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
     for role, rows in bound.rows.items():

@@ -49,7 +49,23 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
     odds, odds_sd = np.zeros(length), np.zeros(length)
     recent = observations.last_day - days[0] - np.arange(len(unreported.odds))
     odds[recent[recent >= 0]], odds_sd[recent[recent >= 0]] = unreported.odds[recent >= 0], unreported.sd[recent >= 0]
-    return Rows(SignalDay((span > 1).astype(float), span, exposure, odds, odds_sd), value, seen, shown, notices)
+    inputs = SignalDay((span > 1).astype(float), span, exposure, np.zeros(length), odds, odds_sd)
+    return Rows(inputs, value, seen, shown, notices)
+
+
+def allow_for_seeding(rows: Rows, delay: np.ndarray) -> Rows:
+    """Where the first counts are far below those of a week later, trust them less.
+
+    Such data begin with the outbreak or with its surveillance. Reports of earlier infections are then missing, which
+    smooth seeding cannot mimic, and their catching up would pass for a high Rt.
+    """
+    daily, day = (rows.value / rows.inputs.span / rows.inputs.exposure)[rows.seen], np.flatnonzero(rows.seen)
+    first, later = daily[day < day[0] + 3], daily[(day >= day[0] + 3) & (day < day[0] + 10)]
+    if not (len(later) and first.mean() + 1 < 0.4 * later.mean() and first.max() < np.median(later)):
+        return rows
+    seeded_share = np.zeros(len(rows.seen))
+    seeded_share[day[0] : day[0] + len(delay)] = (1 - np.cumsum(delay))[: len(seeded_share) - day[0]]
+    return rows._replace(inputs=rows.inputs._replace(seeding_variance=(2 * seeded_share) ** 2))
 
 
 def _counts(
