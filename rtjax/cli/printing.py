@@ -1,0 +1,54 @@
+"""What commands print. Text is never read as markup, so users' names stay as they are."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rtjax.fitted import Fit
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def say(text: str = "") -> None:
+    """Print on standard output."""
+    typer.echo(_harmless(text))
+
+
+def complain(text: str) -> None:
+    """Print on standard error, in red in a terminal."""
+    typer.secho(_harmless(text), fg="red", err=True)
+
+
+def show_table(table: "pd.DataFrame") -> None:
+    """Print a table in aligned columns, with numbers rounded for reading."""
+    from rtjax.results.text import number
+
+    columns = []
+    for name, values in table.items():
+        cells = [str(name), *map(number, values)]
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if values.dtype.kind in "iuf" else cell.ljust(width) for cell in cells])
+    for row in zip(*columns, strict=True):
+        say("  ".join(row).rstrip())
+
+
+def deliver(fit: "Fit", out: Path, truth: "pd.DataFrame | None" = None) -> None:
+    """Print a fit and save it. An unreliable one is saved too, and then ends the command with status 1."""
+    try:
+        say(f"{fit!r}\n")
+    finally:  # a closed pipe must not cost the fit
+        folder = fit.save(out, truth=truth)
+    say(f"Saved to {folder}. Open {folder / 'report.html'} in a browser.")
+    if not fit.reliable:
+        complain("The fit is unreliable, for the reasons above. It was saved so that you can inspect it.")
+        raise typer.Exit(1)
+
+
+def _harmless(text: str) -> str:
+    """With the characters that could steer a terminal spelled out."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

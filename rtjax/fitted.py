@@ -1,0 +1,138 @@
+"""The result of a fit, as users hold it."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from rtjax.data.observations import Observations
+from rtjax.errors import Notice
+from rtjax.plans import Plan
+from rtjax.posterior import Evidence, Posterior
+from rtjax.results import storage, summary
+from rtjax.results.record import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """Estimates, draws and what is known of their quality. Made by ``rtjax.fit`` and ``rtjax.load``."""
+
+    def __init__(self, record: Record, plan: Plan | None = None) -> None:
+        self._record, self._plan = record, plan
+
+    def estimates(self) -> pd.DataFrame:
+        """The mean, sd and quantiles of each variable on each date, as in ``estimates.csv``."""
+        return self._record.estimates.copy()
+
+    def parameters(self) -> pd.DataFrame:
+        """The same statistics of each static parameter."""
+        return self._record.parameters.copy()
+
+    def latest(self) -> pd.DataFrame:
+        """For each group: Rt on the last day that the data inform well, P(Rt > 1), and doubling or halving time."""
+        return self._record.latest.copy()
+
+    @cached_property
+    def draws(self) -> "xr.DataTree":
+        """The draws in ArviZ's layout, with date coordinates."""
+        from rtjax.results.draws import data_tree
+
+        return data_tree(self._record)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's and the engine's further results, each saved as ``<name>.csv``."""
+        return {name: table.copy() for name, table in self._record.tables.items()}
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """What was done with the data, and what calls for care."""
+        return self.posterior.notices
+
+    @property
+    def reliable(self) -> bool:
+        """False if a notice says that the numbers must not be used as they stand."""
+        return self._record.reliable
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The engine's checks of its own answer."""
+        return self.posterior.diagnostics
+
+    @property
+    def evidence(self) -> Evidence | str:
+        """The log evidence with its standard error, or the reason why there is none."""
+        return self.posterior.evidence
+
+    @property
+    def model_name(self) -> str:
+        """The model's name as typed after ``--model``, or the class name of your own."""
+        return self._record.model_name
+
+    @property
+    def observations(self) -> Observations:
+        """The data as they were read."""
+        return self._record.observations
+
+    @property
+    def posterior(self) -> Posterior:
+        """The draws as plain arrays, as the engine gave them."""
+        return self._record.posterior
+
+    @property
+    def plan(self) -> Plan:
+        """The model, the engine, the read options, the horizon and the seed."""
+        if self._plan is None:
+            self._plan = Plan.from_plain(self._record.settings)
+        return self._plan
+
+    def plot(self, variables: str | list[str] | None = None, *, truth: pd.DataFrame | None = None) -> "Figure":
+        """The summary figure, or a panel for each of ``variables``.
+
+        ``truth`` has a column ``date`` and columns ``true_<variable>``, as ``rtjax.simulate`` makes them.
+        """
+        from matplotlib import pyplot
+
+        from rtjax.results.figures import summary_figure
+
+        chosen = [variables] if isinstance(variables, str) else variables
+        figure = summary_figure(self._record, chosen, truth, new_figure=pyplot.figure)
+        if "inline" in pyplot.get_backend():
+            pyplot.close(figure)  # A notebook shows the returned figure, and would show an open one a second time.
+        return figure
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True, truth: pd.DataFrame | None = None) -> Path:
+        """Write the output folder. An earlier fit there is replaced; any other file is left alone.
+
+        ``report=False`` leaves out ``summary.png`` and ``report.html``.
+        """
+        return storage.save(self._record, folder, report=report, truth=truth)
+
+    def update(self, rows: Any, **options: Any) -> "Fit":
+        """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this."""
+        from rtjax.online import update
+
+        return update(self, rows, **options)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        from rtjax.results.report import notebook_html
+
+        return notebook_html(self._record)
+
+
+def record_of(fit: Fit) -> Record:
+    """The data behind a fit, for the parts of rtjax that store it in their own way."""
+    return fit._record
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """The fit that was saved in ``folder``. Nothing in it is unpickled or run."""
+    return Fit(storage.load(folder))

@@ -1,0 +1,109 @@
+"""From data and settings to a ``Fit``."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rtjax import devices
+from rtjax.data.observations import Observations
+from rtjax.data.reading import read
+from rtjax.fitted import Fit
+from rtjax.plans import Plan, make_plan
+from rtjax.posterior import Posterior
+from rtjax.progress import progress_bars
+from rtjax.protocols import Progress, Run
+from rtjax.results.checks import require_finite
+from rtjax.results.record import Record
+
+
+def fit(
+    data: Any,
+    model: Any = None,
+    *,
+    engine: Any = None,
+    config: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    generation_time: Any = None,
+    delay: Any = None,
+    horizon: int | None = None,
+    seed: int | None = None,
+    device: str | None = None,
+    progress: bool | Progress = True,
+    checkpoints: str | os.PathLike[str] | None = None,
+    **reading: Any,
+) -> Fit:
+    """Estimate Rt from ``data``, and forecast. Arguments override the run file.
+
+    Args:
+        data: A file (CSV, TSV, xlsx or Parquet) or a DataFrame.
+        model: A name such as ``"renewal"`` (the default), an object from ``rtjax.models`` or ``rtjax.baselines``, or
+            your own object with the methods ``prior``, ``initial``, ``transition`` and ``observe``.
+        engine: A name, or an object from ``rtjax.inference``. Each model has a default.
+        config: A run file.
+        settings: Keys as after ``--set``: ``{"population": 5e6, "engine.particles": 2000}``.
+        generation_time: The model's setting of that name, such as ``"gamma:4.7,2.9"``.
+        delay: The model's setting of that name: the time from infection to report.
+        horizon: Days to forecast; 14 by default.
+        seed: The same seed gives the same result; 0 by default.
+        device: ``"cpu"`` or ``"gpu"``; JAX's own choice by default.
+        progress: Whether to show bars in a terminal, or a function of (task, done, total).
+        checkpoints: A folder where a long run keeps what it needs to resume.
+        **reading: How to read the data: ``start``, ``end``, ``columns``, ``where``, ``cumulative``, and the other keys
+            of a run file's ``[data]``.
+
+    Raises:
+        InputError: The data or the settings are wrong.
+        InferenceError: The engine found no usable answer. A doubtful one is returned, with ``reliable`` false.
+    """
+    plan = make_plan(
+        model,
+        engine=engine,
+        config=config,
+        settings=settings,
+        generation_time=generation_time,
+        delay=delay,
+        horizon=horizon,
+        seed=seed,
+        device=device,
+        **reading,
+    )
+    return fit_plan(plan, data, progress=progress, checkpoints=checkpoints)
+
+
+def fit_plan(
+    plan: Plan, data: Any, *, progress: bool | Progress = False, checkpoints: str | os.PathLike[str] | None = None
+) -> Fit:
+    """``fit``, for settings that are already merged and checked."""
+    return fit_observations(
+        plan, read(data, plan.model.needs, plan.reading), progress=progress, checkpoints=checkpoints
+    )
+
+
+def fit_observations(
+    plan: Plan,
+    observations: Observations,
+    *,
+    progress: bool | Progress = False,
+    checkpoints: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """``fit_plan``, for data that are already read."""
+    started, cpu = time.perf_counter(), time.process_time()
+    with devices.using(plan.device), progress_bars(progress) as show:
+        run = Run(plan.seed, show, None if checkpoints is None else Path(checkpoints))
+        if plan.engine is None:
+            posterior = plan.model.estimate(observations, plan.horizon, run)
+        else:
+            problem = plan.model.bind(observations, plan.horizon)
+            posterior = problem.finish(plan.engine.run(problem, run))
+    timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
+    return conclude(plan, observations, posterior, timings)
+
+
+def conclude(plan: Plan, observations: Observations, posterior: Posterior, timings: Mapping[str, float]) -> Fit:
+    """Check a finished posterior, and gather all notices on it."""
+    require_finite(posterior, observations.calendar)
+    notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices)))
+    return Fit(Record.new(replace(posterior, notices=notices), observations, plan.to_plain(), timings), plan)

@@ -1,0 +1,235 @@
+"""Everything about a fit but its data, merged from a run file, flags and objects."""
+
+import dataclasses
+import inspect
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rtjax import devices, registry
+from rtjax.data.options import ReadOptions
+from rtjax.errors import InputError, Notice
+from rtjax.run_files import TABLES, RunFile, read_run_file
+from rtjax.settings import Settings, build, relative_to, to_plain
+
+DEFAULT_MODEL = "renewal"
+DEFAULT_HORIZON = 14
+MOST_HORIZON = 365
+MOST_SEED = 2**32 - 1
+
+_FOUR_FUNCTIONS = ("prior", "initial", "transition", "observe")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Checked settings. ``engine`` is ``None`` for a baseline."""
+
+    model: Any
+    engine: Any
+    reading: ReadOptions
+    horizon: int = DEFAULT_HORIZON
+    seed: int = 0
+    device: str | None = None
+    notices: tuple[Notice, ...] = ()
+
+    def to_plain(self) -> dict[str, Any]:
+        """JSON values, laid out as a run file is."""
+        return {
+            "model": _plain(unwrapped(self.model)),
+            "engine": None if self.engine is None else _plain(self.engine),
+            "data": to_plain(self.reading),
+            "horizon": self.horizon,
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Plan":
+        model, engine = dict(plain["model"]), dict(plain["engine"] or {})
+        if model["name"] not in registry.MODELS | registry.BASELINES:
+            raise InputError(f"This fit is of your own model, {model['name']}, and a saved fit holds no code. Refit.")
+        return cls(
+            build(registry.model_class(model.pop("name")), model),
+            build(registry.engine_class(engine.pop("name")), engine) if engine else None,
+            build(ReadOptions, plain["data"]),
+            plain["horizon"],
+            plain["seed"],
+        )
+
+
+def make_plan(
+    model: Any = None,
+    *,
+    engine: Any = None,
+    config: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    generation_time: Any = None,
+    delay: Any = None,
+    horizon: int | None = None,
+    seed: int | None = None,
+    device: str | None = None,
+    **reading: Any,
+) -> Plan:
+    """Lay the arguments of ``rtjax.fit`` over the run file. ``None`` means not given."""
+    file = RunFile() if config is None else read_run_file(config)
+    given = by_table({**(settings or {}), **_given(generation_time=generation_time, delay=delay)})
+    if config is not None:
+        given |= {table: _from_working_folder(given[table]) for table in ("model", "engine")}
+    devices.check_kind(device)
+    unused: list[str] = []
+    with relative_to(file.folder):
+        model = _model(model, file.model, given["model"], unused)
+        engine = _engine(model, engine, file, given["engine"], unused)
+    message = f"The run file is for another model or engine, so these were not used: {', '.join(unused)}."
+    return Plan(
+        model,
+        engine,
+        _reading(file, given["data"], reading),
+        whole_number("horizon", _first(horizon, file.horizon, DEFAULT_HORIZON), 0, MOST_HORIZON),
+        whole_number("seed", _first(seed, file.seed, 0), 0, MOST_SEED),
+        device,
+        (Notice("unused-settings", message, "note"),) if unused else (),
+    )
+
+
+def read_options(**arguments: Any) -> ReadOptions:
+    """Only the read options among the arguments of ``make_plan``: a batch needs them before it has any plan."""
+    config, named = arguments.get("config"), inspect.signature(make_plan).parameters
+    file = RunFile() if config is None else read_run_file(config)
+    keywords = {key: value for key, value in arguments.items() if key not in named}
+    return _reading(file, by_table(arguments.get("settings") or {})["data"], keywords)
+
+
+def by_table(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys as typed after ``--set``, such as ``engine.particles``, as the nested tables of a run file."""
+    tables: dict[str, Any] = {table: {} for table in TABLES}
+    for key, value in settings.items():
+        path = str(key).strip().split(".")
+        if len(path) == 1 and path[0] in ("horizon", "seed", "model", "engine"):
+            raise InputError(f"{key} is not a setting of the model. Give it as --{key} (in Python, {key}=).")
+        if len(path) == 1 or path[0] not in TABLES:
+            path.insert(0, "model")
+        path[1] = path[1].replace("-", "_")
+        for part in reversed(path):
+            value = {part: value}
+        tables = _merged(tables, value)
+    return tables
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """Check an argument that is not a field of any ``Settings``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} cannot be {value!r:.40}. Give a whole number from {least} to {most}.")
+    return int(value)
+
+
+def _reading(file: RunFile, given: dict[str, Any], keywords: dict[str, Any]) -> ReadOptions:
+    return build(ReadOptions, _merged(_underscored(file.data), _merged(given, _given(**keywords))))
+
+
+def _model(choice: Any, table: Mapping[str, Any], given: dict[str, Any], unused: list[str]) -> Any:
+    written = _underscored(table)
+    named = written.pop("name", DEFAULT_MODEL)
+    if choice is None or isinstance(choice, str):
+        cls = registry.model_class(named if choice is None else choice)
+        if choice is not None and choice != named and "name" in table:
+            known = {field.name for field in dataclasses.fields(cls)}
+            unused += [key for key in written if key not in known]
+            written = {key: value for key, value in written.items() if key in known}
+        return build(cls, _merged(written, given))
+    unused += written
+    model = _changed(choice, given)
+    if _has(model, "needs") and (_has(model, "bind") or _has(model, "estimate")):
+        return model
+    if missing := [name for name in _FOUR_FUNCTIONS if not callable(getattr(model, name, None))]:
+        raise InputError(
+            f"{model!r:.60} is not a model: it has no {', '.join(missing)}. Give a model's name, an object from "
+            f"rtjax.models or rtjax.baselines, or your own object with the methods {', '.join(_FOUR_FUNCTIONS)}."
+        )
+    from rtjax.statespace.custom import Custom
+
+    return Custom(model)
+
+
+def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unused: list[str]) -> Any:
+    model_name = registry.name_of(unwrapped(model))
+    engines: tuple[str, ...] = getattr(model, "engines", ())
+    written = _underscored(file.engine)
+    named = written.pop("name", None)
+    another_model = file.model.get("name", model_name) != model_name
+    if named is not None and (choice not in (None, named) or (another_model and named not in engines)):
+        unused += [f"engine.{key}" for key in written] if choice is not None else ["[engine]"]
+        named, written = None, {}
+    if not engines:
+        if choice is not None or named or written or given:
+            raise InputError(f"{model_name} is a baseline, and needs no engine. Leave out the engine and its settings.")
+        return None
+    choice = _first(choice, named, engines[0])
+    name = choice if isinstance(choice, str) else registry.name_of(choice)
+    if name in registry.ENGINES and name not in engines:
+        raise InputError(
+            f"The engine {name} cannot fit the model {model_name}. These can: {', '.join(engines)} "
+            f"(the default is {engines[0]})."
+        )
+    if isinstance(choice, str):
+        return build(registry.engine_class(choice), _merged(written, given))
+    engine = _changed(choice, given)
+    if not callable(getattr(engine, "run", None)):
+        raise InputError(f"{choice!r:.60} is not an engine. Choose from: {', '.join(engines)}.")
+    return engine
+
+
+def _changed(thing: Any, given: dict[str, Any]) -> Any:
+    """An object that the user made, with further settings laid over its own."""
+    if isinstance(thing, type):
+        raise InputError(f"{thing.__name__} is a class. Give an object of it: {thing.__name__}(...).")
+    if not given:
+        return thing
+    if not isinstance(thing, Settings):
+        raise InputError(f"{type(thing).__name__} has no settings, so {', '.join(given)} cannot be set on it.")
+    own = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    return build(type(thing), _merged(own, given))
+
+
+def _from_working_folder(value: Any) -> Any:
+    """Files named by flags lie in the working folder, though the run file's are looked for in its own."""
+    if isinstance(value, dict):
+        return {key: _from_working_folder(item) for key, item in value.items()}
+    if isinstance(value, str | os.PathLike) and os.path.splitext(value)[1] and os.path.isfile(value):
+        return os.path.abspath(value)
+    return value
+
+
+def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(under)
+    for key, value in over.items():
+        both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merged(merged[key], value) if both else value
+    return merged
+
+
+def _plain(thing: Any) -> dict[str, Any]:
+    settings = to_plain(thing) if dataclasses.is_dataclass(thing) else {}
+    return {"name": registry.name_of(thing)} | {key: value for key, value in settings.items() if key != "name"}
+
+
+def unwrapped(model: Any) -> Any:
+    """The user's own object, out of its ``Custom``. Naming that class here would import JAX for baselines too."""
+    return model.model if type(model).__module__ == "rtjax.statespace.custom" else model
+
+
+def _has(thing: Any, name: str) -> bool:
+    return hasattr(type(thing), name) or name in getattr(thing, "__dict__", ())
+
+
+def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _first(*values: Any) -> Any:
+    return next(value for value in values if value is not None)

@@ -1,0 +1,169 @@
+"""One panel of a figure: a variable over time, or a heat map."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from rtjax.data.observations import VALUE_ROLES
+from rtjax.errors import InputError
+from rtjax.results.draws import observed_values
+from rtjax.results.estimates import ALL
+from rtjax.results.record import SENSITIVITY_BAND, Record
+from rtjax.results.text import number, printable
+
+COLOURS = {"estimate": "#1f6fb2", "partial": "#d98200", "forecast": "#8a4fb0"}
+INK, GREY, RED = "#1c2430", "#5b6573", "#b3261e"
+OPACITY = {"90": 0.16, "50": 0.28}
+DATA: dict[str, Any] = {"marker": "o", "markersize": 2.6, "linestyle": "", "color": INK, "markeredgewidth": 0}
+OFF_SCALE: dict[str, Any] = DATA | {"marker": "D", "markersize": 4, "color": RED}
+TRUTH: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.3}
+BAND: dict[str, Any] = {"color": "#0b7a62", "linestyle": (0, (3, 2)), "linewidth": 1.1}
+
+_REFERENCE = {"rt": 1.0, "growth_rate": 0.0}
+_MOST_ANNOTATED = 12
+
+
+def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd.DataFrame | None) -> set[str]:
+    """Draw a variable's median and intervals, its data and its truth. Returns what the legend must explain."""
+    table = record.estimates
+    rows = table[(table["variable"] == variable) & (table["group"] == group)]
+    shown = _ribbons(axes, rows, "sensitivity" if record.is_sensitivity_band(variable) else "intervals")
+    low, high = _range(rows)
+    others = []
+    if variable in _REFERENCE:
+        axes.axhline(_REFERENCE[variable], color=GREY, linewidth=0.9, zorder=1.5)
+        others.append(np.array([_REFERENCE[variable]]))
+    band = record.tables.get(SENSITIVITY_BAND)
+    if band is not None and group == ALL and len(band := band[band["variable"] == variable]):
+        others.append(band[["lower", "upper"]].to_numpy(float))
+        axes.plot(_x(band["date"]), others[-1], **BAND)
+        shown.add("band")
+    if truth is not None and len(true := _truth(truth, record, variable, group)):
+        others.append(true.to_numpy(float))
+        axes.plot(_x(true.index), others[-1], **TRUTH)
+        shown.add("truth")
+    days, values = observed_values(record, variable, group) if variable in record.observations.roles else ([], [])
+    low, high = _widened(low, high, [*others, np.asarray(values)])
+    if len(days):
+        x, inside = _x(record.calendar.dates(days)), (values >= low) & (values <= high)
+        axes.plot(x[inside], values[inside], **DATA, zorder=4)
+        axes.plot(x[~inside], np.clip(values[~inside], low, high), **OFF_SCALE, zorder=4, clip_on=inside.all())
+        shown |= {"data"} if inside.all() else {"data", "off-scale"}
+    axes.set_ylim(low, high)
+    _dress(axes, record)
+    return shown
+
+
+def draw_heat_map(axes: Axes, bar: Axes, table: pd.DataFrame, *, correlation: bool) -> None:
+    """Draw a labelled square table, with its colour scale in ``bar``."""
+    values = table.to_numpy(float)
+    low, high = (-1.0, 1.0) if correlation else (min(0.0, values.min()), max(values.max(), 1e-12))
+    image = axes.imshow(values, cmap="RdBu_r" if correlation else "Blues", vmin=low, vmax=high, aspect="auto")
+    style: dict[str, Any] = {"fontsize": 9 if len(table) <= _MOST_ANNOTATED else 7, "parse_math": False}
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(table.shape[1]), [shortened(name, 24) for name in table.columns], **style, **slanted)
+    axes.set_yticks(range(len(table)), [shortened(name, 24) for name in table.index], **style)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    if len(table) <= _MOST_ANNOTATED:
+        for (row, column), value in np.ndenumerate(values):
+            text = f"{value:.2f}" if correlation else compact(float(f"{value:.3g}"))
+            colour = "white" if abs(value) > 0.6 * high else INK
+            axes.text(column, row, text, ha="center", va="center", fontsize=7.5, color=colour)
+    axes.figure.colorbar(image, cax=bar, format=ticker.FuncFormatter(compact)).outline.set_visible(False)
+    bar.tick_params(labelsize=9, length=0)
+
+
+def compact(value: float, position: Any = None) -> str:
+    """A tick's label: 25k and 1.5M, so that no axis needs a wide margin or a factor in its corner."""
+    for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1e3 * size:
+            return f"{value / size:.4g}{suffix}"
+    return f"{round(value, 12) + 0.0:.4g}"
+
+
+def shortened(text: Any, most: int) -> str:
+    line = " ".join(printable(number(text)).split())
+    return line if len(line) <= most else f"{line[: most // 2]}…{line[-(most - most // 2 - 1) :]}"
+
+
+def _ribbons(axes: Axes, rows: pd.DataFrame, intervals: str) -> set[str]:
+    shown = set()
+    for kind, colour in COLOURS.items():
+        index = np.flatnonzero(rows["kind"].to_numpy() == kind)
+        if not len(index):
+            continue
+        part = rows.iloc[max(index[0] - 1, 0) : index[-1] + 1]  # from the day before, so that the kinds join
+        x = _x(part["date"])
+        for level, alpha in OPACITY.items():
+            lower, upper = part[f"lower_{level}"].to_numpy(), part[f"upper_{level}"].to_numpy()
+            if np.any(upper > lower):
+                axes.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
+                shown.add(intervals)
+        axes.plot(x, part["median"].to_numpy(), color=colour, linewidth=1.6, marker="o" if len(x) == 1 else "")
+        shown.add(kind)
+    return shown
+
+
+def _range(rows: pd.DataFrame) -> tuple[float, float]:
+    """Room for the intervals, but not for the few widest, which would flatten the rest."""
+    median = rows["median"]
+    inner, outer = rows["upper_50"].fillna(median), rows["upper_90"].fillna(median)
+    high = min(outer.max(), max(1.25 * inner.max(), 1.1 * outer.quantile(0.85), median.max()))
+    lowest = rows["lower_90"].fillna(median).min()
+    counted = rows["variable"].iloc[0] in ("rt", "infections", *VALUE_ROLES)
+    low = 0.0 if (counted and median.min() >= 0) or 0 <= lowest < 0.5 * high else lowest
+    return float(low), float(outer.max() if low < 0 else high)
+
+
+def _widened(low: float, high: float, others: list[np.ndarray]) -> tuple[float, float]:
+    """Widened for lines and points that are not far outside, with a margin."""
+    span = high - low or max(abs(high), 1.0)
+    values = np.concatenate([[low, high], *(part.ravel() for part in others)])
+    near = values[(values >= (low - span if low else 0)) & (values <= high + span) | (values == 1)]
+    low, high = near.min(), near.max()
+    margin = 0.05 * (high - low or span)
+    return low - (margin if low else margin / 3), high + margin
+
+
+def _truth(truth: pd.DataFrame, record: Record, variable: str, group: str) -> pd.Series:
+    if not isinstance(truth, pd.DataFrame) or "date" not in truth:
+        raise InputError("truth must be a DataFrame with a column date, and columns such as true_rt.")
+    column = f"true_{variable}"
+    if "group" in truth:
+        truth = truth[truth["group"].astype(str) == group]
+    if column not in truth or (group != ALL and "group" not in truth):
+        return pd.Series([], dtype=float)
+    index = pd.to_datetime(truth["date"]) if record.calendar.dated else truth["date"]
+    return truth[column].groupby(index.to_numpy()).first().dropna()
+
+
+def _x(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    return dates.date2num(values) if values.dtype.kind == "M" else values
+
+
+def _dress(axes: Axes, record: Record) -> None:
+    width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+    ends = np.array([record.posterior.days.min(), record.posterior.days.max()]) + [-1, 1]
+    axes.set_xlim(*_x(record.calendar.dates(ends)))
+    if record.calendar.dated:
+        locator = dates.AutoDateLocator(minticks=3 if width > 4 else 2, maxticks=9 if width > 4 else 5)
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+        zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+        axes.xaxis_date()
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, None, formats, None, zero, False))
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if width > 4 else 3, integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter("day {x:.0f}")
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(5 if width > 4 else 3, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(compact))
+    axes.tick_params(labelsize=9.5 if width > 4 else 8, colors=GREY, length=0, pad=4)
+    axes.grid(color="#e6e9ee", linewidth=0.7)
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.spines["bottom"].set_color("#b9c0ca")

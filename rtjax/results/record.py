@@ -1,0 +1,107 @@
+"""All that is kept of a fit: data only, so that it can be stored and read back without running anything."""
+
+import datetime
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+import rtjax
+from rtjax.data.observations import Calendar, Observations
+from rtjax.posterior import Posterior
+from rtjax.results import estimates
+from rtjax.results.latest import latest_table
+
+SENSITIVITY_BAND = "sensitivity_band"
+"""The table, with columns ``day, variable, lower, upper``, of bands that come from varying an assumption."""
+
+_PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy", "pandas", "xarray")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A posterior, the data and settings behind it, and the tables that follow from them."""
+
+    posterior: Posterior
+    observations: Observations
+    settings: dict[str, Any]
+    """JSON values, laid out as a run file is."""
+    timings: dict[str, float]
+    """In seconds."""
+    versions: dict[str, str]
+    created: str
+
+    @classmethod
+    def new(
+        cls, posterior: Posterior, observations: Observations, settings: dict[str, Any], timings: Mapping[str, float]
+    ) -> "Record":
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        rounded = {name: round(seconds, 3) for name, seconds in timings.items()}
+        return cls(posterior, observations, settings, rounded, dict(versions()), now)
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.observations.calendar
+
+    @property
+    def model_name(self) -> str:
+        return self.settings["model"]["name"]
+
+    @property
+    def method(self) -> str:
+        """The model and the engine, in words."""
+        engine = self.settings["engine"]
+        return f"model {self.model_name}, engine {engine['name']}" if engine else f"baseline {self.model_name}"
+
+    @property
+    def reliable(self) -> bool:
+        return not any(notice.level == "unreliable" for notice in self.posterior.notices)
+
+    def is_sensitivity_band(self, variable: str) -> bool:
+        """Whether this variable's intervals come from varying an assumption, and so are not credible intervals."""
+        return variable in self.posterior.diagnostics.get("sensitivity_bands", ())
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        return estimates.estimates_table(self.posterior, self.calendar, self.observations.last_day)
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        return estimates.parameters_table(self.posterior)
+
+    @cached_property
+    def latest(self) -> pd.DataFrame:
+        """Rt on the last day that the data inform well; failing that, on the last day of the data."""
+        table = self.last_of_kind("estimate")
+        return table if len(table) else self.last_of_kind("partial")
+
+    def last_of_kind(self, kind: str) -> pd.DataFrame:
+        table = latest_table(self.posterior, self.estimates, self.calendar, kind)
+        return table.assign(probability_above_1=float("nan")) if self.is_sensitivity_band("rt") else table
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The posterior's tables with dates, and its matrices summarised."""
+        dated = {name: self._dated(table) for name, table in self.posterior.tables.items()}
+        return {name: estimates.matrix_table(self.posterior, name) for name in self.posterior.matrices} | dated
+
+    def _dated(self, table: pd.DataFrame) -> pd.DataFrame:
+        if "day" not in table:
+            return table
+        return table.assign(day=self.calendar.dates(table["day"])).rename(columns={"day": "date"})
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of Python and of the packages that results depend on, found without importing them."""
+    found = {"rtjax": rtjax.__version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

@@ -1,0 +1,123 @@
+"""A fit in a few plain sentences, the same in a terminal, a notebook and the report."""
+
+import shutil
+import textwrap
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data.observations import VALUE_ROLES
+from rtjax.errors import Notice
+from rtjax.results.estimates import ALL
+from rtjax.results.record import SENSITIVITY_BAND, Record
+from rtjax.results.text import date_label, number, percent, printable
+
+UNRELIABLE = "UNRELIABLE FIT: do not use these numbers as they stand."
+
+_LEVELS = ("unreliable", "warning", "note")
+_SLOWEST_DOUBLING = 365
+
+
+class Line(NamedTuple):
+    label: str
+    value: str
+    detail: str
+
+
+def subject(record: Record) -> str:
+    """What was fitted, and how."""
+    data, label = record.observations, record.calendar.label
+    return f"{data.source}, {label(data.first_day)} to {label(data.last_day)} ({record.method})"
+
+
+def trend(probability: float) -> str:
+    """P(Rt > 1) in words."""
+    if np.isnan(probability):
+        return ""
+    if abs(probability - 0.5) < 0.25:
+        return "not clearly growing or declining"
+    direction = "growing" if probability > 0.5 else "declining"
+    return direction if abs(probability - 0.5) > 0.45 else f"likely {direction}"
+
+
+def duration(days: float) -> str:
+    """The length of a doubling or halving time, in words."""
+    days = abs(days)
+    return "over a year" if days > _SLOWEST_DOUBLING else f"{days:.{1 if days < 10 else 0}f} days"
+
+
+def headline(record: Record) -> list[Line]:
+    """The latest Rt, its trend, and the end of the forecast."""
+    lines = []
+    latest = record.latest
+    for _, row in _overall(latest):
+        lines.append(_rt(record, row, "Rt on"))
+        lines += _sensitivity(record, row["date"])
+        if words := trend(row["probability_above_1"]):
+            lines.append(Line("P(Rt > 1)", percent(row["probability_above_1"]), words))
+        if not np.isnan(days := row["doubling_time"]):
+            label = "Doubling time" if days > 0 else "Halving time"
+            lines.append(Line(label, duration(days), f"growth of {row['growth_rate']:+.1%} a day"))
+        for _, later in _overall(record.last_of_kind("partial")):
+            if later["date"] != row["date"]:
+                lines.append(_rt(record, later, "Rt on", "from partial data"))
+    for _, row in latest[latest["group"] != ALL].iterrows():
+        chance = "" if np.isnan(row["probability_above_1"]) else f"P(Rt > 1) {percent(row['probability_above_1'])}"
+        lines.append(_rt(record, row, f"Rt of {row['group']} on", chance))
+    for _, row in _overall(forecasts(record).drop_duplicates(["variable", "group"], keep="last")):
+        label = f"Forecast {row['variable']}, {date_label(row['date'])}"
+        lines.append(Line(label, number(row["median"]), _interval(record, row["variable"], row, number)))
+    return lines
+
+
+def forecasts(record: Record) -> pd.DataFrame:
+    """The rows of the estimates that forecast data."""
+    table = record.estimates
+    return table[(table["kind"] == "forecast") & table["variable"].isin(VALUE_ROLES)]
+
+
+def by_gravity(notices: tuple[Notice, ...]) -> list[Notice]:
+    return sorted(notices, key=lambda notice: _LEVELS.index(notice.level))
+
+
+def as_text(record: Record) -> str:
+    """For a terminal."""
+    width = max(60, min(shutil.get_terminal_size().columns, 110))
+    lines = headline(record)
+    indent = max((len(line.label) for line in lines), default=0)
+    parts = [f"Fit of {subject(record)}", *([] if record.reliable else [UNRELIABLE]), ""]
+    parts += [f"  {label:<{indent}}  {value}" + (f" ({detail})" if detail else "") for label, value, detail in lines]
+    parts += [""] if record.posterior.notices else []
+    for notice in by_gravity(record.posterior.notices):
+        text = f"{notice.level.capitalize()}: {notice.message} [{notice.code}]"
+        parts.append(textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False))
+    return printable("\n".join(parts))
+
+
+def _overall(table: pd.DataFrame) -> Any:
+    return table[table["group"] == ALL].iterrows()
+
+
+def _rt(record: Record, row: pd.Series, label: str, remark: str = "") -> Line:
+    detail = "; ".join(filter(None, (_interval(record, "rt", row, "{:.2f}".format), remark)))
+    return Line(f"{label} {date_label(row['date'])}", f"{row['rt']:.2f}", detail)
+
+
+def _interval(record: Record, variable: str, row: pd.Series, write: Callable[[float], str]) -> str:
+    if not row["upper_90"] > row["lower_90"]:
+        return ""
+    name = "sensitivity band" if record.is_sensitivity_band(variable) else "90% interval"
+    return f"{name} {write(row['lower_90'])} to {write(row['upper_90'])}"
+
+
+def _sensitivity(record: Record, date: Any) -> list[Line]:
+    band = record.tables.get(SENSITIVITY_BAND)
+    if band is None:
+        return []
+    rows = band[(band["variable"] == "rt") & (band["date"] == date)].dropna()
+    return [
+        Line("Sensitivity band", f"{lower:.2f} to {upper:.2f}", "not a credible interval")
+        for lower, upper in zip(rows["lower"], rows["upper"], strict=True)
+    ]

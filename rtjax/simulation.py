@@ -1,0 +1,67 @@
+"""Simulated outbreaks, with the truth beside the data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from rtjax import registry
+from rtjax.errors import InputError, suggest
+from rtjax.plans import DEFAULT_MODEL, MOST_SEED, by_table, whole_number
+from rtjax.settings import REQUIRED, build, describe
+
+MOST_DAYS = 3650
+
+
+def simulate(
+    model: Any = DEFAULT_MODEL,
+    *,
+    scenario: str | None = None,
+    days: int | None = None,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Make up data that ``model`` can fit, with the truth in columns named ``true_<variable>``.
+
+    Args:
+        model: A name, or an object from ``rtjax.models``. With a name, a required setting that is not in ``settings``
+            takes the example that ``rtjax models NAME`` shows.
+        scenario: One of the model's ``scenarios``; the first by default.
+        days: The length; the scenario's own by default.
+        seed: The same seed gives the same data.
+        settings: The model's settings, with keys as after ``--set``.
+    """
+    if isinstance(model, str):
+        model = build(_simulator(registry.model_class(model), model), with_examples(model, settings or {}))
+    else:
+        _simulator(type(model), registry.name_of(model))
+        if settings:
+            own = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+            model = build(type(model), own | _of_model(settings))
+    scenario = model.scenarios[0] if scenario is None else scenario
+    if scenario not in model.scenarios:
+        raise InputError(
+            f"The model {registry.name_of(model)} has no scenario {scenario!r}. {suggest(scenario, model.scenarios)}"
+        )
+    days = None if days is None else whole_number("days", days, 1, MOST_DAYS)
+    return model.simulate(scenario, days, whole_number("seed", seed, 0, MOST_SEED))
+
+
+def with_examples(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's ``settings``, with each required one that is absent set to its example."""
+    examples = {s.name: s.example for s in describe(registry.model_class(model)) if s.default is REQUIRED}
+    return examples | _of_model(settings)
+
+
+def _of_model(settings: Mapping[str, Any]) -> dict[str, Any]:
+    tables = by_table(settings)
+    if tables["engine"] or tables["data"]:
+        raise InputError("A simulation takes only the model's settings. Leave out those of engine. and data.")
+    return tables["model"]
+
+
+def _simulator(cls: Any, name: str) -> Any:
+    if not (hasattr(cls, "simulate") and hasattr(cls, "scenarios")):
+        raise InputError(f"{name} cannot simulate data. These models can: {', '.join(registry.MODELS)}.")
+    return cls
