@@ -1,0 +1,91 @@
+"""Faults of a file as a whole, each with its cause and the flag that settles it."""
+
+import shlex
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data import limits
+from rtjax.data.cells import key_of
+from rtjax.data.observations import Calendar, Observations
+from rtjax.data.tables import Table
+from rtjax.errors import InputError
+
+
+def require_distinct(table: Table, keys: pd.DataFrame, columns: dict[str, str], calendar: Calendar) -> None:
+    """Refuse two rows for one date (and group and report date), naming the columns that tell them apart."""
+    repeats = keys.duplicated().to_numpy()
+    if not repeats.any():
+        return
+    second = int(np.argmax(repeats))
+    first = int(np.argmax((keys == keys.iloc[second]).all(axis=1).to_numpy()))
+    lines = table.cells.index
+    problem = (
+        f"{table.name} has more than one row for {calendar.label(keys['day'].iloc[second])} "
+        f"({table.row_word}s {lines[first]} and {lines[second]})."
+    )
+    others = [c for c in table.columns[:60] if c not in columns.values() and not key_of(c).startswith("true_")]
+    labels = {column: table.text(column) for column in others}
+    sizes = {column: len(set(values)) for column, values in labels.items()}
+    usable = [c for c in others if 1 < sizes[c] <= len(table) / 2]
+    order = {c: (table.kind(c) == "number", sizes[c]) for c in usable}
+    chosen: list[str] = []
+    while usable and len(chosen) < 3 and (left := keys.duplicated().sum()):
+        remaining = {c: keys.assign(label=labels[c]).duplicated().sum() for c in usable}
+        texts = [c for c in usable if not order[c][0] and remaining[c] < left]
+        best = min(texts or usable, key=lambda c: (remaining[c], order[c]))
+        if remaining[best] > 0.9 * left or (order[best][0] and remaining[best]):
+            break
+        chosen.append(best)
+        usable.remove(best)
+        keys = keys.assign(**{f"label {len(chosen)}": labels[best]})
+    if not chosen:
+        raise InputError(f"{problem} Remove or add up the repeats, or select one series with --where COLUMN=VALUE.")
+    flags = " ".join(f"--where {shlex.quote(f'{column}={labels[column][first]}')}" for column in chosen)
+    batch = f", or fit them all with rtjax batch --by {shlex.quote(chosen[0])}" if len(chosen) == 1 else ""
+    raise InputError(f"{problem} It holds several series. Select one, for example with {flags}{batch}.")
+
+
+def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) -> None:
+    """Refuse what a mistyped year or a misread date leads to, before anything is laid out by day."""
+    days = np.unique(day)
+    if len(days) < 2:
+        return
+    gap = np.diff(days)
+    widest, step = int(np.argmax(gap)), float(np.median(gap))
+    few = min(widest + 1, len(days) - widest - 1)
+    if step > limits.MOST_STEP:
+        raise InputError(
+            f"{table.name} has rows about {step:.0f} days apart, and the limit is {limits.MOST_STEP}. If its dates "
+            "were misread, give their order with --set data.date_order=dmy, mdy or ymd."
+        )
+    if gap[widest] > max(180, 10 * step) and few <= 3:
+        stray = days[widest] if few == widest + 1 else days[widest + 1]
+        raise InputError(
+            f"{table.place(int(np.argmax(day == stray)))}: {calendar.label(stray)} is {gap[widest]:,} days from the "
+            "other dates. Correct it if it is mistyped, or leave it out with --start or --end."
+        )
+    if days[-1] - days[0] >= limits.MOST_DAYS:
+        raise InputError(
+            f"{table.name} runs from {calendar.label(days[0])} to {calendar.label(days[-1])}, and the limit is "
+            f"{limits.MOST_DAYS:,} days. Correct any mistyped year, or choose a period with --start and --end."
+        )
+
+
+def require_enough(observations: Observations, narrowed: bool) -> None:
+    """Refuse data from which no model could learn anything."""
+    table, name = observations.table, observations.source
+    rows = table["day"].nunique()
+    days = observations.last_day - observations.first_day + 1 if rows else 0
+    widen = "Widen --start and --end, or give" if narrowed else "Give"
+    if rows < limits.LEAST_ROWS or days < limits.LEAST_DAYS:
+        raise InputError(
+            f"{name} has too few rows: {rows} with a count, covering {days} days. At least {limits.LEAST_ROWS} rows "
+            f"and {limits.LEAST_DAYS} days are needed. {widen} a longer series."
+        )
+    signals = [role for role in observations.roles if role != "tested"] or list(observations.roles)
+    if not (table[signals] > 0).any(axis=None):
+        raise InputError(
+            f"{name}: the counts of {' and '.join(signals)} are all zero{' in this period' * narrowed}, so they say "
+            f"nothing of Rt. {widen} another column with --column {signals[0]}=NAME."
+        )

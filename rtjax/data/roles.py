@@ -1,0 +1,143 @@
+"""Which column plays which role."""
+
+import shlex
+
+import numpy as np
+
+from rtjax.data import names
+from rtjax.data.cells import key_of
+from rtjax.data.observations import VALUE_ROLES, Needs
+from rtjax.data.options import ReadOptions
+from rtjax.data.tables import Table
+from rtjax.errors import InputError, Notice
+
+_DERIVED = {"rate", "per", "smoothed", "average", "avg", "mean", "rolling", "percent", "pct", "change", "cumulative"}
+
+
+def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, str], list[Notice]]:
+    """The column of each role that the model reads and the table has. A report date is always looked for."""
+    wanted = dict.fromkeys(("date", *needs.required, *needs.any_of, *needs.optional, "report_date"))
+    declined = {role for role, name in options.columns.items() if name == "none" and name not in table.columns}
+    given = {role: name for role, name in options.columns.items() if role in wanted and role not in declined}
+    chosen = {role: table.column(name) for role, name in given.items()}
+    if len(set(chosen.values())) < len(chosen):
+        raise InputError(f"--column gives one column of {table.name} two roles. Give each role its own.")
+    notices = []
+    if unused := [role for role in options.columns if role not in wanted and role not in declined]:
+        message = f"This model does not read {' or '.join(unused)}, so --column was ignored for that."
+        notices.append(Notice("unused-column", message))
+
+    finder = _Finder(table, chosen, {table.column(name) for name in options.where})
+    if "date" not in chosen:
+        chosen["date"] = finder.date()
+    alternatives = () if any(role in chosen for role in needs.any_of) else needs.any_of
+    for role in wanted:
+        if role not in chosen and role not in declined:
+            finder.by_name(role, needed=role in needs.required)
+    missing = [role for role in needs.required if role not in chosen]
+    if alternatives and not any(role in chosen and table.kind(chosen[role]) != "missing" for role in alternatives):
+        missing.append(alternatives[0])
+    for role in missing:
+        sole = sum(other in VALUE_ROLES for other in missing) == 1 and role not in declined
+        notices += finder.by_elimination(role, sole, alternatives if role in alternatives else (role,))
+
+    for role, column in list(chosen.items()):
+        if role != "group" and table.kind(column) == "missing":
+            if role == "date" or role in needs.required:
+                raise InputError(f"{table.name}: column {column!r} is empty, and {role} cannot be done without.")
+            del chosen[role]
+    if "group" in chosen and "group" not in needs.required and not any(table.text(chosen["group"])):
+        del chosen["group"]
+    return chosen, notices
+
+
+class _Finder:
+    def __init__(self, table: Table, chosen: dict[str, str], filters: set[str]) -> None:
+        self.table, self.chosen, self.filters = table, chosen, filters
+        self.keys = {column: key_of(column) for column in table.columns if not key_of(column).startswith("true_")}
+
+    @property
+    def free(self) -> dict[str, str]:
+        return {column: key for column, key in self.keys.items() if column not in self.chosen.values()}
+
+    def date(self) -> str:
+        free = self.free
+        dated = [column for column in free if self.table.kind(column) == "date"]
+        named = [column for column, key in free.items() if key in names.OTHER["date"] or "date" in key.split("_")]
+        reports = names.PLAIN["report_date"] | names.OTHER["report_date"]
+        for found in (
+            self._called({"date"}),
+            [column for column in dated if free[column] not in reports and len(self.table.distinct(column)[1]) > 1],
+            dated,
+            [column for column in named if self.table.kind(column) == "number"],
+            named,
+        ):
+            if found:
+                return self._only("date", found)
+        if self._counts_up(first := self.table.columns[0]) and len(self.table.columns) > 1:
+            return first
+        raise InputError(
+            f"{self.table.name} has no column of dates or day numbers that rtjax recognises. "
+            f"Name it with --column date=NAME. The columns are: {_listed(self.table.columns)}."
+        )
+
+    def by_name(self, role: str, *, needed: bool) -> None:
+        found = self._called(names.PLAIN[role])
+        if not found:
+            found = self._called(names.OTHER[role])
+            if role in VALUE_ROLES and (needed or found):
+                others = set().union(*(names.OTHER[other] | names.PLAIN[other] for other in VALUE_ROLES))
+                found += [c for c in self._numeric() if role in self.keys[c].split("_") and self.keys[c] not in others]
+                raw = [column for column in found if not _DERIVED & set(self.keys[column].split("_"))]
+                raw = [column for column in raw if self.keys[column] != "i"] or raw  # also the I of S, I and R
+                found = raw or [column for column in found if "cumulative" in self.keys[column]]
+        if found:
+            self.chosen[role] = self._only(role, list(dict.fromkeys(found)))
+
+    def by_elimination(self, role: str, sole: bool, alternatives: tuple[str, ...]) -> list[Notice]:
+        """Take the one column that could hold the one count that is still missing, or say what is there."""
+        numeric = self._numeric()
+        if role in VALUE_ROLES and sole:
+            generic = [column for column in numeric if self.keys[column] in names.GENERIC]
+            unknown = [
+                c for c in numeric if not set(self.keys[c].split("_")) & (names.KNOWN - names.GENERIC | _DERIVED)
+            ]
+            if len(generic) == 1 or (len(numeric) == 1 and unknown):
+                self.chosen[role] = column = (generic or numeric)[0]
+                return [Notice("column-assumed", f"Column {column!r} was read as {role}.", "note")]
+        candidates = numeric if role in VALUE_ROLES else list(self.free)
+        listing = f"The candidates are: {_listed(candidates)}." if candidates else ""
+        if not candidates:
+            listing = f"The columns are: {_listed(self.table.columns)}. Each row must hold a date and its count."
+        raise InputError(
+            f"{self.table.name} has no column that is plainly {' or '.join(alternatives)}. "
+            f"Name it with --column {role}=NAME. {listing}"
+        )
+
+    def _called(self, keys: set[str]) -> list[str]:
+        """Also ``cases (2)``, the name given to a second column ``cases``, and ``cases (n)``."""
+        return [column for column, key in self.free.items() if key in keys or key_of(column.split(" (")[0]) in keys]
+
+    def _numeric(self) -> list[str]:
+        never = names.NEVER_COUNTS | names.OTHER["date"]
+        free = [column for column, key in self.free.items() if key not in never and column not in self.filters]
+        numeric = [column for column in free if self.table.kind(column) == "number"]
+        return [c for c in numeric if not (self.keys[c] in ("column_1", "unnamed_0", "x") and self._counts_up(c))]
+
+    def _counts_up(self, column: str) -> bool:
+        labels = self.table.text(column)
+        if len(labels) < 3 or not all(label.isdecimal() and len(label) < 9 for label in labels):
+            return False
+        return bool(np.all(np.diff(labels.astype(int)) == 1))
+
+    def _only(self, role: str, found: list[str]) -> str:
+        if len(found) > 1:
+            raise InputError(
+                f"{self.table.name} has several columns that could be {role}: {_listed(found)}. "
+                f"Choose one, for example with --column {shlex.quote(f'{role}={found[0]}')}."
+            )
+        return found[0]
+
+
+def _listed(columns: list[str]) -> str:
+    return ", ".join(columns[:25]) + (f" and {len(columns) - 25} more" if len(columns) > 25 else "")

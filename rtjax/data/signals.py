@@ -1,0 +1,151 @@
+"""One role's values, from the file's rows to counts that each cover a known span of days."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data import spans, totals
+from rtjax.data.observations import Calendar, Counts
+from rtjax.data.options import ReadOptions
+from rtjax.errors import InputError, Notice
+
+
+@dataclass
+class Signal:
+    """Converts the series of one role, a group at a time, and gathers what to tell the user."""
+
+    role: str
+    label: str
+    """The file and column, for messages."""
+    level: bool
+    calendar: Calendar
+    options: ReadOptions
+    _days: dict[str, list[int]] = field(default_factory=dict)
+
+    @property
+    def cumulative(self) -> bool | None:
+        return False if self.role == "active" else self.options.is_cumulative(self.role)
+
+    def check_kind(self, series: list[np.ndarray]) -> None:
+        """Refuse running totals taken for new counts, and the reverse. ``series`` holds each group's values."""
+        if self.role == "active" or self.cumulative is False:
+            return
+        if self.cumulative or self.level:
+            if 2 * sum(map(totals.look_new, series)) > len(series):
+                fix = "Use --no-cumulative if they are new counts"
+                if self.cumulative:
+                    fix = "Leave out --cumulative, or name the roles that are totals: --set data.cumulative=ROLE,ROLE"
+                raise InputError(f"{self.label} falls too often to hold running totals. {fix}.")
+        elif self.role != "tested" and 2 * sum(map(totals.look_cumulative, series)) > len(series):
+            raise InputError(
+                f"{self.label} looks cumulative: it hardly ever falls. Use --cumulative if these are running totals, "
+                "or --no-cumulative if they are new counts."
+            )
+        elif self.role != "tested" and all(map(totals.never_fall, series)):
+            self._note("maybe-cumulative", [])
+
+    def convert(self, day: np.ndarray, value: np.ndarray, guide: tuple[np.ndarray, np.ndarray]) -> Counts:
+        """From the days that have a value, in order. The spans are those of ``guide``, which has all these days."""
+        if self.level:
+            accumulate = self.role != "active" and self.cumulative is False
+            return Counts(day, np.ones(len(day), int), np.cumsum(value) if accumulate else value)
+        if self.options.dated_by == "first":
+            found = spans.Spans(*(a[::-1] for a in spans.infer(-guide[0][::-1], guide[1][::-1], self._gaps)))
+        else:
+            found = spans.infer(*guide, self._gaps)
+        span, guessed = (array[np.searchsorted(guide[0], day)] for array in found)
+        if self.options.dated_by == "first":
+            day = day + span - 1
+        if self.cumulative:
+            counts, backlog = totals.differences(day, value)
+            if backlog:
+                self._note("first-total", day[:1])
+            return counts
+        self._note("irregular-rows", day[guessed])
+        return self._with_zeros(Counts(day, span, value)) if self.options.gaps == "zeros" else Counts(day, span, value)
+
+    def from_triangle(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """From the columns ``day``, ``report_day`` and ``value``, in that order of sorting, to increments and spans."""
+        if self.cumulative:
+            rows = rows.assign(value=rows["value"] - rows.groupby("day")["value"].shift(fill_value=0.0))
+        elif self.cumulative is None:
+            change = rows.groupby("day")["value"].diff().dropna()
+            if (change > 0).sum() >= 10 and (change < 0).sum() < 0.1 * (change > 0).sum():
+                raise InputError(
+                    f"{self.label} looks cumulative: a date's count hardly ever falls from one report to the next. Use "
+                    "--cumulative if each report gives the total so far, or --no-cumulative if it gives what is new."
+                )
+        days = np.unique(rows["day"])
+        step = int(np.diff(days).min()) if len(days) > 1 else 1
+        return rows.assign(span=step, day=rows["day"] + (step - 1) * (self.options.dated_by == "first"))
+
+    def review(self, counts: Counts) -> None:
+        """Note what stands out in the rows that will be used."""
+        day, span, value = counts
+        self._note("fractional-counts", day[np.abs(value - np.round(value)) > 1e-6])
+        if self.level or self.role == "imported":
+            return
+        holes = np.flatnonzero(np.diff(day) > span[1:])
+        absent = [d for i in holes for d in range(day[i] + 1, day[i + 1] - span[i + 1] + 1)]
+        sparse = len(value) > 0 and value.min() == 1 and np.sum(value == 1) >= 3 and np.any(np.diff(day) > 1)
+        if self.options.gaps is None and sparse and np.any(span == 1) and not self.cumulative:
+            self._note("zeros-left-out", day[:1])
+        self._note("missing-days", absent)
+
+    def notices(self, first: float) -> list[Notice]:
+        """For the days from ``first`` on."""
+        notices = []
+        for code, days in self._days.items():
+            kept = [day for day in days if day >= first]
+            if kept or code == "maybe-cumulative":
+                level, text = _MESSAGES[code]
+                settled = self.options.gaps is not None and code == "missing-days"
+                text = text.split(" If ")[0] if settled else text
+                message = text.format(label=self.label, role=self.role, dates=self.calendar.labels(kept))
+                notices.append(Notice(code, message, "note" if level == "note" else "warning"))
+        return notices
+
+    @property
+    def _gaps(self) -> str | None:
+        return "missing" if self.cumulative or self.options.gaps == "zeros" else self.options.gaps
+
+    def _note(self, code: str, days: np.ndarray | list[int]) -> None:
+        self._days.setdefault(code, []).extend(days)
+
+    def _with_zeros(self, counts: Counts) -> Counts:
+        day, span, _ = counts
+        starts = day - span
+        added = [(d, s) for i, s in enumerate(span[1:], 1) for d in range(starts[i], day[i - 1] + s - 1, -s)]
+        if not added:
+            return counts
+        extra = (*np.array(added).T, np.zeros(len(added)))
+        order = np.argsort(np.append(day, extra[0]))
+        return Counts(*(np.append(own, more)[order] for own, more in zip(counts, extra, strict=True)))
+
+
+_MESSAGES = {
+    "maybe-cumulative": (
+        "warning",
+        "{label} never falls, and was read as new counts. Use --cumulative for running totals, or --no-cumulative.",
+    ),
+    "first-total": ("note", "The first total of {role}, on {dates}, includes earlier days. Counts begin after it."),
+    "irregular-rows": (
+        "note",
+        "The {role} on {dates} were read as sums over the days since the row before. "
+        "If the days between are unknown, use --set data.gaps=missing.",
+    ),
+    "fractional-counts": (
+        "warning",
+        "{label} is not whole on {dates}. Rates or smoothed counts give intervals that are wrong: use raw counts.",
+    ),
+    "missing-days": (
+        "note",
+        "There is no count of {role} for {dates}. These days are treated as unknown, not as zero."
+        " If the next row includes them, use --set data.gaps=sums.",
+    ),
+    "zeros-left-out": (
+        "warning",
+        "{label} has ones but no zeros, and dates are absent. If those had no {role}, use --set data.gaps=zeros.",
+    ),
+}

@@ -1,0 +1,196 @@
+"""Any file or DataFrame as a table of cells, which become text, numbers or days when asked."""
+
+import os
+import stat
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data import binary_files, dates, layout, limits, numerals, text_files
+from rtjax.data.cells import Kind, key_of, kind_of, plain, text_of
+from rtjax.data.options import DEFAULTS, ReadOptions
+from rtjax.errors import InputError, Notice, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as the file has them, indexed by line."""
+
+    cells: pd.DataFrame
+    name: str = "the data"
+    row_word: str = "line"
+    notices: tuple[Notice, ...] = ()
+    date_order: str | None = None
+    """What the user said. The same goes for ``decimal``."""
+    decimal: str | None = None
+    inherited: tuple[str | None, str | None] | None = None
+    """For a part of a table, the date order and decimal mark that the whole showed."""
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.cells.columns)
+
+    def column(self, name: str) -> str:
+        """The column that the user means, whatever the letter case and spacing."""
+        forms: list[Callable[[str], str]] = [str, lambda text: text_of(text).casefold(), key_of]
+        for form in forms:
+            found = [column for column in self.columns if form(column) == form(name)]
+            if len(found) == 1:
+                return found[0]
+        raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.columns[:40])}")
+
+    def place(self, position: int) -> str:
+        """Where a row is, for a message."""
+        return f"{self.name}, {self.row_word} {self.cells.index[position]}"
+
+    def distinct(self, column: str) -> tuple[np.ndarray, list[Any]]:
+        """The distinct cells of a column, and for each row its index among them."""
+        cells = self.cells[self.column(column)]
+        try:
+            codes, values = pd.factorize(cells, use_na_sentinel=False)
+        except TypeError:  # lists or dictionaries in cells
+            codes, values = pd.factorize(cells.map(str))
+        return codes, list(values)
+
+    def kind(self, column: str) -> Kind:
+        """What most of a column's cells are, missing ones apart."""
+        codes, values = self.distinct(column)
+        kinds = pd.Series(np.bincount(codes)[:50], index=[kind_of(value) for value in values[:50]])
+        kinds = kinds.drop("missing", errors="ignore")
+        return kinds.groupby(level=0).sum().idxmax() if len(kinds) else "missing"
+
+    def text(self, column: str) -> np.ndarray:
+        """A column as labels, (row,). ``NA`` and ``007`` stay as they are."""
+        codes, values = self.distinct(column)
+        return np.array([text_of(value) for value in values], dtype=object)[codes]
+
+    def numbers(self, column: str) -> np.ndarray:
+        """A column as floats, (row,), with NaN for missing. A cell that is no number is refused."""
+        from rtjax.data.columns import read_numbers
+
+        return read_numbers(self, column)[0]
+
+    def dates(self, column: str) -> np.ndarray:
+        """A column as ``datetime64[ns]``, (row,), or as integers if it holds day numbers."""
+        from rtjax.data.columns import read_days
+
+        days, calendar, _ = read_days(self, column)
+        return calendar.dates(days)
+
+    def take(self, rows: Any) -> "Table":
+        """Some rows, by mask or position. They are read as they would be within the whole."""
+        return replace(self, cells=self.cells.iloc[rows], inherited=self.shown)
+
+    def split(self, column: str) -> dict[str, "Table"]:
+        """The rows of each value of a column, in order of first appearance."""
+        labels = pd.Series(self.text(column), dtype=object)
+        return {str(label): self.take(rows) for label, rows in labels.groupby(labels, sort=False).indices.items()}
+
+    def select(self, where: dict[str, str | tuple[str, ...]]) -> "Table":
+        """The rows that ``--where`` asks for."""
+        table = self
+        for column, wanted in where.items():
+            labels = table.text(column)
+            present = list(dict.fromkeys(labels))
+            chosen = []
+            for value in map(text_of, [wanted] if isinstance(wanted, str) else wanted):
+                alike = [value] if value in present else [p for p in present if p.casefold() == value.casefold()]
+                if not alike:
+                    nearest = sorted(present, key=lambda label: label[:1].casefold() != value[:1].casefold())[:60]
+                    raise InputError(f"{self.name} has no row with {column}={value}. {suggest(value, nearest)}")
+                chosen += alike
+            table = table.take(pd.Series(labels, dtype=object).isin(chosen).to_numpy())
+        return table
+
+    def long_form(self) -> "Table":
+        """A table with a column for each date gets the columns ``date`` and ``value`` in their place."""
+        dated = [column for column in self.columns if dates.looks_like_date(column)]
+        if len(dated) < limits.LEAST_ROWS:
+            return self
+        limits.check_shape(self.name, len(self) * len(dated), len(self.columns) - len(dated) + 2)
+        cells = self.cells.drop(columns=dated).iloc[np.repeat(np.arange(len(self)), len(dated))]
+        values = self.cells[dated].to_numpy(object).ravel()
+        return replace(self, cells=cells.assign(date=np.tile(np.array(dated, dtype=object), len(self)), value=values))
+
+    @cached_property
+    def shown(self) -> tuple[str | None, str | None]:
+        """The date order and the decimal mark, where the whole table leaves no doubt."""
+        if self.inherited is not None:
+            return self.inherited
+        orders, marks = set(), set()
+        for column in self.columns[:60]:
+            if pd.api.types.is_numeric_dtype(self.cells[column]) or (kind := self.kind(column)) == "text":
+                continue
+            texts = [text for value in self.distinct(column)[1][:2000] if isinstance(text := plain(value), str)]
+            if kind == "number":
+                marks |= numerals.marks_shown(texts)
+            elif any(dates.day_of(text, "dmy") != dates.day_of(text, "mdy") for text in texts[:40]):
+                orders |= set(dates.possible_orders(texts))
+        return (orders.pop() if len(orders) == 1 else None), (marks.pop() if len(marks) == 1 else None)
+
+
+def read_table(source: Any, options: ReadOptions = DEFAULTS) -> Table:
+    """The table in a CSV, TSV, xlsx or Parquet file, or in a DataFrame. The content decides, not the file's name."""
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, pd.DataFrame | pd.Series):
+        table = _from_frame(source, "the data")
+    elif isinstance(source, str | os.PathLike):
+        table = _from_file(Path(source).expanduser(), options)
+    else:
+        raise InputError(f"The data must be a file's path or a pandas DataFrame, not {type(source).__name__}.")
+    if options.date_order or options.decimal:
+        return replace(
+            table, date_order=options.date_order or table.date_order, decimal=options.decimal or table.decimal
+        )
+    return table
+
+
+def _from_file(path: Path, options: ReadOptions) -> Table:
+    name = path.name or str(path)
+    try:
+        about = path.stat()
+        if stat.S_ISDIR(about.st_mode):
+            raise InputError(f"{path} is a folder. Name a file in it.")
+        limits.check_bytes(name, about.st_size)
+        with path.open("rb") as file:
+            data = file.read() if stat.S_ISREG(about.st_mode) else file.read(limits.MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no file {str(path)!r:.200}. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"{str(path)!r:.200} cannot be read: {error.strerror}.") from None
+    limits.check_bytes(name, len(data))
+    if data.startswith(b"\x1f\x8b"):
+        data = binary_files.unzipped(data, name)
+    if data.startswith(b"PAR1"):
+        return _from_frame(binary_files.parquet_frame(data, name), name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old (.xls) or password-protected workbook. Save it as plain xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        cells, notices = layout.arrange(binary_files.workbook_rows(data, name, options.sheet), name)
+        return Table(cells, name, "row", tuple(notices))
+    text, guessed = text_files.decode(data, name, options.encoding)
+    rows, separator = text_files.split(text, name)
+    cells, notices = layout.arrange(rows, name, separator)
+    return Table(cells, name, "line", (*guessed, *notices))
+
+
+def _from_frame(frame: pd.DataFrame | pd.Series, name: str) -> Table:
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    limits.check_shape(name, *frame.shape)
+    index = frame.index
+    if any(level is not None and level not in frame.columns for level in index.names) or (
+        index.names == [None] and not pd.api.types.is_numeric_dtype(index)
+    ):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = layout.column_names([text_of(column) for column in frame.columns])
+    return Table(frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0), name, "row")
