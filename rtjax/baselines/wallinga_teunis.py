@@ -37,7 +37,9 @@ class WallingaTeunis(Windowed):
         return Posterior(
             days=data.days,
             series={"rt": rt[None], "growth_rate": exact_growth_rate(rt, weights[1:])[None]},
-            exact={"rt": np.vstack([mean, rt.std(axis=0, ddof=1), np.quantile(rt, list(QUANTILES.values()), axis=0)]).T},
+            exact={
+                "rt": np.vstack([mean, rt.std(axis=0, ddof=1), np.quantile(rt, list(QUANTILES.values()), axis=0)]).T
+            },
             evidence="wallinga-teunis has no model of the counts",
             notices=(*data.notices, Notice("right-censored", message)),
             partial_from=int(last - half + 1),

@@ -1,0 +1,116 @@
+"""The screening model's four functions. The state holds the size of each day's cohort, and never individuals."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from rtjax.models import branching
+from rtjax.models.screening.process import Process
+from rtjax.statespace.protocol import EFFECT, History
+
+AMPLITUDE_SD = 0.3
+SEED_SD = 2.0
+PAST_SD = 2.0
+
+_SEED_IMPORTS = 3.0  # the level that imports sustain at an Rt of two thirds
+_NOBODY = 1e-3  # keeps logarithms finite when nobody is infected
+
+
+class Weights(NamedTuple):
+    """What one infected person adds to a sum, by when they were infected."""
+
+    recent: Any  # (memory,): 0, 1, ... days ago
+    older: Any  # before those days, but since the model's first seeds
+    past: Any  # before the seeds
+
+
+class Day(NamedTuple):
+    row: Weights
+    """Gives the expected true positives of the day's row: for each test, or in all if the design is uniform."""
+    tested: Any
+    past_positive: Any  # the share of people infected before the seeds who would test positive today
+
+
+class State(NamedTuple):
+    process: jax.Array
+    infections: History
+    older: History  # the sum of the cohorts that have left ``infections``
+
+
+class Parameters(NamedTuple):
+    amplitude: jax.Array
+    imports: jax.Array
+    seed: jax.Array
+    past: jax.Array | float
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dynamics:
+    process: Process
+    amplitude: Any
+    generation_time: Any  # (day,), from day 1
+    imports: Any
+    population: Any
+    seeded: Any  # (memory,): 1 for the cohorts that the first state holds
+    past_infected: Any  # None if people infected long ago cannot show in the data
+    positive: Any  # (memory + 1,): the share positive by age, and then for all older cohorts
+    false_positive: Any
+    uniform: bool = field(metadata={"static": True})
+    smooth: bool = field(default=False, metadata={"static": True})
+
+    def relaxed(self) -> "Dynamics":
+        """The same model with a continuous stand-in for the Poisson infections."""
+        return replace(self, smooth=True)
+
+    def prior(self) -> Parameters:
+        amplitude = numpyro.sample("rt_amplitude", dist.LogNormal(jnp.log(self.amplitude), AMPLITUDE_SD))
+        imports = numpyro.sample("imports", dist.Exponential(1 / self.imports))
+        seeds = dist.LogNormal(jnp.log(_SEED_IMPORTS * self.imports), SEED_SD)
+        seed, past = numpyro.sample("seed_infections", seeds, infer=EFFECT), 0.0
+        if self.past_infected is not None:
+            odds = dist.Normal(jax.scipy.special.logit(self.past_infected), PAST_SD)
+            share = jax.nn.sigmoid(numpyro.sample("_past_log_odds", odds, infer=EFFECT))
+            past = self.population * numpyro.deterministic("past_infected", share)
+        return Parameters(amplitude, imports, seed, past)
+
+    def initial(self, params: Parameters) -> State:
+        infections = History(params.seed * (self.seeded + 1e-9))
+        return State(self.process.start("rt_start"), infections, History(jnp.full(1, _NOBODY)))
+
+    def transition(self, params: Parameters, state: State, day: Day) -> State:
+        process = self.process.step("rt_noise", state.process)
+        rt = numpyro.deterministic("rt", jnp.exp(params.amplitude * process[0]))
+        mean = rt * branching.weighted(state.infections, self.generation_time) + params.imports
+        mean = _below(mean / self.population) * self.population
+        if self.smooth:
+            new = branching.offspring("infection_noise", mean)
+        else:
+            new = jnp.asarray(numpyro.sample("new_infections", dist.Poisson(mean, validate_args=False)), mean.dtype)
+        older = state.older.push(state.older.values[0] + state.infections.values[-1])
+        return State(process, state.infections.push(numpyro.deterministic("infections", new)), older)
+
+    def observe(self, params: Parameters, state: State, day: Day) -> None:
+        def total(weights: Weights) -> jax.Array:
+            recent = branching.weighted(state.infections, weights.recent)
+            return recent + weights.older * state.older.values[0] + weights.past * params.past
+
+        everyone = Weights(self.positive[:-1], self.positive[-1], day.past_positive)
+        numpyro.deterministic("prevalence", _below(total(everyone) / self.population))
+        if self.uniform:
+            mean = total(day.row) + _NOBODY + self.false_positive * day.tested
+            numpyro.sample("positive", dist.Poisson(mean, validate_args=False))
+        else:
+            true = _below(total(day.row) + _NOBODY / self.population)
+            chance = (true + self.false_positive * (1 - true)) * (1 - 1e-6)
+            numpyro.sample("positive", dist.BinomialProbs(chance, day.tested, validate_args=False))
+
+
+def _below(share: jax.Array) -> jax.Array:
+    """Nearly ``share`` up to 0.7, and never above 1: nothing else keeps infections within the population."""
+    square = jnp.minimum(share, 20.0) ** 2
+    return jnp.minimum(share, 20.0) * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(1 + square**4)))
