@@ -1,0 +1,1 @@
+"""What the Gaussian filters, ``ekf`` and ``mixture``, share."""
