@@ -1,0 +1,64 @@
+"""Algorithm 2 of Gaglione et al. (2020): an ensemble in which the infection rate keeps its recent trend."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Trend(NamedTuple):
+    """A line through the latest estimates of the infection rate (Appendix B)."""
+
+    window: int  # L
+    slope: float
+    sd: float  # of the slope's estimate
+    statistic: float  # equation 42: how far the last day's change lies from the slope
+
+
+class Members(NamedTuple):
+    """The ensemble: (member,) on one day, or (member, day)."""
+
+    active: np.ndarray
+    removed: np.ndarray
+    infection_rate: np.ndarray
+    recovery_rate: np.ndarray
+
+
+def fitted_trend(estimates: np.ndarray) -> Trend:
+    """The regression through all of ``estimates`` (day,), of which there must be three or more."""
+    window = len(estimates) - 1
+    lags = np.arange(window + 1) - window / 2
+    slope = lags @ (estimates - estimates.mean()) / (lags @ lags)
+    errors = np.diff(estimates) - slope
+    variance = errors @ errors / (window - 1)
+    statistic = errors[-1] ** 2 / variance if variance > 1e-24 else 0.0
+    return Trend(window, float(slope), float(np.sqrt(variance / (lags @ lags))), float(statistic))
+
+
+def adaptive_trend(estimates: np.ndarray, windows: tuple[int, int], false_alarm: float) -> Trend:
+    """The trend of the longest window in which the last change passes the test of a constant slope, or the shortest."""
+    trend = Trend(0, 0.0, 0.0, 0.0)
+    longest = min(windows[1], len(estimates) - 1)
+    for window in range(longest, max(min(windows[0], longest), 2) - 1, -1):
+        trend = fitted_trend(estimates[-window - 1 :])
+        if trend.statistic < special.chdtri(1, false_alarm):
+            break
+    return trend
+
+
+def ensemble(now: Members, trend: Trend, population: float, horizon: int, rng: np.random.Generator) -> Members:
+    """Each member's next days. The rates start from a Gaussian fitted to those of ``now``, and so leave the grid."""
+    rates = np.stack([now.infection_rate, now.recovery_rate])
+    beta, gamma = np.maximum(rng.multivariate_normal(rates.mean(axis=1), np.cov(rates), rates.shape[1]).T, 0)
+    active, removed = np.maximum(now.active, 0), np.maximum(now.removed, 0)
+    path = np.empty((len(now), len(active), horizon))
+    for day in range(horizon):
+        susceptible = np.maximum(population - active - removed, 0)
+        means = np.stack([beta * susceptible * active / population, gamma * active])
+        infections, removals = rng.normal(means, np.sqrt(means))
+        infections = np.clip(infections, -active, susceptible)
+        removals = np.clip(removals, -removed, active + infections)
+        active, removed = np.maximum(active + infections - removals, 0), removed + removals
+        beta = np.maximum(beta + rng.normal(trend.slope, trend.sd, len(beta)), 0)
+        path[:, :, day] = active, removed, beta, gamma
+    return Members(*path)

@@ -1,0 +1,91 @@
+"""What ``switching-sir`` adds to any engine's draws: the forecast, Rt, and warnings about the grids."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtjax.data.observations import Calendar
+from rtjax.errors import Notice
+from rtjax.models.switching_sir.dynamics import Dynamics
+from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, ensemble
+from rtjax.posterior import Posterior
+
+_PILED = 0.5
+
+
+@dataclass(frozen=True)
+class Finish:
+    dynamics: Dynamics
+    calendar: Calendar
+    horizon: int
+    windows: tuple[int, int]
+    false_alarm: float
+    notices: tuple[Notice, ...]
+
+    def __call__(self, posterior: Posterior) -> Posterior:
+        model, chains = self.dynamics, len(posterior.series["active"])
+        draws = {name: values.reshape(-1, len(posterior.days)) for name, values in posterior.series.items()}
+        # The draws follow from the run's seed, so a generator that is seeded by them does too.
+        rng = np.random.default_rng(list(hashlib.sha256(draws["infection_rate"][:, 0].tobytes()).digest()))
+        fitted = Members(draws["_active"], draws["_removed"], draws["infection_rate"], draws["recovery_rate"])
+        trend = adaptive_trend(fitted.infection_rate.mean(axis=0), self.windows, self.false_alarm)
+        later = ensemble(Members(*(x[:, -1] for x in fitted)), trend, model.population, self.horizon, rng)
+
+        series = {}
+        for name, noise in zip(("active", "removed"), model.noise, strict=True):
+            counts = getattr(later, name)
+            reports = rng.normal(counts, np.sqrt(noise * np.maximum(counts, 1)))
+            series[name] = np.clip(np.hstack([draws[name], reports]), 0, model.population)
+        active, removed = (np.maximum(np.hstack(parts), 0) for parts in zip(fitted[:2], later[:2], strict=True))
+        beta = np.hstack([_over_cells(fitted.infection_rate, model.infection.rates, rng), later.infection_rate])
+        gamma = np.hstack([_over_cells(fitted.recovery_rate, model.recovery.rates, rng), later.recovery_rate])
+        force = beta * np.maximum(1 - (active + removed) / model.population, 0)
+        lowest = model.recovery.rates[0] or model.recovery.rates[1] / 4  # a grid may hold 0, where Rt is infinite
+        series |= {
+            "rt": force / np.maximum(gamma, lowest),
+            "infections": force * active,
+            "growth_rate": np.log(np.maximum(1 + force - gamma, 1e-3)),
+            "infection_rate": beta,
+            "recovery_rate": gamma,
+        }
+        chosen = {
+            "infection_grid": [*model.infection.rates[[0, -1]].tolist(), len(model.infection.rates)],
+            "recovery_grid": [*model.recovery.rates[[0, -1]].tolist(), len(model.recovery.rates)],
+            "noise": model.noise.tolist(),
+            "slope_window": trend.window,
+            "slope": trend.slope,
+        }
+        return replace(
+            posterior,
+            days=np.arange(posterior.days[0], posterior.days[-1] + self.horizon + 1),
+            series={name: values.reshape(chains, -1, values.shape[1]) for name, values in series.items()},
+            diagnostics=posterior.diagnostics | chosen,
+        ).noting(*self.notices, *self._edges(fitted, posterior.days))
+
+    def _edges(self, fitted: Members, days: np.ndarray) -> Iterator[Notice]:
+        grids = {"infection": self.dynamics.infection.rates, "recovery": self.dynamics.recovery.rates}
+        for (name, rates), draws in zip(grids.items(), fitted[2:], strict=True):
+            top, bottom = (days[np.isclose(draws, rates[end]).mean(axis=0) > _PILED] for end in (-1, 0))
+            reaches_zero = 2 * rates[0] < rates[1]
+            for side, end, piled in (("top", -1, top), ("bottom", 0, () if reaches_zero else bottom)):
+                if len(piled):
+                    message = (
+                        f"The {name} rate piles up on the {side} of its grid, {rates[end]:.3g} a day, on "
+                        f"{self.calendar.labels(piled)}. Widen it with --set {name}_grid=LOW,HIGH,POINTS."
+                    )
+                    yield Notice("grid-edge", message)
+            if name == "recovery" and reaches_zero and len(bottom):
+                message = (
+                    f"The recovery rate cannot be told from zero on {self.calendar.labels(bottom)}, so the data put no "
+                    "upper limit on Rt there. Read infection_rate and growth_rate, or use the model sird."
+                )
+                yield Notice("no-removals", message)
+
+
+def _over_cells(draws: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each draw spread over the rates that are nearest to its grid point. Otherwise a band could have no width."""
+    edges = np.r_[rates[0], (rates[1:] + rates[:-1]) / 2, rates[-1]]
+    cells = np.searchsorted(edges[1:-1], draws)
+    return rng.uniform(edges[cells], edges[cells + 1])
