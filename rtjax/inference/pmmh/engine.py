@@ -1,0 +1,113 @@
+"""The engine ``pmmh``: find a start, warm up, and sample until the chains agree."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from scipy import special
+
+from rtjax.inference import convergence
+from rtjax.inference.particle.filtering import Method
+from rtjax.inference.pmmh import chains, results
+from rtjax.inference.pmmh.chains import SEGMENT
+from rtjax.inference.pmmh.checkpoints import Checkpoint, State
+from rtjax.inference.pmmh.estimator import Estimator, new_seeds
+from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.start import find_start
+from rtjax.posterior import Posterior
+from rtjax.protocols import Run
+from rtjax.settings import to_plain
+from rtjax.statespace.protocol import Problem
+
+# Each stage has random numbers of its own, so a resumed run needs no generator's state.
+_START, _MOVE, _ADAPT, _FINISH = range(4)
+_EVIDENCE_SE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class PMMH(PMMHSettings):
+    """Exact inference and the evidence for any model that can be simulated, by MCMC on a filter's likelihood."""
+
+    def run(self, problem: Problem, run: Run) -> Posterior:
+        with jax.enable_x64(True):
+            # Through NumPy, because a weakly typed scalar would compile again.
+            arrays = jax.tree.map(np.asarray, (problem.dynamics, problem.series, problem.fitted_steps))
+            plain = Estimator(*jax.device_put(arrays), Method(2, self.resampling, self.ess_threshold))
+            checkpoint = Checkpoint(run.checkpoints, [to_plain(self), run.seed], arrays)
+            state = checkpoint.load()
+            if state is None or not _is_of(state, plain):
+                state = self._begin(plain, problem, run)
+                checkpoint.save(state)
+            estimator = _estimator(plain, state)
+            state = self._sample(estimator, self._warm_up(estimator, state, run, checkpoint), run, checkpoint)
+            rng = np.random.default_rng([run.seed, _FINISH])
+            return results.posterior(problem, estimator, state, self.draws, rng, run.progress)
+
+    @property
+    def _warmup_segments(self) -> int:
+        return -(-self.warmup // SEGMENT)
+
+    def _begin(self, plain: Estimator, problem: Problem, run: Run) -> State:
+        rng = np.random.default_rng([run.seed, _START])
+        estimator, mixture, points, variance = find_start(self, plain, problem, rng, run.progress)
+        vectors, seeds = points[rng.integers(len(points), size=self.chains)], new_seeds(rng, self.chains)
+        positions = chains.Position(vectors, seeds, estimator.all(vectors, seeds).log_target)
+        proposals = chains.Proposals(mixture, 0.8, False)
+        return State(estimator.method.particles, estimator.reference, variance, proposals, positions)
+
+    def _warm_up(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint) -> State:
+        """The only stage in which the proposals change. Without parameters there is nothing to tune, so it is brief."""
+        while state.segments < self._warmup_segments:
+            state, moves = _advance(estimator, state, run)
+            rng = np.random.default_rng([run.seed, _ADAPT, state.segments])
+            state = state._replace(proposals=chains.adapt(state.proposals, moves, rng))
+            if state.segments == self._warmup_segments or not moves.proposed.size:
+                state = state._replace(segments=self._warmup_segments, moves=None)
+            checkpoint.save(state)
+            run.progress("Warming up", state.segments * SEGMENT, self._warmup_segments * SEGMENT)
+        return state
+
+    def _sample(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint) -> State:
+        """Check at lengths that grow by a quarter, so that the moment of stopping says little about the draws."""
+        goal, most = -(-self.draws // SEGMENT), -(-self.max_iterations // SEGMENT)
+        while True:
+            while (done := state.segments - self._warmup_segments) < goal:
+                state = _advance(estimator, state, run)[0]
+                checkpoint.save(state)
+                run.progress("Sampling", (done + 1) * SEGMENT, goal * SEGMENT)
+            if done >= most or (done == goal and self._is_enough(state)):
+                return state
+            goal = min(goal + -(-goal // 4), most)
+
+    def _is_enough(self, state: State) -> bool:
+        assert state.moves is not None
+        held = chains.at(state.moves, results.kept(state.moves, self.draws))
+        # A filter's seed stands for its particles: it changes only when the trajectories do.
+        found = convergence.summary(held.vector, [special.ndtri((held.seed[:, :, 0] + 0.5) / 2**32), held.log_target])
+        wanted = self.ess or min(400, 0.4 * self.chains * self.draws)
+        return (
+            found["ess_bulk"] >= wanted
+            and found["ess_tail"] >= 0.7 * wanted
+            and found["rhat"] < 1.02
+            and found.get("multivariate_psrf", 1.0) < 1.03
+            and (state.proposals.mostly_walk or results.importance(state.moves)[1] <= _EVIDENCE_SE)
+        )
+
+
+def _advance(estimator: Estimator, state: State, run: Run) -> tuple[State, chains.Moves]:
+    new = chains.advance(estimator, state.proposals, state.positions, [run.seed, _MOVE, state.segments])
+    moves = chains.joined(state.moves, new)
+    return state._replace(positions=chains.at(new, -1), segments=state.segments + 1, moves=moves), moves
+
+
+def _estimator(plain: Estimator, state: State) -> Estimator:
+    return replace(plain.with_particles(state.particles), reference=state.reference)
+
+
+def _is_of(state: State, plain: Estimator) -> bool:
+    """Whether the model gives the densities that the chains hold. Its code may have changed, which no hash shows."""
+    try:
+        found = _estimator(plain, state).all(state.positions.vector, state.positions.seed).log_target
+    except (TypeError, ValueError, IndexError):  # its shapes have changed
+        return False
+    return bool(np.allclose(found, state.positions.log_target, rtol=1e-9, atol=1e-9))

@@ -1,0 +1,100 @@
+"""From finished chains to a ``Posterior``: a trajectory for each kept draw, the checks, and the evidence."""
+
+import jax
+import numpy as np
+from scipy import special
+
+from rtjax.errors import Notice
+from rtjax.inference import arviz_calls, convergence
+from rtjax.inference.particle.trajectories import with_predictions
+from rtjax.inference.pmmh import chains
+from rtjax.inference.pmmh.checkpoints import State
+from rtjax.inference.pmmh.estimator import Estimator, new_seeds
+from rtjax.posterior import Evidence, Posterior
+from rtjax.protocols import Progress
+from rtjax.statespace.protocol import Problem
+
+_LONGER = "Raise engine.max_iterations, engine.warmup or engine.particles."
+_BLOCK = 256
+_FEWEST_EFFECTIVE = 20
+_LARGEST_SD = 2.0
+
+
+def kept(moves: chains.Moves, draws: int) -> np.ndarray:
+    """Evenly spaced iterations, ending with the last."""
+    return np.arange(1, draws + 1) * moves.accepted.shape[1] // draws - 1
+
+
+def importance(moves: chains.Moves) -> tuple[float, float, float]:
+    """The log evidence, its standard error, and the effective number of proposals that they rest on.
+
+    The fresh proposals are independent draws from one mixture, and each weight is unbiased for the evidence.
+    """
+    logs = moves.log_weight[~moves.walked]
+    if not np.isfinite(logs).any():
+        return -np.inf, np.inf, 0.0
+    squares = np.sum(special.softmax(logs) ** 2)
+    return (
+        float(special.logsumexp(logs) - np.log(len(logs))),
+        float(max(squares - 1 / len(logs), 0) ** 0.5),
+        1 / squares,
+    )
+
+
+def posterior(
+    problem: Problem, estimator: Estimator, state: State, draws: int, rng: np.random.Generator, progress: Progress
+) -> Posterior:
+    moves = state.moves
+    assert moves is not None
+    held = chains.at(moves, kept(moves, draws))
+    shape, count = held.log_target.shape, held.log_target.size
+    rows = held.vector.reshape(count, held.vector.shape[2]), held.seed.reshape(count, 2), new_seeds(rng, count)
+    blocks = []
+    for first in range(0, count, _BLOCK):
+        blocks.append(estimator.trajectories(*(row[first : first + _BLOCK] for row in rows)))
+        progress("Drawing trajectories", min(first + _BLOCK, count), count)
+    drawn = jax.tree.map(lambda *parts: np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]), *blocks)
+
+    watched = np.unique(np.linspace(0, problem.fitted_steps - 1, 12).astype(int))
+    others = [held.log_target, *(values[:, :, watched].astype(float) for values in drawn.outputs.values())]
+    public = {name: values for name, values in drawn.parameters.items() if not name.startswith("_")}
+    checks = convergence.assess(public, others, _LONGER)
+    evidence, figures, doubts = _evidence(problem, moves)
+    figures |= {
+        "filter": "bootstrap" if state.reference is None else "guided",
+        "particles": state.particles,
+        "log_likelihood_sd": float(np.sqrt(min(state.variance, 1e4))),
+        "iterations": moves.accepted.shape[1],
+        "acceptance": float(moves.accepted.mean()),
+    }
+    if state.variance > _LARGEST_SD**2:
+        message = (
+            f"With {state.particles:,} particles the log likelihood has a standard deviation of "
+            f"{figures['log_likelihood_sd']:.1f}, so chains stick. Raise engine.particles, or check the model."
+        )
+        doubts += (Notice("noisy-likelihood", message),)
+    return problem.posterior(
+        with_predictions(drawn, len(problem.days), rng),
+        parameters=drawn.parameters,
+        sample_stats={"lp": held.log_target},
+        tables={"convergence": checks.table} if len(checks.table) else {},
+        diagnostics=checks.diagnostics | figures,
+        notices=checks.notices + doubts,
+        evidence=evidence,
+    )
+
+
+def _evidence(problem: Problem, moves: chains.Moves) -> tuple[Evidence | str, dict, tuple[Notice, ...]]:
+    log_evidence, se, effective = importance(moves)
+    if effective < _FEWEST_EFFECTIVE:
+        return "too few proposals carry weight to estimate it; raise engine.warmup or engine.particles", {}, ()
+    pareto_k = arviz_calls.psis(moves.log_weight[~moves.walked])[1]
+    figures = {"evidence_ess": float(effective), "evidence_pareto_k": float(min(pareto_k, 99.0))}
+    doubts: tuple[Notice, ...] = ()
+    if pareto_k > 0.7 and effective < 0.2 * np.sum(~moves.walked):
+        message = (
+            f"A few proposals carry much of the evidence (Pareto k {pareto_k:.2f}), so its error may be larger than "
+            "stated. Before comparing models, raise engine.warmup or engine.particles."
+        )
+        doubts = (Notice("evidence-imprecise", message),)
+    return Evidence(log_evidence, se, problem.digest()), figures, doubts

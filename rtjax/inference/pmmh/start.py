@@ -1,0 +1,127 @@
+"""Find the posterior, and the filter and number of particles that estimate its density well enough."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rtjax.errors import InputError
+from rtjax.inference.particle import memory, parallel
+from rtjax.inference.particle.engine import impossible
+from rtjax.inference.pmmh import guide
+from rtjax.inference.pmmh.estimator import BATCH, Estimator, new_seeds, prior_draws
+from rtjax.inference.pmmh.mixture import Mixture, flattened
+from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.protocols import Progress
+from rtjax.statespace.protocol import Problem
+
+_MOST_ROUNDS = 20
+_POINTS, _REPEATS = 4, 8
+_CHECK_PARTICLES = 2048
+
+
+class _Range(NamedTuple):
+    fewest: int
+    most: int
+    variance: float
+    """Of the log likelihood, to aim for. The guide's fixed cost makes a lower one worth having."""
+
+
+_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(32, 1024, 0.6)
+
+
+class Start(NamedTuple):
+    estimator: Estimator
+    mixture: Mixture
+    points: np.ndarray  # (point, parameter): draws from about the posterior
+    variance: float
+    """Of the estimated log likelihood there."""
+
+
+def find_start(
+    settings: PMMHSettings, plain: Estimator, problem: Problem, rng: np.random.Generator, progress: Progress
+) -> Start:
+    """``plain`` is a bootstrap estimator with any number of particles."""
+    obstacle = None if settings.filter == "bootstrap" else guide.obstacle(plain.model, plain.series)
+    if obstacle and settings.filter == "guided":
+        raise InputError(f"The guided filter cannot run this model, because {obstacle}. Set engine.filter=auto.")
+    if settings.filter != "bootstrap" and not obstacle:
+        start = _start(settings, plain, True, problem, rng, progress)
+        if settings.filter == "guided" or not _bootstrap_is_better(start, rng):
+            return start
+    return _start(settings, plain, False, problem, rng, progress)
+
+
+def _start(
+    settings: PMMHSettings, plain: Estimator, guided: bool, problem: Problem, rng: np.random.Generator, show: Progress
+) -> Start:
+    limits = _GUIDED if guided else _BOOTSTRAP
+    each = memory.bytes_per_particle(plain.model, plain.series, record=True) * parallel.workers(settings.chains)
+    estimator = plain.with_particles(settings.particles or limits.fewest)
+    each *= BATCH if guided else estimator.batch
+    memory.require_room(estimator.method.particles, each)
+    most = settings.particles or min(limits.most, memory.most_particles(each))
+
+    points = np.asarray(prior_draws(plain.model, new_seeds(rng, 1)[0], np.zeros(1024)))
+    points = points[np.isfinite(points).all(axis=1)]
+    if guided:
+        estimator = estimator.centred_on(np.median(points, axis=0))
+    count = min(32 * (points.shape[1] + 1), 512) if points.shape[1] else BATCH
+    while not np.isfinite((first := estimator.all(points[:count], new_seeds(rng, count))).log_target).any():
+        if estimator.method.particles >= most:
+            raise impossible(problem, first.failed_at.max())
+        estimator = estimator.with_particles(min(8 * estimator.method.particles, most))
+
+    logs = np.where(np.isfinite(first.log_target), first.log_likelihood, -np.inf)
+    estimator, mixture, points = _search(estimator, points[:count], logs, rng, show)
+    while (variance := _variance(estimator, points, rng)[1]) > limits.variance and estimator.method.particles < most:
+        show("Choosing the number of particles", estimator.method.particles, most)
+        factor = 2 ** int(np.ceil(np.log2(min(variance / limits.variance, 8))))  # the variance falls as 1 / particles
+        estimator = estimator.with_particles(min(factor * estimator.method.particles, most))
+    return Start(estimator, mixture, points, variance)
+
+
+def _search(
+    estimator: Estimator, points: np.ndarray, logs: np.ndarray, rng: np.random.Generator, show: Progress
+) -> tuple[Estimator, Mixture, np.ndarray]:
+    """Adaptive importance sampling from weighted prior draws. Flattened weights move each proposal only part way."""
+    count, size = points.shape
+    covariance, heights = np.diag(np.var(points, axis=0)), []
+    for round_ in range(_MOST_ROUNDS):
+        weights, power = flattened(logs, count / 5)
+        mixture = Mixture.fit(points, weights, covariance, rng)
+        stalled = len(heights) > 2 and heights[-1] < heights[-3] + 1
+        if power > 0.7 or stalled or not size or round_ == _MOST_ROUNDS - 1:
+            break
+        show("Finding a start", round_ + 1, _MOST_ROUNDS)
+        if estimator.reference is not None:
+            estimator = estimator.centred_on(mixture.centres[0])
+        proposed, covariance = mixture.draw(rng, count), mixture.covariance
+        targets = estimator.all(proposed, new_seeds(rng, count)).log_target
+        if np.isfinite(targets).any():
+            points, logs = proposed, targets - mixture.log_density(proposed)
+            heights.append(np.sort(targets)[-count // 4])
+    show("Finding a start", _MOST_ROUNDS, _MOST_ROUNDS)
+    if estimator.reference is not None:
+        estimator = estimator.centred_on(mixture.centres[0])
+    return estimator, mixture, points[rng.choice(count, count, p=weights / weights.sum())]
+
+
+def _variance(estimator: Estimator, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """The log of the mean likelihood at the first few points, and the mean variance of the log likelihood there."""
+    vectors = np.repeat(points[:_POINTS], _REPEATS, axis=0)
+    logs = estimator.all(vectors, new_seeds(rng, len(vectors))).log_likelihood.reshape(_POINTS, _REPEATS)
+    variance = np.var(logs, axis=1, ddof=1).mean() if np.isfinite(logs).all() else np.inf
+    return special.logsumexp(logs, axis=1) - np.log(_REPEATS), float(variance)
+
+
+def _bootstrap_is_better(start: Start, rng: np.random.Generator) -> bool:
+    """A guide follows one mode of the states. If there are others, the bootstrap filter finds more likelihood."""
+    plain = replace(start.estimator, reference=None).with_particles(_CHECK_PARTICLES)
+    (guided, variance), (unguided, plain_variance) = (_variance(e, start.points, rng) for e in (start.estimator, plain))
+    if plain_variance <= variance > _GUIDED.variance:
+        return True
+    with np.errstate(invalid="ignore"):
+        error = np.sqrt((variance + min(plain_variance, 4.0)) / (_POINTS * _REPEATS))
+        return bool(np.median(unguided - guided) > 0.2 + 3 * error)
