@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpyro
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
@@ -32,6 +33,6 @@ def program(model: StateSpaceModel, series: Series) -> None:
 
 def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, Any] | None = None) -> dict:
     """One draw of every site. ``fixed`` gives chosen sites their values; a site of a step takes one for each step."""
-    seeded = handlers.seed(handlers.substitute(program, data=fixed or {}), key)
+    seeded = handlers.seed(handlers.substitute(program, data=jax.tree.map(jnp.asarray, fixed or {})), key)
     trace = handlers.trace(seeded).get_trace(model, Series(inputs, {}, {}))
     return {name: site["value"] for name, site in trace.items() if site["type"] in ("sample", "deterministic")}

@@ -50,7 +50,7 @@ class NUTS(Settings):
         )
 
     def _sample(self, sampler: Sampler, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Chains run in threads: their trajectories differ in length, so under ``vmap`` each would wait for the rest."""
+        """Chains run in threads: trajectories differ in length, so under ``vmap`` each would wait for the rest."""
         done, stopped, devices = [0] * self.chains, threading.Event(), jax.devices()
         if jax.config.jax_default_device is not None:
             devices = jax.devices(getattr(jax.config.jax_default_device, "platform", jax.config.jax_default_device))

@@ -137,17 +137,17 @@ def _imports(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Imported infections by day, each case spread back over its delay, and the pressure of infection from them.
 
-    Where cases are not known (missing days, and after the data) imports go on at their recent rate.
+    Before and after the data, imports arrive at the rate of the nearest four weeks; on missing days, at the mean rate.
     """
     counts = observations.counts("imported")
     if np.any(counts.value < 0):
         dates = observations.calendar.labels(counts.day[counts.value < 0])
         raise InputError(f"{observations.source} has negative imported cases on {dates}. Correct the file there.")
-    lead = len(delay) - 1
-    recent = counts.day > counts.day[-1] - 28
-    reported = np.full(len(days) + 2 * lead, counts.value.sum() / counts.span.sum())
+    lead = len(generation_time) + len(delay)
+    early, recent = counts.day < counts.day[0] + 28, counts.day > counts.day[-1] - 28
+    reported = np.full(lead + len(days) + len(delay) - 1, counts.value.sum() / counts.span.sum())
+    reported[:lead] = counts.value[early].sum() / counts.span[early].sum()
     reported[lead + counts.day[-1] - days[0] :] = counts.value[recent].sum() / counts.span[recent].sum()
-    reported[:lead] = 0.0
     for day, span, value in zip(*counts, strict=True):
         reported[lead + day - days[0] - span + 1 : lead + day - days[0] + 1] = value / span
     infected = np.correlate(reported, delay, mode="valid")

@@ -37,6 +37,8 @@ class RtPrior:
             "amplitude": numpyro.sample("rt_amplitude", dist.LogNormal(np.log(0.15), 0.8)),
             "day": numpyro.deterministic("change_day", self.change_window @ jnp.stack([1 - place, place])),
             "size": numpyro.deterministic("change_log_ratio", size),
+            # Steps start from a level of their own. The smooth part would have to grow to supply it, and mimic them.
+            "level": numpyro.sample("_rt_level", dist.Normal(0.0, 0.5), infer=EFFECT) if steps.batch_shape[0] else 0.0,
             "interventions": numpyro.sample("intervention_log_ratio", steps, infer=EFFECT),
         }
 
@@ -54,4 +56,4 @@ class RtPrior:
 
     def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: Day) -> jax.Array:
         change = 0.5 * params["size"] * jnp.tanh((day.index - params["day"]) / 3.5)
-        return params["amplitude"] * state[0] + change + jnp.sum(params["interventions"] * day.interventions)
+        return params["amplitude"] * state[0] + change + params["level"] + jnp.sum(params["interventions"] * day.interventions)

@@ -1,0 +1,81 @@
+"""What can be checked without fitting."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro.infer.util import log_density
+
+import rtjax
+from rtjax.data.reading import read
+from rtjax.durations import Duration
+from rtjax.errors import InputError
+from rtjax.models import Renewal
+from rtjax.models.renewal import truncation
+from rtjax.models.renewal.kernels import Kernel
+from rtjax.statespace import generative, sites
+
+TABLE = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=40), "cases": 50 + np.arange(40) % 5})
+
+
+def bind(table=TABLE, **settings):
+    model = Renewal(generation_time="gamma:4.7,2.9", **settings)
+    return model.bind(read(table, model.needs), 14)
+
+
+def test_the_generation_time_is_required_and_the_error_shows_one():
+    with pytest.raises(InputError, match="--generation-time gamma:4.7,2.9"):
+        rtjax.fit(TABLE)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"population": 1000}, "more than the population"),
+        ({"interventions": ["2025-01-01"]}, "2025-01-01 is not after the first day"),
+        ({"holidays": [3]}, "write it like 2024-03-31"),
+        ({"delay_uncertainty": (1, 1)}, "needs a delay"),
+        ({"delay": "fixed:3", "delay_uncertainty": (1, 1)}, "Only a gamma"),
+        ({"clean": False, "table": TABLE.assign(cases=TABLE.cases.where(TABLE.index != 9, -4))}, "2024-01-10"),
+    ],
+)
+def test_contradictions_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        bind(**settings)
+
+
+def test_incubation_and_delay_add_up():
+    pmf = bind(incubation="lognormal:5,2", delay="gamma:3,2").dynamics.signals[0].delay.nominal
+    assert pmf @ np.arange(len(pmf)) == pytest.approx(8, abs=0.05)
+
+
+def test_an_uncertain_kernel_is_the_discretisation_at_its_own_mean_and_sd():
+    kernel = Kernel.of(Duration.of("gamma:5,2"), first_day=1, uncertainty=(1.0, 0.5))
+    drawn = sites.call(kernel.sample, "time", draw=lambda *_: np.array([0.8, -0.3]))
+    exact = Duration.of(f"gamma:{drawn.outputs['time_mean']},{drawn.outputs['time_sd']}").pmf(first_day=1)[1:]
+    assert np.asarray(drawn.value)[: len(exact)] == pytest.approx(exact, abs=0.004)
+
+
+def test_the_program_follows_the_renewal_equation_and_numpyro_can_score_it():
+    problem = bind(delay="gamma:7,3.5", weekday_effect=False)
+    fixed = {"infection_noise": np.zeros(64), "log_first_pressure": 9.0}
+    drawn = generative.simulate(problem.dynamics, problem.series.inputs, jax.random.key(0), fixed)
+    pressure = np.convolve(drawn["infections"], Duration.of("gamma:4.7,2.9").pmf(first_day=1))[30:64]
+    assert np.asarray(drawn["infections"][30:]) == pytest.approx(drawn["rt"][30:] * pressure, rel=0.005)
+    latent = {name: value for name, value in drawn.items() if name != "cases"}
+    assert np.isfinite(log_density(generative.program, (problem.dynamics, problem.series), {}, latent)[0])
+
+
+def test_reporting_delays_are_learned_by_weekday():
+    """Nothing is reported on a Sunday: what is due then comes on Monday."""
+    cells = []
+    for date in pd.date_range("2024-01-01", "2024-03-31"):
+        for late, count in enumerate([5000, 3000, 2000]):
+            due = date + pd.Timedelta(days=late)
+            cells.append((date, due + pd.Timedelta(days=int(due.weekday() == 6)), count))
+    table = pd.DataFrame(cells, columns=["date", "report_date", "cases"]).groupby(["date", "report_date"]).sum()
+    table = table.reset_index()
+    needs = Renewal(generation_time="fixed:4").needs
+    on_wednesday = truncation.learned(read(table[table.report_date <= "2024-03-27"], needs))
+    assert on_wednesday.odds == pytest.approx([1, 0.25, 0], abs=0.01)
+    assert on_wednesday.sd[:2].max() < 0.1
