@@ -11,7 +11,7 @@ from rtjax.data.observations import Observations
 from rtjax.errors import Notice
 from rtjax.plans import Plan
 from rtjax.posterior import Evidence, Posterior
-from rtjax.results import storage, summary
+from rtjax.results import folders, storage, summary
 from rtjax.results.record import Record
 
 if TYPE_CHECKING:
@@ -36,6 +36,29 @@ class Fit:
     def latest(self) -> pd.DataFrame:
         """For each group: Rt on the last day that the data inform well, P(Rt > 1), and doubling or halving time."""
         return self._record.latest.copy()
+
+    def forecasts(
+        self, variable: str | None = None, *, weekly: bool | None = None, location: str | None = None
+    ) -> pd.DataFrame:
+        """Quantiles of the forecast of one observed role, in the hubverse format.
+
+        ``weekly`` gives totals of weeks, Sunday to Saturday; by default it is as the fit was made. ``location`` is by
+        default the value that ``where`` chose, if it chose one.
+        """
+        from rtjax.results.hub import forecast_table
+
+        settings = self._record.settings
+        chosen = list(settings["data"].get("where", {}).values())
+        if location is None:
+            location = chosen[0] if len(chosen) == 1 and isinstance(chosen[0], str) else "all"
+        return forecast_table(
+            self.posterior,
+            self.observations,
+            weekly=settings["weekly"] if weekly is None else weekly,
+            levels=self._record.levels,
+            location=location,
+            variable=variable,
+        )
 
     @cached_property
     def draws(self) -> "xr.DataTree":
@@ -106,12 +129,20 @@ class Fit:
             pyplot.close(figure)  # A notebook shows the returned figure, and would show an open one a second time.
         return figure
 
-    def save(self, folder: str | os.PathLike[str], *, report: bool = True, truth: pd.DataFrame | None = None) -> Path:
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        report: bool = True,
+        forecasts: bool = False,
+        truth: pd.DataFrame | None = None,
+    ) -> Path:
         """Write the output folder. An earlier fit there is replaced; any other file is left alone.
 
-        ``report=False`` leaves out ``summary.png`` and ``report.html``.
+        ``report=False`` leaves out ``summary.png`` and ``report.html``. ``forecasts=True`` adds ``forecasts.csv``.
         """
-        return storage.save(self._record, folder, report=report, truth=truth)
+        table = self.forecasts() if forecasts else None
+        return folders.publish(folder, *storage.render(self._record, report=report, forecasts=table, truth=truth))
 
     def update(self, rows: Any, **options: Any) -> "Fit":
         """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this."""

@@ -30,6 +30,7 @@ def fit(
     delay: Any = None,
     horizon: int | None = None,
     seed: int | None = None,
+    weekly: bool | None = None,
     device: str | None = None,
     progress: bool | Progress = True,
     checkpoints: str | os.PathLike[str] | None = None,
@@ -48,6 +49,7 @@ def fit(
         delay: The model's setting of that name: the time from infection to report.
         horizon: Days to forecast; 14 by default.
         seed: The same seed gives the same result; 0 by default.
+        weekly: Whether ``Fit.forecasts`` gives totals of weeks, Sunday to Saturday.
         device: ``"cpu"`` or ``"gpu"``; JAX's own choice by default.
         progress: Whether to show bars in a terminal, or a function of (task, done, total).
         checkpoints: A folder where a long run keeps what it needs to resume.
@@ -67,6 +69,7 @@ def fit(
         delay=delay,
         horizon=horizon,
         seed=seed,
+        weekly=weekly,
         device=device,
         **reading,
     )
@@ -106,4 +109,5 @@ def conclude(plan: Plan, observations: Observations, posterior: Posterior, timin
     """Check a finished posterior, and gather all notices on it."""
     require_finite(posterior, observations.calendar)
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices)))
-    return Fit(Record.new(replace(posterior, notices=notices), observations, plan.to_plain(), timings), plan)
+    posterior = replace(posterior, notices=notices)
+    return Fit(Record.new(posterior, observations, plan.to_plain(), timings, tuple(plan.model.needs.levels)), plan)

@@ -33,6 +33,8 @@ class Plan:
     seed: int = 0
     device: str | None = None
     notices: tuple[Notice, ...] = ()
+    weekly: bool = False
+    """Whether forecasts are exported and scored as totals of weeks, Sunday to Saturday."""
 
     def to_plain(self) -> dict[str, Any]:
         """JSON values, laid out as a run file is."""
@@ -42,6 +44,7 @@ class Plan:
             "data": to_plain(self.reading),
             "horizon": self.horizon,
             "seed": self.seed,
+            "weekly": self.weekly,
         }
 
     @classmethod
@@ -55,6 +58,7 @@ class Plan:
             build(ReadOptions, plain["data"]),
             plain["horizon"],
             plain["seed"],
+            weekly=plain["weekly"],
         )
 
 
@@ -68,6 +72,7 @@ def make_plan(
     delay: Any = None,
     horizon: int | None = None,
     seed: int | None = None,
+    weekly: bool | None = None,
     device: str | None = None,
     **reading: Any,
 ) -> Plan:
@@ -77,6 +82,8 @@ def make_plan(
     if config is not None:
         given |= {table: _from_working_folder(given[table]) for table in ("model", "engine")}
     devices.check_kind(device)
+    if not isinstance(weekly := _first(weekly, file.weekly, False), bool):
+        raise InputError(f"weekly cannot be {weekly!r:.40}. Give true or false.")
     unused: list[str] = []
     with relative_to(file.folder):
         model = _model(model, file.model, given["model"], unused)
@@ -90,6 +97,7 @@ def make_plan(
         whole_number("seed", _first(seed, file.seed, 0), 0, MOST_SEED),
         device,
         (Notice("unused-settings", message, "note"),) if unused else (),
+        weekly,
     )
 
 
@@ -106,7 +114,7 @@ def by_table(settings: Mapping[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {table: {} for table in TABLES}
     for key, value in settings.items():
         path = str(key).strip().split(".")
-        if len(path) == 1 and path[0] in ("horizon", "seed", "model", "engine"):
+        if len(path) == 1 and path[0] in ("horizon", "seed", "weekly", "model", "engine"):
             raise InputError(f"{key} is not a setting of the model. Give it as --{key} (in Python, {key}=).")
         if len(path) == 1 or path[0] not in TABLES:
             path.insert(0, "model")

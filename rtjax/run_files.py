@@ -9,7 +9,7 @@ from typing import Any
 from rtjax.errors import InputError, suggest
 
 TABLES = ("model", "engine", "data")
-_VALUES = ("horizon", "seed")
+_VALUES = ("horizon", "seed", "weekly")
 _MOST_BYTES = 2**22
 
 
@@ -23,6 +23,7 @@ class RunFile:
     data: dict[str, Any] = field(default_factory=dict)
     horizon: Any = None
     seed: Any = None
+    weekly: Any = None
 
 
 def read_run_file(path: str | os.PathLike[str]) -> RunFile:

@@ -32,6 +32,9 @@ GenerationTime = Annotated[
     ),
 ]
 Delay = Annotated[str | None, option("--delay", "D", "Days from infection to report, in the same forms.")]
+Forecasts = Annotated[
+    bool, typer.Option("--forecasts", help="Also write forecasts.csv, in the hubverse format. --weekly implies it.")
+]
 Workers = Annotated[int | None, option("--workers", "N", "Start this many Dask workers on this machine.")]
 Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Use the Dask cluster at this address.")]
 
@@ -60,6 +63,10 @@ def _fit_options(
     cumulative: Annotated[
         bool | None, typer.Option("--cumulative/--no-cumulative", help="Whether the counts are running totals.")
     ] = None,
+    weekly: Annotated[
+        bool | None,
+        typer.Option("--weekly/--no-weekly", help="Export and score forecasts as totals of weeks, Sunday to Saturday."),
+    ] = None,
     device: Annotated[str | None, option("--device", "cpu|gpu", "Where to compute. The default is JAX's.")] = None,
 ) -> dict[str, Any]:
     """The arguments of ``rtjax.fit`` that these flags stand for."""
@@ -77,6 +84,7 @@ def _fit_options(
         "columns": pairs("--column", "ROLE=NAME", column) or None,
         "where": pairs("--where", "COLUMN=VALUE", where) or None,
         "cumulative": cumulative,
+        "weekly": weekly,
         "device": device,
     }
     return {name: value for name, value in values.items() if value is not None}

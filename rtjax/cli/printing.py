@@ -1,8 +1,9 @@
 """What commands print. Text is never read as markup, so users' names stay as they are."""
 
 import re
+import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -37,12 +38,15 @@ def show_table(table: "pd.DataFrame") -> None:
         say("  ".join(row).rstrip())
 
 
-def deliver(fit: "Fit", out: Path, truth: "pd.DataFrame | None" = None) -> None:
+def deliver(fit: "Fit", out: Path, **saving: Any) -> None:
     """Print a fit and save it. An unreliable one is saved too, and then ends the command with status 1."""
+    from rtjax.results.storage import CHECKPOINTS
+
     try:
         say(f"{fit!r}\n")
     finally:  # a closed pipe must not cost the fit
-        folder = fit.save(out, truth=truth)
+        folder = fit.save(out, **saving)
+    shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
     say(f"Saved to {folder}. Open {folder / 'report.html'} in a browser.")
     if not fit.reliable:
         complain("The fit is unreliable, for the reasons above. It was saved so that you can inspect it.")

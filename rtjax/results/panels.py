@@ -81,8 +81,8 @@ def compact(value: float, position: Any = None) -> str:
     """A tick's label: 25k and 1.5M, so that no axis needs a wide margin or a factor in its corner."""
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e3 * size:
-            return f"{value / size:.4g}{suffix}"
-    return f"{round(value, 12) + 0.0:.4g}"
+            return f"{value / size:.6g}{suffix}"
+    return f"{round(value, 12) + 0.0:.6g}"
 
 
 def shortened(text: Any, most: int) -> str:
@@ -114,8 +114,8 @@ def _range(rows: pd.DataFrame) -> tuple[float, float]:
     inner, outer = rows["upper_50"].fillna(median), rows["upper_90"].fillna(median)
     high = min(outer.max(), max(1.25 * inner.max(), 1.1 * outer.quantile(0.85), median.max()))
     lowest = rows["lower_90"].fillna(median).min()
-    counted = rows["variable"].iloc[0] in ("rt", "infections", *VALUE_ROLES)
-    low = 0.0 if (counted and median.min() >= 0) or 0 <= lowest < 0.5 * high else lowest
+    counted = rows["variable"].iloc[0] in ("infections", *VALUE_ROLES)
+    low = 0.0 if (counted and median.min() >= 0) or 0 <= lowest < 0.15 * high else lowest
     return float(low), float(outer.max() if low < 0 else high)
 
 

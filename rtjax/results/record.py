@@ -34,14 +34,21 @@ class Record:
     """In seconds."""
     versions: dict[str, str]
     created: str
+    levels: tuple[str, ...] = ()
+    """The roles that were read as they stand on each day, and not as new counts."""
 
     @classmethod
     def new(
-        cls, posterior: Posterior, observations: Observations, settings: dict[str, Any], timings: Mapping[str, float]
+        cls,
+        posterior: Posterior,
+        observations: Observations,
+        settings: dict[str, Any],
+        timings: Mapping[str, float],
+        levels: tuple[str, ...] = (),
     ) -> "Record":
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         rounded = {name: round(seconds, 3) for name, seconds in timings.items()}
-        return cls(posterior, observations, settings, rounded, dict(versions()), now)
+        return cls(posterior, observations, settings, rounded, dict(versions()), now, levels)
 
     @property
     def calendar(self) -> Calendar:

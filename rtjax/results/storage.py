@@ -23,6 +23,7 @@ from rtjax.results.record import Record
 from rtjax.results.text import csv_bytes
 
 ESTIMATES, DRAWS, FIGURE, REPORT = "estimates.csv", "draws.nc", "summary.png", "report.html"
+FORECASTS = "forecasts.csv"
 CHECKPOINTS = ".rtjax-checkpoints"
 """The folder, within an output folder, from which an unfinished run resumes."""
 
@@ -37,20 +38,25 @@ class Output(NamedTuple):
     manifest: dict[str, Any]
 
 
-def check_out(folder: str | os.PathLike[str]) -> None:
+def check_out(folder: str | os.PathLike[str], *, forecasts: bool = False) -> None:
     """Refuse, before fitting, a folder that the fit could not be saved to."""
-    folders.check_writable(folder, (ESTIMATES, DRAWS, FIGURE, REPORT))
+    folders.check_writable(folder, (ESTIMATES, DRAWS, FIGURE, REPORT, *([FORECASTS] if forecasts else [])))
 
 
-def save(record: Record, folder: str | os.PathLike[str], *, report: bool, truth: pd.DataFrame | None = None) -> Path:
-    return folders.publish(folder, *render(record, report=report, truth=truth))
-
-
-def render(record: Record, *, report: bool, keep_draws: bool = True, truth: pd.DataFrame | None = None) -> Output:
+def render(
+    record: Record,
+    *,
+    report: bool,
+    keep_draws: bool = True,
+    forecasts: pd.DataFrame | None = None,
+    truth: pd.DataFrame | None = None,
+) -> Output:
     """The files of an output folder."""
     files = {ESTIMATES: csv_bytes(record.estimates)}
     for name, table in record.tables.items():
         files.setdefault(re.sub(r"[^\w-]", "_", name) + ".csv", csv_bytes(table))
+    if forecasts is not None:
+        files[FORECASTS] = csv_bytes(forecasts)
     if keep_draws:
         files[DRAWS] = netcdf.to_bytes(draws.arviz_groups(record) | _own_groups(record))
     if report:
@@ -109,6 +115,7 @@ def _manifest(record: Record) -> dict[str, Any]:
         "data": {
             "source": data.source,
             "hash": data.digest(),
+            "levels": record.levels,
             "dated": data.calendar.dated,
             "first_date": _plain_date(data.calendar.dates(data.first_day)[()]),
             "last_date": _plain_date(data.calendar.dates(data.last_day)[()]),
@@ -169,7 +176,8 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
         raise ValueError("the draws are those of another fit")
     notices = tuple(Notice(**notice) for notice in data["notices"])
     observations = Observations(_unpacked(own["observations"]), Calendar(data["dated"]), data["source"], notices)
-    return Record(posterior, observations, *(manifest[key] for key in ("settings", "timings", "versions", "created")))
+    settings, timings, versions, created = (manifest[key] for key in ("settings", "timings", "versions", "created"))
+    return Record(posterior, observations, settings, timings, versions, created, tuple(data["levels"]))
 
 
 def _packed(table: pd.DataFrame) -> np.ndarray:

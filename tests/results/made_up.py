@@ -61,5 +61,5 @@ def made_up(groups=(), dated=True, **changes):
     table = pd.concat(rows).sort_values("day", kind="stable").reset_index(drop=True)
     table.loc[4, "cases"] = np.nan
     observations = Observations(table, Calendar(dated), "<u>cases</u>.csv")
-    settings = {"model": {"name": "Toy"}, "engine": None, "data": {}, "horizon": HORIZON, "seed": 3}
+    settings = {"model": {"name": "Toy"}, "engine": None, "data": {}, "horizon": HORIZON, "seed": 3, "weekly": False}
     return Fit(Record.new(replace(posterior, **changes), observations, settings, {"fit": 1.0}))

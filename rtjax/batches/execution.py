@@ -1,0 +1,172 @@
+"""Runs independent jobs, in this process or on Dask. Batches and backtests both go through here."""
+
+import logging
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+from rtjax.errors import InputError, RtjaxError
+from rtjax.plans import whole_number
+
+Key, Job, Result = TypeVar("Key"), TypeVar("Job"), TypeVar("Result")
+
+MOST_WORKERS = 1024
+
+_JOBS_PER_THREAD = 3
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 120
+
+
+class Failure(NamedTuple):
+    """Why a job gave no result."""
+
+    reason: str
+    exit_status: int = 1
+    """2 for bad input, 1 for anything else."""
+
+
+def run_all(
+    function: Callable[[Job], Result],
+    jobs: Iterable[tuple[Key, Job]],
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> Generator[tuple[Key, Result | Failure], None, None]:
+    """Yield each job's key and result as it finishes. A job that fails never stops the others.
+
+    ``workers`` starts that many processes on loopback; ``scheduler`` is the address of a Dask scheduler, or a
+    ``Client``; with neither, the jobs run here. ``jobs`` is drawn on only as workers fall free, so memory stays flat.
+    """
+    check_cluster(workers, scheduler)
+    pending = iter(jobs)
+    if workers is None and scheduler is None:
+        yield from ((key, attempt(function, job)) for key, job in pending)
+    elif first := list(islice(pending, 1)):  # with nothing to do, no cluster is started
+        with _client(workers, scheduler) as client:
+            yield from _on_dask(client, function, first, pending)
+
+
+def check_cluster(workers: int | None, scheduler: Any) -> None:
+    """Refuse options that cannot work, before anything is read or written."""
+    if workers is not None and scheduler is not None:
+        raise InputError("Give either --workers, for a cluster on this machine, or --scheduler, but not both.")
+    if workers is not None:
+        whole_number("workers", workers, 1, MOST_WORKERS)
+    if workers is not None or scheduler is not None:
+        _distributed()
+
+
+def attempt(function: Callable[[Job], Result], job: Job) -> Result | Failure:
+    """The result of one job, or the reason why it has none."""
+    try:
+        return function(job)
+    except RtjaxError as error:
+        return Failure(str(error), error.exit_status)
+    except Exception as error:
+        return Failure(f"Unexpected {type(error).__name__}: {error!s:.500}")
+
+
+def _on_dask(client: Any, function: Any, first: list[Any], pending: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
+    distributed = _distributed()
+    keys: dict[Any, Any] = {}
+    running = distributed.as_completed(loop=client.loop)
+
+    def submit(jobs: Iterable[tuple[Any, Any]]) -> None:
+        for key, job in jobs:
+            # Dask searches lists, tuples and dataclasses for futures, and rebuilds them; it leaves a _Sealed alone.
+            future = client.submit(_Sealed(function, job), pure=False)
+            keys[future] = key
+            running.add(future)
+
+    def top_up() -> None:
+        room = _JOBS_PER_THREAD * max(1, sum(client.nthreads().values())) - len(keys)
+        submit(islice(pending, max(0, room)))
+
+    try:
+        submit(first)
+        top_up()
+        for future in running:
+            try:
+                result = future.result()
+            except distributed.KilledWorker:
+                result = Failure("Each worker that ran this job died. It may need more memory than a worker has.")
+            except Exception as error:
+                if future.cancelled() or client.status != "running":
+                    raise
+                result = Failure(f"A worker could not run the job ({error!r:.300}). Is the same rtjax installed on it?")
+            key = keys.pop(future)
+            future.release()
+            yield key, result
+            top_up()
+    except (OSError, distributed.CancelledError) as error:
+        raise RtjaxError(f"The connection to the Dask scheduler was lost ({error!r:.200}). Run again.") from None
+    finally:
+        for future in keys:
+            future.release()
+
+
+class _Sealed:
+    """A job with its function, as one task."""
+
+    def __init__(self, function: Any, job: Any) -> None:
+        self.function, self.job, self.__name__ = function, job, "rtjax"
+
+    def __call__(self) -> Any:
+        return attempt(self.function, self.job)
+
+
+@contextmanager
+def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    distributed = _distributed()
+    with ExitStack() as stack:
+        if workers is not None:
+            cluster = stack.enter_context(_local_cluster(workers))
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        elif isinstance(scheduler, distributed.Client):
+            client = scheduler
+        else:
+            try:
+                client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"Cannot reach a Dask scheduler at {scheduler}: {error}. Give the address that `dask scheduler` "
+                    "prints, such as tcp://127.0.0.1:8786, or use --workers for a cluster on this machine."
+                ) from None
+            stack.enter_context(client)
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"No worker joined the Dask scheduler in {_WORKER_SECONDS} s. Start some with `dask worker ADDRESS`."
+            ) from None
+        yield client
+
+
+def _local_cluster(workers: int) -> Any:
+    """Every port is on loopback, and there is no dashboard."""
+    return _distributed().LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        worker_dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+        # Workers share any GPU, so none may claim most of its memory at the start.
+        env={"XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")},
+    )
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            '--workers and --scheduler need Dask. Install it with pip install ".[cluster]" in the rtjax checkout, '
+            "or leave them out to run in this process."
+        ) from None
+    return distributed

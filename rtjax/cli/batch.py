@@ -1,0 +1,63 @@
+"""``rtjax batch``."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtjax.cli.options import DataFile, Forecasts, OutFolder, Scheduler, Workers, option, with_fit_options
+from rtjax.cli.printing import complain, say, show_table
+
+_MOST_SHOWN, _MOST_REASONS = 60, 10
+_TABLE = "A table with a row for each series and a column for each setting, such as population."
+
+
+@partial(with_fit_options, several_run_files=True)
+def command(
+    file: DataFile,
+    by: Annotated[str | None, option("--by", "COLUMN", "The column that names each row's series.")] = None,
+    wide: Annotated[
+        bool, typer.Option("--wide", help="Instead of --by: each column but the date is a series.")
+    ] = False,
+    out: OutFolder = Path("rtjax-batch"),
+    settings_table: Annotated[Path | None, option("--settings-table", "FILE", _TABLE)] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    reports: Annotated[bool, typer.Option("--reports", help="Draw a figure and a report for each fit.")] = False,
+    draws: Annotated[bool, typer.Option("--draws/--no-draws", help="Whether to keep each fit's draws.nc.")] = True,
+    forecasts: Forecasts = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Fit every series of a file. Repeat the command to resume it.
+
+    Give --config several times to fit each series under each run file, and get their Bayes factors.
+    """
+    from rtjax.batches import batch
+
+    result = batch(
+        file,
+        by=by,
+        wide=wide,
+        out=out,
+        settings_table=settings_table,
+        workers=workers,
+        scheduler=scheduler,
+        reports=reports,
+        draws=draws,
+        forecasts=forecasts,
+        **options,
+    )
+    status = result.status
+    names = ["series"] if result.comparison is None else ["series", "run"]
+    if len(status) <= _MOST_SHOWN:
+        show_table(status[[*names, "status", "date", "rt", "lower_90", "upper_90", "probability_above_1"]])
+        say()
+    say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
+    troubled = status[status["status"] != "ok"]
+    for _, row in troubled.head(_MOST_REASONS).iterrows():
+        complain(f"{', '.join(row[names])}: {row['status']}. {row['reason']}")
+    if len(troubled):
+        complain(f"{len(troubled)} of {len(status)} fits failed or are unreliable: see {result.folder / 'status.csv'}.")
+        raise typer.Exit(1)
