@@ -30,6 +30,8 @@ class Table:
     decimal: str | None = None
     inherited: tuple[str | None, str | None] | None = None
     """For a part of a table, the date order and decimal mark that the whole showed."""
+    selected: Any = None
+    """The ``where`` that was applied. A part of the selection may lack some of its values, and is not at fault."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -96,7 +98,9 @@ class Table:
 
     def select(self, where: dict[str, str | tuple[str, ...]]) -> "Table":
         """The rows that ``--where`` asks for."""
-        table = self
+        if not where or where == self.selected:
+            return self
+        table = replace(self, selected=where)
         for column, wanted in where.items():
             labels = table.text(column)
             present = list(dict.fromkeys(labels))

@@ -1,0 +1,54 @@
+"""``rtjax backtest``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtjax.cli.options import DataFile, OutFolder, Scheduler, Workers, option, with_fit_options
+from rtjax.cli.printing import complain, say
+
+_ORIGINS = "The last day of data of each fit: dates with commas between them, or FIRST:LAST:STEP in days."
+_AS_OF = "A folder of the data as they stood on each date, in files such as 2024-03-31.csv."
+_OTHERS = "Another team's forecast file, or a folder of them, to score alongside. May be repeated."
+_TABLE = "A table with a row for each series and a column for each setting, such as population."
+
+
+@with_fit_options
+def command(
+    file: DataFile,
+    origins: Annotated[str, option("--origins", "DATES", _ORIGINS)],
+    by: Annotated[str | None, option("--by", "COLUMN", "The column that names each row's series.")] = None,
+    as_of: Annotated[Path | None, option("--as-of", "DIR", _AS_OF)] = None,
+    others: Annotated[list[Path] | None, option("--others", "PATH", _OTHERS)] = None,
+    variable: Annotated[str | None, option("--variable", "ROLE", "The count to score, such as deaths.")] = None,
+    settings_table: Annotated[Path | None, option("--settings-table", "FILE", _TABLE)] = None,
+    out: OutFolder = Path("rtjax-backtest"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Refit a model at past dates, and score its forecasts against FILE."""
+    from rtjax.evaluation.backtest_results import FILES
+    from rtjax.evaluation.backtesting import backtest
+    from rtjax.results.folders import check_writable
+
+    check_writable(out, FILES, kind="backtest")
+    result = backtest(
+        file,
+        origins=origins,
+        by=by,
+        as_of=as_of,
+        others=others,
+        variable=variable,
+        settings_table=settings_table,
+        workers=workers,
+        scheduler=scheduler,
+        **options,
+    )
+    folder = result.save(out)
+    say(f"{result!r}\n\nSaved to {folder}.")
+    if failed := int((result.fits["status"] == "failed").sum()):
+        complain(f"{failed} of {len(result.fits)} fits failed: see {folder / 'fits.csv'}.")
+        raise typer.Exit(1)

@@ -1,0 +1,54 @@
+"""What a forecast is held against: the totals that came to pass, and a flat forecast of them."""
+
+import numpy as np
+
+from rtjax.data.observations import Counts, Observations
+from rtjax.results.hub import Forecast, observed
+
+_DRAWS = 1000
+_MEMORY = 182
+
+
+def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
+    """Each target's value in the final data, (target,). NaN unless their rows cover exactly its days."""
+    counts = observed(final, forecast.variable, forecast.group)
+    if "report_day" in final.table:  # the latest dates are still filling up
+        longest = (final.table["report_day"] - final.table["day"]).max()
+        counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
+    values = np.full(len(forecast.last), np.nan)
+    for target, (first, last) in enumerate(zip(forecast.first, forecast.last, strict=True)):
+        rows = (counts.day >= first) & (counts.day <= last)
+        # A week is the rows dated within it, so a Monday that carries a weekend counts in the Monday's week.
+        unbroken = rows.any() and np.all(np.diff(counts.day[rows]) == counts.span[rows][1:])
+        if unbroken and counts.span[rows].sum() == last - first + 1:
+            values[target] = counts.value[rows].sum()
+    return values
+
+
+def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:
+    """The latest level, or the latest week's mean rate, carried forward. None without enough data.
+
+    Its errors are those that the same rule made at the same lead in the past half year, with either sign.
+    """
+    counts = observed(known, forecast.variable, forecast.group)
+    window = 1 if forecast.level else 7
+    if len(counts.day) < 2:
+        return None
+    days = np.arange(max(counts.day[0] - counts.span[0] + 1, counts.day[-1] - _MEMORY), counts.day[-1] + 1)
+    row = np.searchsorted(counts.day, days)
+    has_row = days > counts.day[row] - counts.span[row]
+    daily = np.interp(days, days[has_row], (counts.value / counts.span)[row][has_row])
+    running = np.append(0, np.cumsum(daily))
+    if len(days) <= window:
+        return None
+
+    draws = np.empty((_DRAWS, len(forecast.last)))
+    for target, (first, last) in enumerate(zip(forecast.first, forecast.last, strict=True)):
+        span, lead = min(last - first + 1, len(days)), last - days[-1]
+        tried = min(lead, max((len(days) - window) // 2, 1))  # a short history offers only shorter leads
+        ends = np.arange(max(window, span - tried), len(days) - tried + 1)
+        errors = (running[ends + tried] - running[ends + tried - span]) / span
+        errors -= (running[ends] - running[ends - window]) / window
+        spread = np.quantile(np.append(errors, -errors), (np.arange(_DRAWS) + 0.5) / _DRAWS) * np.sqrt(lead / tried)
+        draws[:, target] = np.maximum(daily[-window:].mean() + spread, 0) * (last - first + 1)
+    return forecast._replace(draws=draws)

@@ -1,0 +1,114 @@
+"""The fits of a backtest. A job holds only what was known at its origin, so nothing later can reach the model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rtjax.batches.naming import series_seed
+from rtjax.batches.series import observations_of, split
+from rtjax.data.observations import Calendar, Observations
+from rtjax.data.options import ReadOptions
+from rtjax.data.reading import read
+from rtjax.data.tables import Table, read_table
+from rtjax.errors import InputError, Notice
+from rtjax.evaluation.references import flat_forecast
+from rtjax.fitted import record_of
+from rtjax.fitting import fit_observations
+from rtjax.plans import Plan
+from rtjax.results.hub import ALL, Forecast, forecasts
+
+_MOST_STALE = 31
+
+
+class Job(NamedTuple):
+    series: str
+    origin: int
+    plan: Plan
+    piece: Observations | str
+    """Text says why the data could not be read."""
+    variable: str | None
+
+
+class Refit(NamedTuple):
+    forecasts: list[Forecast]
+    flat: list[Forecast]
+    notices: tuple[Notice, ...]
+    data: str
+    """The hash of the data that were fitted."""
+    seconds: float
+
+
+def refit(job: Job) -> Refit:
+    """Runs on a worker."""
+    if isinstance(job.piece, str):
+        raise InputError(job.piece)
+    plan, known = job.plan, job.piece
+    horizon = plan.horizon + job.origin - known.last_day  # the data may stop short of the origin
+    fit = fit_observations(
+        replace(plan, horizon=horizon, seed=series_seed(plan.seed, f"{job.series}:{job.origin}")), known
+    )
+    levels = plan.model.needs.levels
+    made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
+    flat = [found for each in made if (found := flat_forecast(known, each)) is not None]
+    return Refit(made, flat, tuple(fit.notices), known.digest(), record_of(fit).timings["fit_cpu"])
+
+
+@dataclass
+class Data:
+    """The series of a backtest, as they ended up and as they stood."""
+
+    by: str | None
+    plans: dict[str, Plan]
+    pieces: dict[str, Table]
+    final: dict[str, Observations] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)
+
+    def read_final(self) -> Calendar:
+        for series, piece in self.pieces.items():
+            try:
+                self.final[series] = self._read(series, piece, self.plans[series])
+            except InputError as error:
+                self.unreadable[series] = str(error)
+        if not self.final:
+            raise InputError(next(iter(self.unreadable.values())))
+        return next(iter(self.final.values())).calendar
+
+    def jobs(
+        self, origins: list[int], files: dict[int, Path], calendar: Calendar, variable: str | None
+    ) -> Iterator[tuple[tuple[str, int], Job]]:
+        reading = next(iter(self.plans.values())).reading
+        for origin in origins:
+            end = calendar.label(origin).removeprefix("day ")
+            pieces, problem = self.pieces, ""
+            if origin in files:
+                try:
+                    pieces = pieces_of(files[origin], self.by, reading)
+                except InputError as error:
+                    pieces, problem = {}, str(error)
+            for series, plan in self.plans.items():
+                known: Observations | str
+                try:
+                    if series in self.unreadable or series not in pieces:
+                        raise InputError(
+                            self.unreadable.get(series) or problem or f"{files[origin].name} lacks {series}."
+                        )
+                    known = self._read(series, pieces[series], replace(plan, reading=replace(plan.reading, end=end)))
+                    if origin - known.last_day > _MOST_STALE:
+                        raise InputError(f"{known.source} ends on {calendar.label(known.last_day)}, long before {end}.")
+                except InputError as error:
+                    known = str(error)
+                yield (series, origin), Job(series, origin, plan, known, variable)
+
+    def _read(self, series: str, piece: Table, plan: Plan) -> Observations:
+        if self.by is None:
+            return read(piece, plan.model.needs, plan.reading)
+        return observations_of(series, piece, plan, wide=False)
+
+
+def pieces_of(source: Any, by: str | None, reading: ReadOptions) -> dict[str, Table]:
+    """By series. A lone series is called after the ``--where`` that selects it, as a hub's location would be."""
+    if by is not None:
+        return split(source, by, reading)
+    values = [value for value in reading.where.values() if isinstance(value, str) and value]
+    return {values[0] if len(values) == 1 else ALL: read_table(source, reading)}

@@ -1,0 +1,187 @@
+"""A fit's forecasts as totals over days or weeks, and as a table in the hubverse format."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data.cleaning import clean
+from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.errors import InputError, suggest
+from rtjax.posterior import Posterior
+from rtjax.results.estimates import ALL, by_group
+
+LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+COLUMNS = [
+    "reference_date",
+    "target",
+    "horizon",
+    "target_end_date",
+    "location",
+    "output_type",
+    "output_type_id",
+    "value",
+]
+
+_PREFERRED = ("active", "cases", "admissions", "deaths", "positive", "recovered")
+_HUB_WORDS = {"cases": "case", "deaths": "death", "admissions": "hosp"}
+_SATURDAY = 5
+
+
+class Forecast(NamedTuple):
+    """Of one variable and group from one origin. Each target is the total from its ``first`` to its ``last`` day."""
+
+    variable: str
+    group: str
+    level: bool
+    """Whether a target is instead the value as it stands on its last day."""
+    weekly: bool
+    origin: int
+    first: np.ndarray
+    last: np.ndarray
+    draws: np.ndarray
+    """(draw, target)."""
+
+    @property
+    def target(self) -> str:
+        kind = "" if self.variable == "active" else "cum " if self.level else "inc "
+        return f"{'wk' if self.weekly else 'day'} {kind}{_HUB_WORDS.get(self.variable, self.variable)}"
+
+    @property
+    def horizon(self) -> np.ndarray:
+        """In days, or in weeks from 1 for the first that ends after the origin."""
+        return (self.last - self.origin + 6) // 7 if self.weekly else self.last - self.origin
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """(target, level)."""
+        return np.quantile(self.draws, LEVELS, axis=0).T
+
+    def location(self, series: str) -> str:
+        return series if self.group == ALL else self.group if series == ALL else f"{series}/{self.group}"
+
+
+def forecast_table(
+    posterior: Posterior,
+    observations: Observations,
+    *,
+    weekly: bool = False,
+    levels: tuple[str, ...] = (),
+    location: str = ALL,
+    variable: str | None = None,
+) -> pd.DataFrame:
+    """The forecast in the columns of ``forecasts.csv``. ``levels`` are the roles that the model reads as levels."""
+    found = forecasts(posterior, observations, weekly=weekly, levels=levels, variable=variable)
+    return pd.concat([hub_rows(each, observations.calendar, location) for each in found], ignore_index=True)
+
+
+def hub_rows(forecast: Forecast, calendar: Calendar, series: str) -> pd.DataFrame:
+    """A row for each target and quantile level."""
+    targets = np.repeat(np.arange(len(forecast.last)), len(LEVELS))
+    values = (
+        calendar.dates(np.full(len(targets), forecast.origin)),
+        forecast.target,
+        forecast.horizon[targets],
+        calendar.dates(forecast.last[targets]),
+        forecast.location(series),
+        "quantile",
+        np.tile(LEVELS, len(forecast.last)),
+        forecast.quantiles.ravel(),
+    )
+    return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
+
+
+def forecasts(
+    posterior: Posterior,
+    observations: Observations,
+    *,
+    weekly: bool = False,
+    levels: tuple[str, ...] = (),
+    variable: str | None = None,
+    origin: int | None = None,
+) -> list[Forecast]:
+    """One for each group, of the days after ``origin``: by default the last day of data."""
+    origin = observations.last_day if origin is None else origin
+    ahead = posterior.days > origin
+    known = [r for r in _PREFERRED if r in posterior.series and np.isfinite(posterior.series[r][0, 0, ahead]).any()]
+    if not known:
+        raise InputError("This fit has no forecast of any count. Use a model that forecasts, and a longer --horizon.")
+    if variable is not None and variable not in known:
+        raise InputError(f"This fit has no forecast of {variable!r}. {suggest(variable, known)}")
+    variable = variable or known[0]
+    series = posterior.series[variable]
+    series = series.reshape(-1, *series.shape[2:])
+    groups = by_group(posterior, series, 2)
+    level = variable == "active" or variable in levels
+    found = []
+    for group, draws in groups.items():
+        has_value = np.isfinite(draws[0])
+        day, draws = posterior.days[has_value], draws[:, has_value].astype(float)
+        if np.any(day > origin):
+            rows = Forecast(variable, group, level, weekly, origin, day if level else _first_days(day), day, draws)
+            found.append(_targets(rows, observations))
+    if not any(len(each.last) for each in found):
+        raise InputError("The forecast does not reach the end of a week. Give a --horizon of 7 days or more.")
+    return found
+
+
+def observed(observations: Observations, variable: str, group: str = ALL) -> Counts:
+    """The data of a forecast variable. Groups add up to ``all`` on the days on which each has a row."""
+    table = observations.table
+    if variable == "active" and "active" not in table and {"cases", "recovered", "deaths"} <= set(table):
+        table = table.assign(active=table["cases"] - table["recovered"] - table["deaths"], active_span=1)
+    if variable not in table:
+        return Counts(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    if "group" not in table or group in observations.groups:
+        return Observations(table).counts(variable, group if "group" in table else None)
+    if group != ALL:  # the model has regrouped the file's own groups
+        return Counts(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    days = table.groupby("day")
+    total = days[variable].sum(min_count=len(observations.groups)).dropna()
+    return Counts(
+        total.index.to_numpy(int), days[f"{variable}_span"].max()[total.index].to_numpy(int), total.to_numpy()
+    )
+
+
+def _first_days(last: np.ndarray) -> np.ndarray:
+    """A count in a posterior covers the days since the one before it."""
+    gaps = np.diff(last)
+    return last - np.append(gaps[0] if len(gaps) else 1, gaps) + 1
+
+
+def _targets(rows: Forecast, observations: Observations) -> Forecast:
+    ahead = rows.last > rows.origin
+    saturday = observations.calendar.weekday(rows.last) == _SATURDAY
+    span = np.median((rows.last - rows.first + 1)[ahead])
+    counts = observed(observations, rows.variable, rows.group)
+    # Daily rows of zeros around one report a week are still a daily file, whose weeks end on Saturday.
+    padded = len(counts.day) > 14 and counts.span[-14:].max() == 1 and np.sum(counts.value[-14:] == 0) >= 10
+    if rows.weekly and not rows.level and (span < 7 or padded):
+        return _weeks(rows, counts, observations)
+    kept = ahead & saturday if rows.weekly and rows.level else ahead
+    weekly = bool(rows.weekly if rows.level else span == 7)
+    return rows._replace(weekly=weekly, first=rows.first[kept], last=rows.last[kept], draws=rows.draws[:, kept])
+
+
+def _weeks(rows: Forecast, counts: Counts, observations: Observations) -> Forecast:
+    """Sums of draws over Sunday to Saturday. Days of the first week that are already reported count as reported."""
+    calendar = observations.calendar
+    # A Saturday that has no row of its own is still covered, by a report of the next week.
+    reach = rows.last[-1] + (rows.last - rows.first)[rows.last > rows.last[-1] - 7].max()
+    days = np.arange(rows.origin + 1, reach + 1)
+    carried = ~np.isin(calendar.weekday(days), calendar.weekday(rows.last[rows.last > rows.last[-1] - 7]))
+    covered = (days <= rows.last[-1]) | (np.cumsum(~carried & (days > rows.last[-1])) == 0)
+    ends = days[(calendar.weekday(days) == _SATURDAY) & covered]
+
+    reported = np.full(len(counts.day), "report_day" not in observations.table)
+    if len(counts.day) and len(cleaned := clean(counts, calendar, rows.variable)[0].day):
+        reported &= (counts.day <= cleaned[-1]) | (counts.value != 0)  # trailing zeros may only be late
+    totals = np.zeros((len(rows.draws), len(ends)))
+    for week, end in enumerate(ends):
+        used = reported & (counts.day > end - 7) & (counts.day <= end)
+        taken = [
+            d for day, n in zip(counts.day[used], counts.span[used], strict=True) for d in range(day - n + 1, day + 1)
+        ]
+        drawn = (rows.last > end - 7) & (rows.last <= end) & ~np.isin(rows.last, taken)
+        totals[:, week] = np.maximum(counts.value[used].sum() + rows.draws[:, drawn].sum(axis=1), 0)
+    return rows._replace(first=ends - 6, last=ends, draws=totals)
