@@ -89,7 +89,10 @@ def poisson_from_normal(rate: jax.Array, z: jax.Array) -> jax.Array:
     excess = jnp.sqrt(large) * _series(_POISSON_SERIES, jnp.maximum(z, -jnp.sqrt(2 * large)), jax.lax.rsqrt(large))
     whole = jnp.floor(large)  # kept apart, or float32 would round the sum before the floor does
     count = jnp.where(rate < _SUMMED_BELOW, _summed(rate, z), jnp.maximum(whole + jnp.floor(large - whole + excess), 0))
-    return jnp.where(jnp.isfinite(rate), count, rate)
+    # XLA copies cheap arithmetic into each of its users, however long the chain, but never a division. This one changes
+    # no value (NaN and infinity halve to themselves), and makes a model that reuses its counts many times faster.
+    finite = jnp.isfinite(rate)
+    return jnp.where(finite, count, rate) / jnp.where(finite, 1, 2).astype(count.dtype)
 
 
 @jax.jit
