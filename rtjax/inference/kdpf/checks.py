@@ -1,0 +1,51 @@
+"""How far the filter can be trusted: degeneracy by step, and the Monte Carlo error that its replicates show."""
+
+import numpy as np
+import pandas as pd
+
+from rtjax.errors import Notice
+from rtjax.inference.kdpf.smoothing import Health
+from rtjax.statespace.protocol import Problem
+
+_FEW, _TOO_FEW = 50, 10
+_LARGE_ERROR = 0.35  # of a posterior sd. Four replicates that have nothing in common give 0.58.
+_FIX = "Raise engine.particles, lower engine.lag, or fit a smaller model, such as one with fewer groups."
+
+
+def by_step(problem: Problem, health: Health) -> pd.DataFrame:
+    """The means over replicates of (replicate, step) values."""
+    means = {name: values.mean(axis=0).round(1) for name, values in health._asdict().items()}
+    return pd.DataFrame({"day": problem.days[: problem.fitted_steps]} | means)
+
+
+def monte_carlo_errors(draws: dict[str, np.ndarray], particles: int) -> pd.DataFrame:
+    """The error of posterior means, averaged over the steps, from draws of shape (replicate, draw, step, ...).
+
+    There is a row for each ``element`` of a variable's last axis. ``mcse_paper`` counts every particle as independent.
+    """
+    rows = []
+    for name, values in draws.items():
+        replicates = len(values)
+        values = values.reshape(*values.shape[:2], -1, values.shape[-1] if values.ndim > 3 else 1).astype(float)
+        sd = values.std(axis=(0, 1)).mean(axis=0)
+        between = values.mean(axis=1).var(axis=0, ddof=1) if replicates > 1 else np.full(values.shape[2:], np.nan)
+        errors = zip(sd, np.sqrt(between / replicates).mean(axis=0), sd / np.sqrt(particles * replicates), strict=True)
+        rows += [(name, element, *own) for element, own in enumerate(errors)]
+    return pd.DataFrame(rows, columns=["variable", "element", "sd", "mcse", "mcse_paper"])
+
+
+def notices(problem: Problem, health: Health, errors: pd.DataFrame, parameters: list[str]) -> tuple[Notice, ...]:
+    found = []
+    worth = health.effective_ancestors.sum(axis=0)
+    if worth.min() < _FEW:
+        message = (
+            f"The filter degenerates: the estimates of {problem.calendar.labels(problem.days[: len(worth)][worth < _FEW])} "
+            f"rest on under {_FEW} distinct paths, and at worst on {worth.min():.0f}. {_FIX}"
+        )
+        found.append(Notice("filter-degenerate", message, "unreliable" if worth.min() < _TOO_FEW else "warning"))
+    if names := list(dict.fromkeys(errors["variable"][errors["mcse"] > _LARGE_ERROR * errors["sd"] + 1e-9])):
+        names = [name for name in names if not name.startswith("_")] or names
+        kind = "static parameters" if set(names) <= set(parameters) else "estimates"
+        message = f"The replicates disagree about some {kind} ({', '.join(names)}); another seed will move them. {_FIX}"
+        found.append(Notice("replicates-disagree", message))
+    return tuple(found)
