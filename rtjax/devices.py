@@ -45,5 +45,5 @@ def available() -> list[Any]:
     """The devices that an engine may shard over: all those of the kind in use."""
     import jax
 
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return list(jax.local_devices(backend=getattr(default, "platform", default)))

@@ -49,9 +49,21 @@ def simulate(
 
 
 def with_examples(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A model's ``settings``, with each required one that is absent set to its example."""
-    examples = {s.name: s.example for s in describe(registry.model_class(model)) if s.default is REQUIRED}
-    return examples | _of_model(settings)
+    """A model's ``settings``, with each required one that is absent set to its example.
+
+    Some are required only by the choice of others. The model's refusal names those, as ``--set NAME=``.
+    """
+    cls = registry.model_class(model)
+    values = {s.name: s.example for s in describe(cls) if s.default is REQUIRED} | _of_model(settings)
+    while True:
+        try:
+            build(cls, values)
+            return values
+        except InputError as error:
+            spare = (s for s in describe(cls) if s.default is None and s.example and s.name not in values)
+            if not (asked := next((s for s in spare if f"--set {s.name}=" in str(error)), None)):
+                raise
+            values[asked.name] = asked.example
 
 
 def _of_model(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,10 @@ from rtjax import devices
 from rtjax.batches import jobs, outcome
 from rtjax.batches.execution import Failure, attempt, check_cluster, run_all
 from rtjax.batches.naming import folder_name
-from rtjax.batches.outcome import Batch, Entry
+from rtjax.batches.outcome import Batch, Entry, Tally
 from rtjax.batches.runs import BatchRun, Config, batch_runs, for_series, require_taken
 from rtjax.batches.series import observations_of, settings_by_series, split
 from rtjax.errors import InputError
-from rtjax.plans import Plan
 from rtjax.progress import progress_bars
 from rtjax.protocols import Progress
 from rtjax.results import folders
@@ -74,79 +73,83 @@ def batch(
         devices.find(options["device"])
 
     wanted = jobs.Wanted(reports, draws, forecasts)
-    with progress_bars(progress) as show:
-        planned: dict[Entry, jobs.Job | Failure] = {}
-        for run in runs:
-            pieces = split(data, by, run.reading, wide=wide)
-            planned |= _planned(run, pieces, own, show, wide=wide, wanted=wanted)
-        entries = sorted(planned, key=lambda entry: entry.series)
-        with _alone_in(out):
-            failures, reused = _run(out, {entry: planned[entry] for entry in entries}, workers, scheduler, show)
-            exported = [e for e in entries if isinstance(job := planned[e], jobs.Job) and job.wanted.forecasts]
-            return outcome.gather(out, entries, failures, reused, exported)
+    makers: dict[Entry, Callable[[], jobs.Job | Failure]] = {}
+    for run in runs:
+        makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wide, wanted)
+    makers = dict(sorted(makers.items(), key=lambda item: item[0].series))
+    with _alone_in(out), progress_bars(progress) as show:
+        return outcome.gather(out, list(makers), _run(out, makers, workers, scheduler, show))
 
 
-def _planned(
-    run: BatchRun,
-    pieces: Mapping[str, Any],
-    own: Mapping[str, Any] | None,
-    show: Progress,
-    *,
-    wide: bool,
-    wanted: jobs.Wanted,
-) -> dict[Entry, jobs.Job | Failure]:
-    """Each series read and checked. If all are refused, the fault is in the call, and nothing is written."""
+def _job_makers(
+    run: BatchRun, pieces: Mapping[str, Any], own: Mapping[str, Any] | None, wide: bool, wanted: jobs.Wanted
+) -> dict[Entry, Callable[[], jobs.Job | Failure]]:
+    """For each series, a function that reads and checks it. Reading waits, so that it overlaps the workers' fits."""
     common = run.plan({}) if own is None else None
 
-    def plan_of(series: str) -> Plan:
+    def job_of(series: str) -> jobs.Job:
         if own is not None and series not in own:
             raise InputError(f"The settings table has no row for {series!r}. Add one; its cells may be empty.")
-        return common or run.plan((own or {})[series])
-
-    def job_of(series: str) -> jobs.Job:
-        plan = for_series(plan_of(series), series)
+        plan = for_series(common or run.plan((own or {})[series]), series)
         observations = observations_of(series, pieces[series], plan, wide=wide)
         return jobs.Job(
             series, run.name, plan, observations, wanted._replace(forecasts=wanted.forecasts or plan.weekly)
         )
 
-    planned = {}
-    for series in pieces:
-        entry = Entry(series, run.name, run.model_name, f"{FITS}/{run.folder}/{folder_name(series)}")
-        planned[entry] = attempt(job_of, series)
-        show(f"Reading for {run.name}", len(planned), len(pieces))
-    if all(isinstance(job, Failure) for job in planned.values()):
-        entry, failure = next(iter(planned.items()))
-        raise InputError(f"No series can be fitted under {run.name}. The first is {entry.series!r}: {failure[0]}")
-    return planned
+    # If every series is refused, the fault is in the call, and an earlier batch in the folder must not be touched.
+    first, *others = pieces
+    if isinstance(refusal := attempt(job_of, first), Failure) and all(
+        isinstance(attempt(job_of, series), Failure) for series in others
+    ):
+        raise InputError(f"No series can be fitted under {run.name}. The first is {first!r}: {refusal.reason}")
+    return {
+        Entry(series, run.name, run.model_name, f"{FITS}/{run.folder}/{folder_name(series)}"): partial(
+            attempt, job_of, series
+        )
+        for series in pieces
+    }
 
 
 def _run(
-    out: Path, planned: Mapping[Entry, jobs.Job | Failure], workers: int | None, scheduler: Any, show: Progress
-) -> tuple[dict[Entry, Failure], int]:
-    """Returns the failures, and the number of fits that were finished already."""
-    failures = {entry: job for entry, job in planned.items() if isinstance(job, Failure)}
-    wanted = {entry: job for entry, job in planned.items() if not isinstance(job, Failure)}
-    keys = {entry: job.key() for entry, job in wanted.items()}
-    due = {entry: job for entry, job in wanted.items() if not jobs.is_finished(out / entry.folder, job, keys[entry])}
-    if scheduler is None:  # only then do the workers have this disk
-        due = {
-            entry: job._replace(checkpoints=(out / entry.folder / CHECKPOINTS).absolute()) for entry, job in due.items()
-        }
-    advance = partial(show, "Fitting")
-    if due:
-        advance(0, len(due))
-    with closing(run_all(jobs.run_job, due.items(), workers=workers, scheduler=scheduler)) as results:
-        for done, (entry, result) in enumerate(results, start=1):
-            if done == 1:  # The combined files of an earlier batch no longer describe this folder.
+    out: Path,
+    makers: Mapping[Entry, Callable[[], jobs.Job | Failure]],
+    workers: int | None,
+    scheduler: Any,
+    show: Progress,
+) -> Tally:
+    """Fit whatever is not finished already."""
+    tally, done, left = Tally(), 0, len(makers)
+
+    def due() -> Iterator[tuple[tuple[Entry, str], jobs.Job]]:
+        nonlocal left
+        for entry, make in makers.items():
+            job, folder = make(), out / entry.folder
+            if isinstance(job, Failure):
+                tally.failures[entry] = job
+            else:
+                tally.exported += [entry] if job.wanted.forecasts else []
+                if not jobs.is_finished(folder, job, key := job.key()):
+                    # The workers of another's cluster may not have this disk.
+                    checkpoints = (folder / CHECKPOINTS).absolute() if scheduler is None else None
+                    yield (entry, key), job._replace(checkpoints=checkpoints)
+                    continue
+                tally.reused += 1
+            left -= 1
+            show("Fitting", done, left)
+
+    show("Fitting", done, left)
+    with closing(run_all(jobs.run_job, due(), workers=workers, scheduler=scheduler)) as results:
+        for (entry, key), result in results:
+            if not done:  # The combined files of an earlier batch no longer describe this folder.
                 folders.publish(out, {}, {"complete": False}, kind="batch")
             if isinstance(result, Failure):
-                failures[entry] = result
+                tally.failures[entry] = result
             else:
-                jobs.keep(out / entry.folder, result, keys[entry])
+                jobs.keep(out / entry.folder, result, key)
                 shutil.rmtree(out / entry.folder / CHECKPOINTS, ignore_errors=True)
-            advance(done, len(due))
-    return failures, len(wanted) - len(due)
+            done += 1
+            show("Fitting", done, left)
+    return tally
 
 
 @contextmanager

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import signal
+import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -10,7 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 from rtjax.errors import InputError, RtjaxError
 from rtjax.plans import whole_number
 
-Key, Job, Result = TypeVar("Key"), TypeVar("Job"), TypeVar("Result")
+Key = TypeVar("Key")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 MOST_WORKERS = 1024
 
@@ -122,7 +126,8 @@ def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
     distributed = _distributed()
     with ExitStack() as stack:
         if workers is not None:
-            cluster = stack.enter_context(_local_cluster(workers))
+            with _deaf_to_ctrl_c():
+                cluster = stack.enter_context(_local_cluster(workers))
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         elif isinstance(scheduler, distributed.Client):
             client = scheduler
@@ -159,6 +164,22 @@ def _local_cluster(workers: int) -> Any:
         # Workers share any GPU, so none may claim most of its memory at the start.
         env={"XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")},
     )
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads and processes started here inherit a blocked SIGINT: the driver alone hears Ctrl-C, and stops them."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _distributed() -> Any:

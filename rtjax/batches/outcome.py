@@ -2,8 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +35,16 @@ class Entry(NamedTuple):
     model: str
     folder: str
     """From the batch's folder."""
+
+
+@dataclass
+class Tally:
+    """What the driver knows that the fits' folders do not say."""
+
+    failures: dict[Entry, Failure] = field(default_factory=dict)
+    reused: int = 0
+    exported: list[Entry] = field(default_factory=list)
+    """Those of which forecasts are wanted."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,10 +96,9 @@ class Batch:
         return f"Batch of {self.status['series'].nunique()} series in {self.folder}: {', '.join(parts)}{earlier}."
 
 
-def gather(
-    out: Path, entries: Sequence[Entry], failures: Mapping[Entry, Failure], reused: int, exported: Sequence[Entry]
-) -> Batch:
-    """Write the combined files. ``entries`` are in order of series; ``exported`` are those with forecasts."""
+def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
+    """Write the combined files. ``entries`` are in order of series."""
+    failures = tally.failures
     rows = [_row(out, entry, failures.get(entry)) for entry in entries]
     status = pd.DataFrame(rows, columns=["series", "run", "model", "status", *_LATEST, "reason", "warnings", "folder"])
     status["date"] = pd.Series([row.get("date") for row in rows], dtype=object)  # so that day numbers stay whole
@@ -105,11 +114,11 @@ def gather(
     }
     if comparison is not None:
         files[COMPARISON] = csv_bytes(comparison)
-    if exported := [entry for entry in exported if entry not in failures]:
+    if exported := [entry for entry in tally.exported if entry not in failures]:
         which = {"model_id": "run"} if len(runs) > 1 else {}
         files[storage.FORECASTS] = _combined(out, storage.FORECASTS, exported, which, {})
     manifest = {"runs": runs, "fits": status["status"].value_counts().to_dict(), "versions": versions()}
-    return Batch(folders.publish(out, files, manifest, kind="batch"), status, comparison, reused)
+    return Batch(folders.publish(out, files, manifest, kind="batch"), status, comparison, tally.reused)
 
 
 def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:
@@ -121,7 +130,7 @@ def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:
     if manifest is None:
         raise InputError(f"{out / entry.folder} was changed while the batch ran. Run the batch again.")
     notices = manifest["notices"]
-    overall = next((row for row in manifest["latest"] if row["group"] == estimates.ALL), {})
+    overall: dict[str, Any] = next((row for row in manifest["latest"] if row["group"] == estimates.ALL), {})
     return entry._asdict() | {
         "status": "ok" if manifest["reliable"] else "unreliable",
         **{name: overall[name] for name in _LATEST if overall.get(name) is not None},
@@ -158,7 +167,7 @@ def _combined(
     if not entries:
         yield (",".join((*before, *estimates.COLUMNS, *after)) + "\n").encode()
     for entry in entries:
-        first, last = ([csv_cell(getattr(entry, field)) for field in side.values()] for side in (before, after))
+        first, last = ([csv_cell(getattr(entry, attribute)) for attribute in side.values()] for side in (before, after))
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         with (out / entry.folder / name).open(newline="", encoding="utf-8") as file:

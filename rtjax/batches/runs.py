@@ -52,8 +52,8 @@ def for_series(plan: Plan, series: str) -> Plan:
 
 def batch_runs(config: Config | Sequence[Config] | None, options: Mapping[str, Any]) -> list[BatchRun]:
     """A run for each run file, named after it; with none, one run named after the model."""
-    configs = [config] if config is None or isinstance(config, str | os.PathLike) else list(config) or [None]
-    runs = [_run(path, options) for path in configs]
+    configs = [config] if isinstance(config, str | os.PathLike) else config or ()
+    runs = [_run(path, options) for path in configs] or [_run(None, options)]
     folders = [run.folder for run in runs]
     if twice := [run.name for run in runs if folders.count(run.folder) > 1]:
         raise InputError(f"The run files {' and '.join(twice)} have like names. Runs go by them, so rename one.")

@@ -37,6 +37,8 @@ def split(source: Any, by: str | None, reading: ReadOptions, *, wide: bool = Fal
     }
     if "" in pieces and not any(pieces[""].text(column).any() for column in pieces[""].columns):
         del pieces[""]
+    if not pieces:
+        raise InputError(f"{table.name} has only empty rows.")
     return pieces
 
 

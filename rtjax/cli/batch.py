@@ -35,6 +35,7 @@ def command(
     Give --config several times to fit each series under each run file, and get their Bayes factors.
     """
     from rtjax.batches import batch
+    from rtjax.results.text import percent
 
     result = batch(
         file,
@@ -52,7 +53,11 @@ def command(
     status = result.status
     names = ["series"] if result.comparison is None else ["series", "run"]
     if len(status) <= _MOST_SHOWN:
-        show_table(status[[*names, "status", "date", "rt", "lower_90", "upper_90", "probability_above_1"]])
+        written = {
+            name: status[name].map("{:.2f}".format, na_action="ignore") for name in ("rt", "lower_90", "upper_90")
+        }
+        written["P(Rt > 1)"] = status["probability_above_1"].map(percent, na_action="ignore")
+        show_table(status[[*names, "status", "date"]].assign(**written))
         say()
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
     troubled = status[status["status"] != "ok"]

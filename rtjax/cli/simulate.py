@@ -1,6 +1,7 @@
 """``rtjax simulate``."""
 
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,7 +37,7 @@ def command(
     if out is not None:
         _spare_real_data(out.expanduser())
     table = simulate(model, scenario=scenario, days=days, seed=seed, settings=given)
-    command = _fit_command(out or Path("FILE"), model, with_examples(model, {}) | _underscored(given))
+    command = _fit_command(out or Path("FILE"), model, with_examples(model, given))
     if out is None:
         typer.echo(csv_bytes(table), nl=False)
         typer.echo(f"To fit these simulated data:\n  {command}", err=True)
@@ -53,13 +54,14 @@ def _spare_real_data(out: Path) -> None:
                 raise InputError(f"{out} is there already, and is not simulated data. Choose another name with --out.")
 
 
-def _underscored(settings: dict[str, str]) -> dict[str, str]:
-    return {key.removeprefix("model.").replace("-", "_"): value for key, value in settings.items()}
-
-
 def _fit_command(file: Path, model: str, settings: dict[str, Any]) -> str:
     words = ["rtjax", "fit", str(file), "--model", model]
-    for name, value in settings.items():
+    for name, value in _dotted(settings):
         has_flag = name in ("generation_time", "delay")
         words += [f"--{name.replace('_', '-')}", value] if has_flag else ["--set", f"{name}={value}"]
     return shlex.join(words)
+
+
+def _dotted(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in settings.items():
+        yield from _dotted(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]

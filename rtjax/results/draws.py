@@ -7,7 +7,7 @@ import numpy as np
 from rtjax.data.observations import VALUE_ROLES
 from rtjax.results.estimates import ALL, group_labels
 from rtjax.results.netcdf import Array, Groups
-from rtjax.results.record import Record
+from rtjax.results.record import FITTED_DATA, Record
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,8 +69,11 @@ def data_tree(record: Record) -> "xr.DataTree":
 
 def observed_values(record: Record, role: str, group: str) -> tuple[np.ndarray, np.ndarray]:
     """The days and values of one role. For ``all`` of stratified data: totals, on the days that every group has."""
-    data = record.observations
-    if group != ALL and group not in data.groups:
+    data, fitted = record.observations, record.posterior.tables.get(FITTED_DATA)
+    if fitted is not None and role in fitted:
+        rows = fitted[fitted[role].notna() & (fitted.get("group", ALL) == group)]
+        return rows["day"].to_numpy(int), rows[role].to_numpy(float)
+    if role not in data.roles or (group != ALL and group not in data.groups):
         return np.zeros(0, int), np.zeros(0)
     if not data.groups or group in data.groups:
         counts = data.counts(role, group if data.groups else None)
@@ -83,15 +86,16 @@ def observed_values(record: Record, role: str, group: str) -> tuple[np.ndarray, 
 
 def _observed(record: Record) -> dict[str, Array]:
     data = record.observations
-    days = np.unique(data.table["day"].to_numpy(int))
-    labels = (record.posterior.groups or data.groups) if data.groups else (ALL,)
+    stratified = record.posterior.groups or data.groups
+    labels = stratified or (ALL,)
+    seen = {role: [observed_values(record, role, label) for label in labels] for role in data.roles}
+    days = np.unique(np.concatenate([days for parts in seen.values() for days, _ in parts]))
     arrays = {"date": Array(("date",), record.calendar.dates(days))}
-    if data.groups:
+    if stratified:
         arrays["group"] = Array(("group",), np.array(labels))
-    for role in data.roles:
+    for role, parts in seen.items():
         values = np.full((len(days), len(labels)), np.nan)
-        for column, label in enumerate(labels):
-            seen, value = observed_values(record, role, label)
-            values[np.searchsorted(days, seen), column] = value
-        arrays[role] = Array(("date", "group"), values) if data.groups else Array(("date",), values[:, 0])
+        for column, (own_days, own_values) in enumerate(parts):
+            values[np.searchsorted(days, own_days), column] = own_values
+        arrays[role] = Array(("date", "group"), values) if stratified else Array(("date",), values[:, 0])
     return arrays

@@ -201,4 +201,5 @@ def _axes(figure: Figure, left: float, top: float, width: float, height: float) 
 
 def _write(figure: Figure, left: float, baseline: float, text: str, **style: Any) -> None:
     across, up = figure.get_size_inches()
-    figure.text(left / across, baseline / up, text, parse_math=False, **({"color": panels.INK} | style))
+    style.setdefault("color", panels.INK)
+    figure.text(left / across, baseline / up, text, parse_math=False, **style)

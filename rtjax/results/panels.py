@@ -45,8 +45,8 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
         others.append(true.to_numpy(float))
         axes.plot(_x(true.index), others[-1], **TRUTH)
         shown.add("truth")
-    days, values = observed_values(record, variable, group) if variable in record.observations.roles else ([], [])
-    low, high = _widened(low, high, [*others, np.asarray(values)])
+    days, values = observed_values(record, variable, group)
+    low, high = _widened(low, high, [*others, values])
     if len(days):
         x, inside = _x(record.calendar.dates(days)), (values >= low) & (values <= high)
         axes.plot(x[inside], values[inside], **DATA, zorder=4)

@@ -19,6 +19,9 @@ from rtjax.results.latest import latest_table
 SENSITIVITY_BAND = "sensitivity_band"
 """The table, with columns ``day, variable, lower, upper``, of bands that come from varying an assumption."""
 
+FITTED_DATA = "fitted_data"
+"""The table, with columns ``day``, roles and perhaps ``group``, of a model that regroups its data before fitting."""
+
 _PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy", "pandas", "xarray")
 
 

@@ -96,9 +96,8 @@ def evidence_of(manifest: dict[str, Any]) -> Evidence | str:
     evidence = manifest["evidence"]
     if "absent" in evidence:
         return evidence["absent"]
-    return Evidence(
-        *(float("nan" if evidence[key] is None else evidence[key]) for key in ("log", "se")), evidence["data"]
-    )
+    log, se = (float("nan" if evidence[key] is None else evidence[key]) for key in ("log", "se"))
+    return Evidence(log, se, evidence["data"])
 
 
 def _manifest(record: Record) -> dict[str, Any]:

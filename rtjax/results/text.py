@@ -57,8 +57,8 @@ def number(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return "" if math.isnan(value) else f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
-    return "" if value is None else str(value)
+        return "" if math.isnan(value) else f"{value:,.0f}" if 100 <= abs(float(value)) < 1e12 else f"{value:.3g}"
+    return "" if value is None or value is pd.NA else str(value)
 
 
 def date_label(date: Any) -> str:

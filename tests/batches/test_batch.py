@@ -154,7 +154,7 @@ def test_forecasts_of_all_series_go_into_one_hub_file():
 
 
 def test_settings_come_from_a_table_by_series(tmp_path):
-    (tmp_path / "own.csv").write_text('Region;population\nb;\n007;"1.000,0"\n')
+    (tmp_path / "own.csv").write_text('Region;population\n007;"1.000,0"\nb;\n')
     result = batch(regions(["007", "b", "c"]), settings_table="own.csv", settings={"population": 400})
     np.testing.assert_allclose(result.status["rt"][:2], [100 / 1000, 200 / 400], atol=0.03)
     assert "no row for 'c'" in result.status["reason"][2]

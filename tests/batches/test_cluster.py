@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -122,6 +123,24 @@ def test_a_killed_driver_resumes_to_the_same_results_and_listens_only_on_loopbac
     resumed = rtjax.batch(data, Level(), by="region", out=out)
     assert 2 <= resumed.reused < len(NAMES)
     assert results(out) == expected
+
+
+@pytest.mark.heavy
+@pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
+def test_ctrl_c_stops_the_workers_without_a_traceback(tmp_path):
+    regions([str(number) for number in range(200)]).to_csv(tmp_path / "regions.csv", index=False)
+    line = "-m rtjax.cli batch regions.csv --by region --model cori --generation-time fixed:4 --workers 2 --out out"
+    with subprocess.Popen(
+        [sys.executable, *line.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as driver:
+        wait_for(lambda: list(tmp_path.glob("out/fits/*/*/estimates.csv")), 300)
+        os.killpg(driver.pid, signal.SIGINT)
+        errors = driver.communicate(timeout=120)[1].decode()
+    assert driver.returncode == 130 and errors.startswith("Interrupted") and errors.count("\n") == 1, errors
 
 
 @pytest.mark.heavy

@@ -64,6 +64,13 @@ def test_the_figure_draws_the_estimates_the_data_and_the_truth():
     assert {"Truth", "Data", "Forecast", "From partial data"} <= set(words(figure))
 
 
+def test_data_that_a_model_regrouped_are_drawn_as_it_fitted_them():
+    weeks = pd.DataFrame({"day": made_up().posterior.days[[6, 13, 20]], "cases": [30.0, np.nan, 50.0]})
+    fit = made_up(tables={"fitted_data": weeks})
+    assert any(list(line.get_ydata()) == [30, 50] for line in fit.plot("cases").axes[0].lines)
+    assert list(fit.draws["observed_data"]["cases"].values) == [30, 50]
+
+
 def test_a_figure_labels_an_unreliable_fit_and_a_sensitivity_band():
     band = pd.DataFrame({"day": made_up().posterior.days, "variable": "rt", "lower": 0.9, "upper": 1.6})
     labels = words(made_up(notices=(UNRELIABLE,), tables={"sensitivity_band": band}).plot("rt"))
