@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.data.observations import Calendar, Needs, Observations
+from rtjax.data.totals import look_new
 from rtjax.errors import InputError, Notice
 
 NEEDS = Needs(
@@ -67,6 +68,11 @@ def compartments(observations: Observations, population: float) -> Compartments:
     deaths = rows["deaths"].to_numpy(float) if "deaths" in roles else np.zeros(len(rows))
     active = rows[first].to_numpy(float) - (recovered + deaths if first == "cases" else 0)
     refuse(active < 0, "recovered and deaths exceed cases", "Give all three as running totals, or give active.")
+    # A noisy total may fall often too, but it soon rivals the active cases, and a day's recoveries do not.
+    if look_new(recovered) and 4 * recovered.mean() < active.mean():
+        raise InputError(
+            f"{source}: recovered falls too often to be a running total. Use --no-cumulative if these are new counts."
+        )
     data = Compartments(rows["day"].to_numpy(int), active, recovered, deaths, ())
     refuse(
         data.cases > population,

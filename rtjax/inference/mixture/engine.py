@@ -20,7 +20,7 @@ from rtjax.statespace.protocol import Problem, Series
 class Mixture(GaussianFilter):
     """A few Gaussians for each regime. A day's estimate uses no later data, and a saved fit can take further rows."""
 
-    components: Annotated[int, Field(ge=1, le=256)] = setting(5, help="Gaussians kept for each regime (N).")
+    components: Annotated[int, Field(ge=1, le=256)] = setting(20, help="Gaussians kept for each regime (N).")
     moments: Literal["exact", "linearised", "unscented"] | None = setting(
         None, help="How a Gaussian takes a step: exact where the model offers that, otherwise linearised; or unscented."
     )

@@ -64,7 +64,7 @@ class Finish:
             band = {"day": days, "variable": "rt", "lower": estimates.min(axis=0), "upper": estimates.max(axis=0)}
             tables["sensitivity_band"] = pd.DataFrame(band)[~(hidden | idle)].reset_index(drop=True)
 
-        fitted = {"rt": rt, "infections": infections} | {name: draws[name] for name in _COUNTS}
+        fitted = {"rt": rt, "infections": infections} | {name: draws[name] for name in (*_COUNTS, "new_cases")}
         later = self._forecast(draws, rt, estimates[0][~idle])
         series = {name: np.hstack([np.where(hidden, np.nan, values), later[name]]) for name, values in fitted.items()}
         series["rt"][:, np.r_[idle, np.full(self.horizon, idle[-1])]] = np.nan
@@ -106,7 +106,7 @@ class Finish:
             before = counts.sum(axis=0)
             counts = advance(counts, np.maximum(future[:, day], 0), model.population, model.period, self.fatality, rng)
             path[:, :, day] = *counts, counts.sum(axis=0) - before
-        return dict(zip((*_COUNTS, "infections", "rt"), (*path, future), strict=True))
+        return dict(zip((*_COUNTS, "infections", "new_cases", "rt"), (*path, path[-1], future), strict=True))
 
     def _mismatch(self) -> Iterator[Notice]:
         data, period = self.data, self.dynamics.period

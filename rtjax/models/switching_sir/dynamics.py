@@ -34,6 +34,7 @@ class Dynamics:
     infection: Chain
     recovery: Chain
     noise: Any  # (2,): the diagonal of R_c
+    least_noise: Any  # (2,): R_c at small counts, where more would put the sd above a quarter of the count
     first_row: Any  # (2,)
 
     def prior(self) -> None:
@@ -68,6 +69,10 @@ class Dynamics:
         for name, mean, spread in zip(("active", "removed"), state.counts, self._spread(state.counts), strict=True):
             numpyro.sample(name, dist.Normal(mean, spread))
 
+    def report_variance(self, counts: Any) -> Any:
+        """Of the reports of ``counts`` (..., 2), in NumPy or JAX."""
+        return counts.clip(1.0) * (counts / 16).clip(self.least_noise, self.noise)
+
     def chains(self) -> tuple[Any, Any]:
         return self.infection.moves, self.recovery.moves
 
@@ -96,4 +101,4 @@ class Dynamics:
         return jnp.asarray(self.infection.rates)[state.infection], jnp.asarray(self.recovery.rates)[state.recovery]
 
     def _spread(self, counts: jax.Array) -> jax.Array:
-        return jnp.sqrt(self.noise * jnp.maximum(counts, 1.0))
+        return jnp.sqrt(self.report_variance(jnp.asarray(counts)))

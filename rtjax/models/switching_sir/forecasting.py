@@ -1,5 +1,6 @@
 """Algorithm 2 of Gaglione et al. (2020): an ensemble in which the infection rate keeps its recent trend."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +37,18 @@ def fitted_trend(estimates: np.ndarray) -> Trend:
 
 
 def adaptive_trend(estimates: np.ndarray, windows: tuple[int, int], false_alarm: float) -> Trend:
-    """The trend of the longest window in which the last change passes the test of a constant slope, or the shortest."""
-    trend = Trend(0, 0.0, 0.0, 0.0)
+    """From the longest window down: the first that passes the test of a constant slope while the next one fails it.
+
+    If there is no such window, the shortest.
+    """
     longest = min(windows[1], len(estimates) - 1)
-    for window in range(longest, max(min(windows[0], longest), 2) - 1, -1):
-        trend = fitted_trend(estimates[-window - 1 :])
-        if trend.statistic < special.chdtri(1, false_alarm):
-            break
-    return trend
+    if longest < 2:
+        return Trend(0, 0.0, 0.0, 0.0)
+    trends = [fitted_trend(estimates[-days - 1 :]) for days in range(longest, min(windows[0], longest) - 1, -1)]
+    threshold = special.chdtri(1, false_alarm)
+    return next(
+        (one for one, shorter in pairwise(trends) if one.statistic < threshold <= shorter.statistic), trends[-1]
+    )
 
 
 def ensemble(now: Members, trend: Trend, population: float, horizon: int, rng: np.random.Generator) -> Members:

@@ -13,6 +13,12 @@ from rtjax.models.switching_sir.dynamics import Chain
 POINTS = (40, 20)
 """Of the infection rate's and the recovery rate's grid, when they are chosen from the data."""
 
+PERSISTENT = 4.0
+"""Errors of reporting last for days, so a parabola follows most of them. The noise is this many times the scatter.
+
+Not at small counts: there a variance that is too large rewards the lowest rates, whose predictions are the sharpest.
+"""
+
 _HEADROOM = 1.25
 _TOPS = (1 / 32, 1.0)  # beyond a rate of 1, a step of a day would remove more people than there are
 _WINDOW = 15

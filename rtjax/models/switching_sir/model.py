@@ -41,8 +41,8 @@ class SwitchingSIR(Settings):
     recovery_prior: tuple[NonNegative, Positive] | None = setting(
         None, help="The same for the recovery rate.", example="0.06,0.02"
     )
-    infection_stay: Open = setting(0.9, help="The probability that the infection rate stays on its point for a day.")
-    recovery_stay: Open = setting(0.99, help="The same for the recovery rate.")
+    infection_stay: Open = setting(0.7, help="The probability that the infection rate stays on its point for a day.")
+    recovery_stay: Open = setting(0.9, help="The same for the recovery rate.")
     noise: Positive | tuple[Positive, Positive] | None = setting(
         None,
         help="A report's variance over its mean (Rc), or one each for active and removed. From the data.",
@@ -51,7 +51,7 @@ class SwitchingSIR(Settings):
     slope_window: tuple[Window, Window] = setting(
         (5, 14), help="The fewest and the most days that give the forecast its trend.", example="5,14"
     )
-    false_alarm: Open = setting(0.05, help="The level of the test that shortens that window.")
+    false_alarm: Open = setting(0.05, help="The level of the test that chooses between them.")
 
     def check(self) -> None:
         for name in ("infection_grid", "recovery_grid"):
@@ -81,12 +81,13 @@ class SwitchingSIR(Settings):
         )
         first = min(int(np.argmax(data.active > 0)), len(data.days) - 2)
         rows = {"active": data.active[first:], "removed": data.removed[first:]}
-        noise = self.noise or [grids.automatic_noise(counts) for counts in rows.values()]
+        noise = np.full(2, self.noise or [grids.automatic_noise(counts) for counts in rows.values()], float)
         dynamics = Dynamics(
             population=np.float64(self.population),
             infection=grids.chain(infection, self.infection_prior, self.infection_stay),
             recovery=grids.chain(recovery, self.recovery_prior, self.recovery_stay),
-            noise=np.full(2, noise, float),
+            noise=noise if self.noise else grids.PERSISTENT * noise,
+            least_noise=noise,
             first_row=np.array([counts[0] for counts in rows.values()]),
         )
         days = np.arange(data.days[first] + 1, data.days[-1] + 1)

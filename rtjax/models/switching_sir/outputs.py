@@ -33,11 +33,12 @@ class Finish:
         trend = adaptive_trend(fitted.infection_rate.mean(axis=0), self.windows, self.false_alarm)
         later = ensemble(Members(*(x[:, -1] for x in fitted)), trend, model.population, self.horizon, rng)
 
-        series = {}
-        for name, noise in zip(("active", "removed"), model.noise, strict=True):
-            counts = getattr(later, name)
-            reports = rng.normal(counts, np.sqrt(noise * np.maximum(counts, 1)))
-            series[name] = np.clip(np.hstack([draws[name], reports]), 0, model.population)
+        counts = np.stack(later[:2], axis=-1)
+        reports = rng.normal(counts, np.sqrt(model.report_variance(counts)))
+        series = {
+            name: np.clip(np.hstack([draws[name], reports[..., place]]), 0, model.population)
+            for place, name in enumerate(("active", "removed"))
+        }
         active, removed = (np.maximum(np.hstack(parts), 0) for parts in zip(fitted[:2], later[:2], strict=True))
         beta = np.hstack([_over_cells(fitted.infection_rate, model.infection.rates, rng), later.infection_rate])
         gamma = np.hstack([_over_cells(fitted.recovery_rate, model.recovery.rates, rng), later.recovery_rate])
