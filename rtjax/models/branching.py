@@ -43,7 +43,12 @@ def matern_start(name: str) -> jax.Array:
 
 
 def matern_step(name: str, state: jax.Array, length: jax.Array | float) -> jax.Array:
-    """Sample the next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, ``length`` in days.
+    """Sample the next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, ``length`` in days."""
+    return matern_move(state, length, numpyro.sample(name, dist.Normal()))
+
+
+def matern_move(state: jax.Array, length: jax.Array | float, noise: jax.Array) -> jax.Array:
+    """The same from standard normal ``noise``.
 
     One noise a day drives two equal decays, which is that kernel's counterpart in discrete time.
     """
@@ -51,6 +56,6 @@ def matern_step(name: str, state: jax.Array, length: jax.Array | float) -> jax.A
     value, slope = state[0], state[1]
     correlation = 2 * decay / (1 + decay**2)
     change = jnp.sqrt(2 * (1 - correlation))  # the sd of one day's change
-    noise = jnp.sqrt((1 - decay**2) ** 3 / (1 + decay**2)) * numpyro.sample(name, dist.Normal())
-    step = decay**2 * change * slope - (1 - decay) ** 2 * value + noise
+    scale = jnp.sqrt((1 - decay**2) ** 3 / (1 + decay**2))
+    step = decay**2 * change * slope - (1 - decay) ** 2 * value + scale * noise
     return jnp.stack([value + step, step / change])

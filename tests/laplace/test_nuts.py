@@ -1,11 +1,10 @@
 import jax
 import numpy as np
-import pytest
 
 from rtjax.inference import arviz_calls
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts import NUTS, kernel
-from rtjax.inference.nuts.engine import _check
+from rtjax.inference.nuts.engine import _about_divergences
 from rtjax.inference.nuts.sampler import Sampler
 from rtjax.protocols import Run
 from tests import linear_gaussian
@@ -18,7 +17,9 @@ def test_posterior_matches_quadrature():
     for name, draws in (("log_scale", np.log(posterior.parameters["scale"])), ("state", posterior.series["rt"])):
         errors = draws - exact[f"{name}_mean"]
         assert np.all(np.abs(errors.mean(axis=(0, 1))) < 4 * arviz_calls.mcse(errors))
-        assert np.all(np.abs((errors**2).mean(axis=(0, 1)) - exact[f"{name}_sd"] ** 2) < 4 * arviz_calls.mcse(errors**2))
+        assert np.all(
+            np.abs((errors**2).mean(axis=(0, 1)) - exact[f"{name}_sd"] ** 2) < 4 * arviz_calls.mcse(errors**2)
+        )
     assert 0.3 < posterior.sample_stats["jumped"].mean() < 1
     assert posterior.diagnostics["rhat"] < 1.02
     assert ticks[-1] == ("NUTS", 1800, 1800)
@@ -27,14 +28,13 @@ def test_posterior_matches_quadrature():
 def test_threads_do_not_change_the_draws():
     first, again = (NUTS(warmup=50, draws=20).run(linear_gaussian.problem(), Run(3)) for _ in range(2))
     assert np.array_equal(first.series["rt"], again.series["rt"])
+    assert any(notice.code in ("not-converged", "few-draws") for notice in first.notices)
     assert not np.array_equal(first.series["rt"][0], first.series["rt"][1])
 
 
-@pytest.mark.parametrize(("offset", "divergent", "code"), [(3.0, 0, "not-converged"), (0.0, 100, "divergences")])
-def test_bad_chains_are_called_unreliable(offset, divergent, code):
-    draws = np.random.default_rng(0).normal(size=(2, 500, 1)) + np.array([0, offset])[:, None, None]
-    _, notices = _check(draws, {"diverging": np.arange(1000).reshape(2, 500) < divergent})
-    assert [(notice.code, notice.level) for notice in notices] == [(code, "unreliable")]
+def test_many_divergences_make_a_fit_unreliable():
+    (notice,) = _about_divergences(np.arange(1000) < 100)
+    assert notice.level == "unreliable" and "100 of 1000" in notice.message
 
 
 def test_kernel_lowers_for_cuda_without_host_callbacks():

@@ -103,9 +103,9 @@ def test_imports_cause_infections_but_are_not_caused_locally():
         local[day] = rng.poisson(0.5 * np.convolve(imported + local, generation_time)[day])
     table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=100), "cases": local[60:]})
     model = Renewal(**TIMES | {"delay": "fixed:0"})
-    assert rows(rtjax.fit(table.assign(imported=imported[60:]), model), "rt")["median"][:100].to_numpy() == pytest.approx(
-        0.5, abs=0.08
-    )
+    assert rows(rtjax.fit(table.assign(imported=imported[60:]), model), "rt")["median"][
+        :100
+    ].to_numpy() == pytest.approx(0.5, abs=0.08)
     assert rows(rtjax.fit(table, model), "rt")["median"].mean() > 0.9
 
 
@@ -132,7 +132,9 @@ def test_known_truncation_gives_a_nowcast_and_no_false_fall():
     assert rows(fit, "rt")["median"].iloc[99] == pytest.approx(1.1, abs=0.07)
     nowcast, last = rows(fit, "cases").iloc[92:100], data.iloc[92:]
     assert (nowcast.lower_95.to_numpy() >= last.cases).all()
-    assert ((nowcast.lower_95.to_numpy() <= last.true_cases) & (last.true_cases <= nowcast.upper_95.to_numpy())).sum() >= 6
+    assert (
+        (nowcast.lower_95.to_numpy() <= last.true_cases) & (last.true_cases <= nowcast.upper_95.to_numpy())
+    ).sum() >= 6
 
     rng, delay = np.random.default_rng(0), model.truncation.pmf()
     triangle = pd.DataFrame(
@@ -151,8 +153,10 @@ def test_known_truncation_gives_a_nowcast_and_no_false_fall():
 def test_uncertain_times_widen_the_intervals(data, plain):
     fit = rtjax.fit(data, Renewal(**TIMES, generation_time_uncertainty=(1.0, 0.5), delay_uncertainty=(1.5, 0.5)))
     early = rows(fit, "rt").iloc[20]
-    # Rt = 1.35 is about exp(growth * mean), so a relative sd of 1 / 4.7 in the mean gives this sd.
-    assert early.sd == pytest.approx(np.hypot(1.35 * np.log(1.35) / 4.7, rows(plain, "rt").sd.iloc[20]), rel=0.3)
+    # Rt = 1.35 is about exp(growth * mean), which turns the mean's relative sd into an sd of Rt.
+    added = 1.35 * np.log(1.35) * np.log(fit.posterior.parameters["generation_time_mean"]).std()
+    assert added > rows(plain, "rt").sd.iloc[20]
+    assert early.sd == pytest.approx(np.hypot(added, rows(plain, "rt").sd.iloc[20]), rel=0.3)
     assert score(fit, data)[1] > 0.85
     assert "unidentified" in [notice.code for notice in fit.notices]
 
@@ -172,7 +176,9 @@ def test_depletion_holidays_and_interventions():
     assert score(fit, data, slice(95))[0] < 0.03
     left = 1 - infections[60:159].sum() / 200_000
     assert left < 0.9 and rows(fit, "susceptible_fraction")["median"].iloc[99] == pytest.approx(left, abs=0.01)
-    assert np.exp(fit.posterior.parameters["cases_holiday_log_effect"][0].mean(axis=0)) == pytest.approx([0.4, 1], abs=0.1)
+    assert np.exp(fit.posterior.parameters["cases_holiday_log_effect"][0].mean(axis=0)) == pytest.approx(
+        [0.4, 1], abs=0.1
+    )
     real, idle, _ = fit.tables["interventions"].itertuples()
     assert real.rt_ratio == pytest.approx(0.7, abs=0.05) and real.log_bayes_factor > 5
     assert idle.lower_90 < 1.03 and idle.upper_90 > 0.97 and idle.log_bayes_factor < 0

@@ -16,7 +16,12 @@ from tests import linear_gaussian
 def test_the_generative_program_has_the_models_joint_density():
     problem = linear_gaussian.problem()
     x, values, mask = np.linspace(-1, 1, 32), problem.series.observed["cases"], problem.series.mask["cases"]
-    found, _ = log_density(generative.program, (problem.dynamics, problem.series), {}, {"scale": 0.7, "start": 0.2, "x": jax.numpy.asarray(x)})
+    found, _ = log_density(
+        generative.program,
+        (problem.dynamics, problem.series),
+        {},
+        {"scale": 0.7, "start": 0.2, "x": jax.numpy.asarray(x)},
+    )
     expected = stats.lognorm(0.5, scale=np.exp(-0.5)).logpdf(0.7) + stats.norm.logpdf(0.2)
     expected += stats.norm.logpdf(x, 0.8 * np.append(0.2, x[:-1]), 0.7).sum()
     assert found == pytest.approx(expected + stats.norm.logpdf(values, x, 0.5)[mask].sum(), rel=1e-5)

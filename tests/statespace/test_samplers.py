@@ -68,7 +68,7 @@ def test_gamma_draws_have_the_right_distribution(dtype):
 
 def test_gamma_series_is_exact_to_the_stated_error():
     z = np.linspace(-6, 6, 1001)
-    noise = np.vstack([z, np.full((3, len(z)), 40.0)])[:, None]  # uniforms of 1 leave the draw for shape + 3
+    noise = np.vstack([z, np.zeros((6, len(z)))])[:, None]  # zeros leave the draw for shape + 3
     with jax.enable_x64(True):
         draws = np.asarray(samplers.gamma_from_normal(SHAPES[:-1, None], noise))
     assert np.abs(special.gammainc(SHAPES[:-1, None] + 3, draws) - special.ndtr(z)).max() < 3e-5
@@ -91,5 +91,5 @@ def test_sample_takes_any_distribution(make, exact):
 
 
 def test_inversion_has_no_loop():
-    noise = jnp.zeros((5, 3))
+    noise = jnp.zeros((8, 3))
     assert "while" not in str(jax.make_jaxpr(samplers.from_normals)(dist.GammaPoisson(jnp.ones(3), 2.0), noise))

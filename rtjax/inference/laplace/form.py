@@ -52,12 +52,14 @@ class Form:
         result = sites.call(model.prior, draw=draw)
         return result, from_outer.log_prior + from_effects.log_prior
 
-    def start(self, model: StateSpaceModel, outer: jax.Array, inner: jax.Array) -> tuple[sites.Call, PyTree, jax.Array]:
-        """Run ``prior`` and ``initial``: the former's call, the first state, and the log density of the vectors."""
+    def start(
+        self, model: StateSpaceModel, outer: jax.Array, inner: jax.Array
+    ) -> tuple[sites.Call, sites.Call, jax.Array]:
+        """Run ``prior`` and ``initial``; also gives the log density of the two vectors."""
         prior, log_prior = self.prior(model, outer, inner[: self.effects])
         draw = Unconstrained(inner[self.effects :])
-        state = sites.call(model.initial, prior.value, draw=draw).value
-        return prior, state, log_prior + draw.log_prior
+        initial = sites.call(model.initial, prior.value, draw=draw)
+        return prior, initial, log_prior + draw.log_prior
 
     def step(self, model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, noise: jax.Array) -> Any:
         return sites.call(model.transition, params, state, inputs, draw=Noise(noise))

@@ -58,8 +58,8 @@ def approximate(
     cost, gain, spread, log_volume = _eliminate(form, linear, steps)
 
     def first(inner: jax.Array) -> tuple[jax.Array, jax.Array]:
-        _, state, log_prior = form.start(model, outer, inner)
-        return jnp.concatenate([form.coordinates(state), inner[: form.effects]]), log_prior
+        _, initial, log_prior = form.start(model, outer, inner)
+        return jnp.concatenate([form.coordinates(initial.value), inner[: form.effects]]), log_prior
 
     def with_slope(inner: jax.Array) -> tuple[Any, Any]:
         (log_prior, value), slope = jax.value_and_grad(lambda x: first(x)[::-1], has_aux=True)(inner)

@@ -44,7 +44,7 @@ def rollout(
 ) -> Rollout:
     """One trajectory. A ``stride`` below 1 takes only that part of the Gauss-Newton step from ``path``."""
     inner = path.inner + stride * guide.shift + guide.factor @ white.inner
-    prior, state, log_prior = form.start(model, outer, inner)
+    prior, initial, log_prior = form.start(model, outer, inner)
     size = len(form.copied)
     # All of the noise that does not depend on the state is found before the loop.
     fixed = (
@@ -64,15 +64,16 @@ def rollout(
         observed = {name: site.distribution for name, site in seen.sites.items()}
         return (moved.value, form.advance(coordinates, fresh)), (noise, fresh, moved.outputs | seen.outputs, observed)
 
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), initial.value)
     first = form.coordinates(state)
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
     _, (noise, fresh, outputs, observed) = jax.lax.scan(step, (state, first), (series, guide.gain[:, :, :size], fixed))
 
     log_joint = log_prior - 0.5 * jnp.sum(noise**2)
     for name, mask in series.mask.items():
         densities = jax.vmap(lambda one, value: one.log_prob(value))(observed[name], series.observed[name])
         log_joint += jnp.where(mask, densities, 0.0).sum()
-    parameters = {name: site.value for name, site in prior.sites.items()} | prior.outputs
+    parameters = {name: site.value for name, site in prior.sites.items()} | prior.outputs | initial.outputs
+    parameters |= {name: site.value for name, site in initial.sites.items() if not jnp.ndim(site.value)}
     return Rollout(log_joint, inner, noise, first, fresh, parameters, outputs, observed)
 
 

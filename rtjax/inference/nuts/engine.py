@@ -1,8 +1,8 @@
 """Runs the chains side by side, and checks that they agree."""
 
-import os
+import itertools
 import threading
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -11,15 +11,18 @@ import numpy as np
 from pydantic import Field
 
 from rtjax.errors import Notice
-from rtjax.inference import arviz_calls
+from rtjax.inference import convergence
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts import kernel
 from rtjax.inference.nuts.sampler import Sampler
+from rtjax.inference.particle import parallel
 from rtjax.posterior import Posterior
 from rtjax.protocols import Run
 from rtjax.settings import Settings, setting
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
+
+_CHUNK = 25  # draws between two looks at the progress bar and at Ctrl-C
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,71 +41,44 @@ class NUTS(Settings):
             positions, statistics = self._sample(sampler, run)
             parameters, outputs, observed = jax.device_get(kernel.unfold_all(sampler.target, positions))
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
-        watched = [*parameters.values(), *(x[:, :, : problem.fitted_steps : 3] for x in outputs.values())]
-        diagnostics, notices = _check(np.concatenate([x.reshape(*x.shape[:2], -1) for x in watched], 2), statistics)
+        shown = {name: draws for name, draws in parameters.items() if not name.startswith("_")}
+        states = [draws[:, :, : problem.fitted_steps : 3] for draws in outputs.values()]
+        advice = "Run longer, for example with --set engine.draws=2000 --set engine.warmup=500."
+        found, table, notices = convergence.assess(shown, states, advice)
         return problem.posterior(
             outputs | predicted,
             parameters=parameters,
             sample_stats=statistics,
-            diagnostics=diagnostics,
-            notices=notices,
+            diagnostics=found | {"divergences": int(statistics["diverging"].sum())},
+            tables={"convergence": table},
+            notices=(*notices, *_about_divergences(statistics["diverging"])),
             evidence="nuts does not estimate the evidence; fit with laplace or pmmh for that",
         )
 
     def _sample(self, sampler: Sampler, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Chains run in threads: trajectories differ in length, so under ``vmap`` each would wait for the rest."""
-        done, stopped, devices = [0] * self.chains, threading.Event(), jax.devices()
-        if jax.config.jax_default_device is not None:
-            devices = jax.devices(getattr(jax.config.jax_default_device, "platform", jax.config.jax_default_device))
+        rngs = [np.random.default_rng([run.seed, index]) for index in range(self.chains)]
+        chains = [sampler.chain(rng, self.warmup, self.acceptance) for rng in rngs]
+        drawn: list[list] = [[] for _ in chains]
+        total, compiling = self.warmup + self.draws, threading.Lock()
 
-        def one(index: int) -> list:
-            kept = []
-            with jax.enable_x64(True), jax.default_device(devices[index % len(devices)]):
-                for draw in sampler.chain(np.random.default_rng([run.seed, index]), self.warmup, self.acceptance):
-                    done[index] += 1
-                    if done[index] > self.warmup:
-                        kept.append(draw)
-                    if len(kept) == self.draws or stopped.is_set():
-                        break
-            return kept
+        def extend(index: int) -> None:
+            if not drawn[index]:
+                with compiling:  # NumPyro has one stack of handlers, so threads must trace in turn
+                    drawn[index].append(next(chains[index]))
+            drawn[index] += itertools.islice(chains[index], min(_CHUNK, total - len(drawn[index])))
 
-        with ThreadPoolExecutor(min(self.chains, max(os.cpu_count() or 1, len(devices)))) as pool:
-            try:
-                futures = [pool.submit(one, 0)]
-                while True:
-                    if len(futures) == 1 and (done[0] or futures[0].done()):  # compiled now, and only once
-                        futures += [pool.submit(one, index) for index in range(1, self.chains)]
-                    pending = wait(futures, timeout=0.2).not_done
-                    run.progress("NUTS", sum(done), self.chains * (self.warmup + self.draws))
-                    if len(futures) > 1 and not pending:
-                        break
-            finally:
-                stopped.set()
-        chains = [jax.tree.map(lambda *draws: np.stack(draws), *future.result()) for future in futures]
-        return jax.tree.map(lambda *each: np.stack(each), *chains)
+        while len(drawn[0]) < total:
+            list(parallel.spread(extend, range(self.chains)))
+            run.progress("NUTS", self.chains * len(drawn[0]), self.chains * total)
+        stacked = [jax.tree.map(lambda *draws: np.stack(draws), *chain[self.warmup :]) for chain in drawn]
+        return jax.tree.map(lambda *each: np.stack(each), *stacked)
 
 
-def _check(watched: np.ndarray, statistics: dict[str, np.ndarray]) -> tuple[dict[str, float], tuple[Notice, ...]]:
-    watched = watched[:, :, np.ptp(watched, axis=(0, 1)) > 0]
-    rhat = float(np.nan_to_num(arviz_calls.rhat(watched), nan=99.0).max())
-    bulk, tail = (float(np.nanmin(arviz_calls.ess(watched, method))) for method in ("bulk", "tail"))
-    divergent = statistics["diverging"]
-    diagnostics = {"rhat": rhat, "ess_bulk": bulk, "ess_tail": tail, "divergences": int(divergent.sum())}
-    longer = "Run longer, for example with --set engine.draws=3000 --set engine.warmup=1000."
-    notices = []
-    if rhat > 1.05 or bulk < 50:
-        message = f"The chains have not converged (R-hat {rhat:.2f}, effective sample size {bulk:.0f}). {longer}"
-        notices.append(Notice("not-converged", message, "unreliable"))
-    elif rhat > 1.02 or min(bulk, tail) < 200:
-        message = f"Some intervals are imprecise (R-hat {rhat:.2f}, effective sample size {min(bulk, tail):.0f})."
-        notices.append(Notice("few-draws", f"{message} {longer}"))
-    if divergent.any():
+def _about_divergences(divergent: np.ndarray) -> Iterator[Notice]:
+    if share := divergent.mean():
         message = (
             f"{divergent.sum()} of {divergent.size} draws diverged, so part of the posterior may be missed. "
             "Try --set engine.acceptance=0.97."
         )
-        share = divergent.mean()
-        notices.append(
-            Notice("divergences", message, "unreliable" if share > 0.05 else "warning" if share > 0.005 else "note")
-        )
-    return diagnostics, tuple(notices)
+        yield Notice("divergences", message, "unreliable" if share > 0.05 else "warning" if share > 0.005 else "note")

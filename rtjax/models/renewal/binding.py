@@ -14,6 +14,7 @@ from rtjax.models.renewal.settings import RenewalSettings
 from rtjax.statespace.protocol import Series, pad, padded_length
 
 _CHANGE_SD = 0.4
+_PERSISTENCE, _LASTING = 3.0, 200.0
 _WEEKDAY_SD = 0.3
 _ASSUMED_VARIANCE_RATIO = 0.35  # Poisson infections of which this share is reported
 
@@ -52,22 +53,27 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
     sharp_change = not len(interventions) if settings.sharp_change is None else settings.sharp_change
     known = max(last_day - days[0] - lag, 0)  # a change at either end would leave no trace, so it is not allowed there
     margin = min(5.0, known / 3)
+    has_imports = "imported" in observations.roles and bool(observations.counts("imported").value.any())
+    # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
+    lasting = has_imports or settings.population is not None
     dynamics = Dynamics(
         rt=rt_prior.RtPrior(
             length=settings.length_scale,
             change_window=np.array([margin, known - margin]),
             change_sd=_CHANGE_SD * sharp_change,
+            persistence=settings.forecast_persistence or (_LASTING if lasting else _PERSISTENCE),
             first_day=rt_prior.Day(-1.0, 0.0, np.zeros(len(interventions))),
         ),
         generation_time=generation_time,
         signals=signals,
         variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
+        first_pressure=_first_pressure(rows["cases"]) if has_imports else (2.0, 5.0),
         susceptibles=_susceptibles(settings, signals[0].role, rows),
         holidays=bool(settings.holidays),
     )
 
     imported, pressure = None, np.zeros(len(days))
-    if "imported" in observations.roles:
+    if has_imports:
         imported, pressure = _imports(observations, days, signals[0].delay.nominal, generation_time.nominal)
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
     holidays = np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float)
@@ -105,6 +111,12 @@ def _median_lag(signal: Signal, unreported: truncation.Unreported) -> int:
     if signal.truncated:
         pmf = np.convolve(pmf, np.diff(1 / (1 + unreported.odds), prepend=0.0, append=1.0))
     return int(np.argmax(np.cumsum(pmf) >= 0.5))
+
+
+def _first_pressure(cases: Rows) -> tuple[float, float]:
+    """Near the first local counts. Imports and a high Rt could explain those too, so the data do not settle it."""
+    daily = (cases.value / cases.inputs.span)[cases.seen]
+    return float(np.log(daily[:7].mean() + 0.1)), 0.3
 
 
 def _interventions(settings: RenewalSettings, calendar: Calendar, first: int, last: int) -> np.ndarray:

@@ -35,7 +35,7 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
             message = "The data have too few holidays with a count of their own to give the holiday effect."
             yield Notice("unidentified", f"{message} It mostly reflects the prior.")
     for name, label in (("generation_time", "generation time"), ("cases_delay", "delay")):
-        if f"{name}_scores" in parameters and parameters[f"{name}_scores"][..., 0].std() > _UNINFORMED:
+        if f"_{name}_scores" in parameters and parameters[f"_{name}_scores"][..., 0].std() > _UNINFORMED:
             message = f"The data cannot tell the {label}. Its prior widens the intervals, and is not an estimate."
             yield Notice("unidentified", message)
     if settings.population is not None:

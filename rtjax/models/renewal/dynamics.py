@@ -22,6 +22,7 @@ from rtjax.statespace.protocol import EFFECT, History
 HOLIDAY_SD = 0.7
 BACKGROUND = 0.01  # infections a day from outside: lets an outbreak restart, and keeps its logarithm finite
 
+_REPORTING_SHIFT = 0.3
 _CONTRASTS = helmert(7)
 
 
@@ -71,41 +72,43 @@ class Dynamics:
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
     variance_ratio: Any
+    first_pressure: Any  # the prior mean and sd of the log pressure of infection from the days before the data
     susceptibles: Any = None
     holidays: bool = field(default=False, metadata={"static": True})
 
     def prior(self) -> dict[str, Any]:
         params = {"rt": self.rt.sample(), "generation_time": self.generation_time.sample("generation_time")}
+        params["shift"] = numpyro.sample("_future_reporting", dist.Normal(), infer=EFFECT)
         return params | {signal.role: self._signal_prior(signal) for signal in self.signals}
 
     def _signal_prior(self, signal: Signal) -> dict[str, Any]:
         def effect(name: str, sd: float, *shape: int) -> jax.Array:
-            return numpyro.sample(f"{signal.role}_{name}", dist.Normal(np.zeros(shape), sd), infer=EFFECT)
+            return numpyro.sample(name.format(signal.role), dist.Normal(np.zeros(shape), sd), infer=EFFECT)
 
-        weekday = jnp.exp(signal.weekday_sd * effect("weekday_contrasts", 1.0, 6) @ _CONTRASTS)
+        weekday = jnp.exp(signal.weekday_sd * effect("_{}_weekday", 1.0, 6) @ _CONTRASTS)
         return {
             "delay": signal.delay.sample(f"{signal.role}_delay"),
             "size": numpyro.sample(f"{signal.role}_dispersion", dist.LogNormal(np.log(0.15), 1.0)) ** -2,
             "weekday": numpyro.deterministic(f"{signal.role}_weekday", weekday / weekday.mean()),
-            "holiday": effect("holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
-            "late": effect("late_reports", 1.0) if signal.truncated else 0.0,
+            "holiday": effect("{}_holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
+            "late": effect("_late_{}", 1.0) if signal.truncated else 0.0,
         }
 
     def initial(self, params: dict[str, Any]) -> State:
         rt = self.rt.start()
         # Before the first day infections grew exponentially, at about the rate that the first Rt implies.
-        excess = numpyro.sample("seed_growth_excess", dist.Normal(0.0, 0.02))
+        excess = numpyro.sample("_seed_growth_excess", dist.Normal(0.0, 0.02))
         growth = branching.growth_rate(self.rt.first(params["rt"], rt), params["generation_time"]) + excess
         memory = max(self.generation_time.days, *(signal.delay.days for signal in self.signals))
         shape = History(jnp.exp(-growth * jnp.arange(memory)))
-        pressure = jnp.exp(numpyro.sample("log_first_pressure", dist.Normal(2.0, 5.0)))
+        pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(*self.first_pressure)))
         others = [signal.role for signal in self.signals if signal.drift_sd is not None]
         return State(
             rt=rt,
             infections=History(shape.values * pressure / branching.weighted(shape, params["generation_time"])),
             hazard=None if self.susceptibles is None else jnp.zeros(()),
             rows={signal.role: History(jnp.ones(1)) for signal in self.signals},
-            drift={role: numpyro.sample(f"{role}_log_ratio", dist.Normal(-3.0, 6.0)) for role in others},
+            drift={role: numpyro.sample(f"_{role}_log_ratio", dist.Normal(-3.0, 6.0)) for role in others},
         )
 
     def transition(self, params: dict[str, Any], state: State, day: Day) -> State:
@@ -130,7 +133,9 @@ class Dynamics:
                 expected *= numpyro.deterministic(f"{role}_ratio", jnp.exp(drift[role]))
             if role == "positive":
                 numpyro.deterministic("prevalence", expected)
-            expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"])
+            # Reporting wanders in a forecast, the more so the noisier it has been. Daily noise averages out of a week.
+            shift = _REPORTING_SHIFT * params["shift"] * jnp.sqrt(day.rt.ahead / jnp.maximum(own["size"], 10.0))
+            expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"] + shift)
             rows[role] = state.rows[role].push(expected + day.signals[role].continues * state.rows[role].values[0])
         return State(rt_state, infections, hazard, rows, drift)
 

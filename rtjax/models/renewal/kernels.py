@@ -68,7 +68,7 @@ class Kernel:
         """The probabilities; if uncertain, for a log-normal mean and sd, by interpolating the table."""
         if self.table is None:
             return self.nominal
-        scores = numpyro.sample(f"{name}_scores", dist.Normal(np.zeros(2), 1.0))
+        scores = numpyro.sample(f"_{name}_scores", dist.Normal(np.zeros(2), 1.0))
         mean, sd = jnp.exp(self.moments[0] + self.moments[1] * scores)
         numpyro.deterministic(f"{name}_mean", mean)
         numpyro.deterministic(f"{name}_sd", sd)

@@ -14,8 +14,6 @@ from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
 from rtjax.posterior import Posterior
 
-_INTERNAL = ("_score", "_scores", "_contrasts", "_place", "_late_reports")
-
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
     settings, raw, parameters = bound.settings, posterior.series, posterior.parameters
@@ -46,14 +44,14 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
 
 
 def _reported(bound: Bound, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Without the coordinates that only the engines need, and the parts of the model that are not in use."""
+    """Without the parts of the model that are not in use, and internal sites, whose names begin with _."""
     unused = {f"{signal.role}_weekday" for signal in bound.dynamics.signals if not signal.weekday_sd}
     if not bound.dynamics.rt.change_sd:
         unused |= {"change_day", "change_log_ratio"}
     return {
         name: draws
         for name, draws in parameters.items()
-        if draws.size and name not in unused and not name.startswith("_") and not name.endswith(_INTERNAL)
+        if draws.size and name not in unused and not name.startswith("_")
     }
 
 

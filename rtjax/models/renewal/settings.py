@@ -63,6 +63,11 @@ class RenewalSettings(Settings):
         None, help="Allow one sharp change of Rt on an unknown date. By default, unless there are interventions."
     )
     length_scale: Annotated[float, Field(ge=3, le=365)] = setting(30.0, help="Days over which Rt's smooth part varies.")
+    forecast_persistence: Positive | None = setting(
+        None,
+        help="Typical days for a forecast's Rt to return towards 1: 3, or 200 with imports or a population.",
+        example="30",
+    )
     weekday_effect: bool = setting(True, help="Let reporting depend on the day of the week.")
     clean: bool = setting(True, help="Spread catch-ups and set aside backlog dumps and corrections.")
 
