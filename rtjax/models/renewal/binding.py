@@ -1,5 +1,6 @@
 """From settings and observations to the arrays that the dynamics run on."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
     signals = tuple(_signal(settings, role, own, first=not i) for i, (role, own) in enumerate(rows.items()))
     rows = {signal.role: allow_for_seeding(rows[signal.role], signal.delay.nominal) for signal in signals}
     generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
+    # One length for all kernels, and few such lengths, so that most settings share compiled code.
+    memory = padded_length(max(generation_time.days, *(signal.delay.days for signal in signals)), least=24)
     lag = min(_median_lag(signal, unreported) for signal in signals)
 
     interventions = _interventions(settings, calendar, days[0], last_day)
@@ -64,8 +67,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
             persistence=settings.forecast_persistence or (_LASTING if lasting else _PERSISTENCE),
             first_day=rt_prior.Day(-1.0, 0.0, np.zeros(len(interventions))),
         ),
-        generation_time=generation_time,
-        signals=signals,
+        generation_time=generation_time.padded(memory),
+        signals=tuple(replace(signal, delay=signal.delay.padded(memory)) for signal in signals),
         variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
         first_pressure=_first_pressure(rows["cases"]) if has_imports else (2.0, 5.0),
         susceptibles=_susceptibles(settings, signals[0].role, rows),

@@ -99,8 +99,7 @@ class Dynamics:
         # Before the first day infections grew exponentially, at about the rate that the first Rt implies.
         excess = numpyro.sample("_seed_growth_excess", dist.Normal(0.0, 0.02))
         growth = branching.growth_rate(self.rt.first(params["rt"], rt), params["generation_time"]) + excess
-        memory = max(self.generation_time.days, *(signal.delay.days for signal in self.signals))
-        shape = History(jnp.exp(-growth * jnp.arange(memory)))
+        shape = History(jnp.exp(-growth * jnp.arange(self.generation_time.days)))
         pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(*self.first_pressure)))
         others = [signal.role for signal in self.signals if signal.drift_sd is not None]
         return State(

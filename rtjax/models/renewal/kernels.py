@@ -18,7 +18,7 @@ _SCORES = np.linspace(-3.5, 3.5, 15)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kernel:
-    """Probabilities by day. Lengths are padded to a multiple of 8, so that similar kernels share compiled code."""
+    """Probabilities by day, without the last 0.3% of the tail."""
 
     nominal: Any  # (day,)
     table: Any = None  # (score of the mean, score of the sd, day)
@@ -41,11 +41,11 @@ class Kernel:
         def fit(values: np.ndarray, days: int) -> np.ndarray:
             return np.pad(values[:days], (0, max(0, days - len(values)))) / values[:days].sum()
 
-        def rounded(values: np.ndarray) -> int:
-            return 8 * (int(np.searchsorted(np.cumsum(values), 0.997)) // 8 + 1)
+        def reach(values: np.ndarray) -> int:
+            return int(np.searchsorted(np.cumsum(values), 0.997)) + 1
 
         if uncertainty is None:
-            return cls(fit(pmf(duration), rounded(pmf(duration))))
+            return cls(fit(pmf(duration), reach(pmf(duration))))
         if duration.family not in FAMILIES:
             raise InputError(f"Only a gamma, lognormal or weibull time can be uncertain, and not {duration}.")
         centre = np.array([duration.mean, duration.sd])
@@ -56,13 +56,19 @@ class Kernel:
             mean, sd = np.exp(median + spread * scores).tolist()
             return pmf(replace(duration, mean=mean, sd=sd))
 
-        days = rounded(at(1.5, 1.5))
+        days = reach(at(1.5, 1.5))
         table = np.array([[fit(at(a, b), days) for b in _SCORES] for a in _SCORES])
         return cls(fit(pmf(duration), days), table, np.stack([median, spread]))
 
     @property
     def days(self) -> int:
         return self.nominal.shape[-1]
+
+    def padded(self, days: int) -> "Kernel":
+        def extend(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, days - self.days)])
+
+        return replace(self, nominal=extend(self.nominal), table=None if self.table is None else extend(self.table))
 
     def sample(self, name: str) -> jax.Array:
         """The probabilities; if uncertain, for a log-normal mean and sd, by interpolating the table."""

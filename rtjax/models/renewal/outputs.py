@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from rtjax.errors import Notice
 from rtjax.growth import exact_growth_rate
@@ -31,7 +30,10 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio")
     series |= {name: raw[name] for name in extras if name in raw}
 
-    tables = {"interventions": _interventions(bound, posterior)} if len(bound.interventions) else {}
+    fitted = {role: np.where(rows.seen, rows.value, np.nan) for role, rows in bound.rows.items()}
+    tables = {"fitted_data": pd.DataFrame({"day": bound.days} | fitted).dropna(how="all", subset=list(fitted))}
+    if len(bound.interventions):
+        tables["interventions"] = _interventions(bound, posterior)
     notices: tuple[Notice, ...] = (*bound.notices, *posterior.notices, *cautions.about(bound, posterior))
     return replace(
         posterior,
@@ -78,6 +80,7 @@ def _interventions(bound: Bound, posterior: Posterior) -> pd.DataFrame:
     """
     logs = posterior.parameters["intervention_log_ratio"].reshape(-1, len(bound.interventions))
     lower, median, upper = np.exp(np.quantile(logs, [0.05, 0.5, 0.95], axis=0))
-    log_factor = stats.norm.logpdf(0, 0, INTERVENTION_SD) - stats.norm.logpdf(0, logs.mean(axis=0), logs.std(axis=0))
+    mean, sd = logs.mean(axis=0), logs.std(axis=0)
+    log_factor = np.log(sd / INTERVENTION_SD) + (mean / sd) ** 2 / 2
     columns = {"rt_ratio": median, "lower_90": lower, "upper_90": upper, "log_bayes_factor": log_factor}
     return pd.DataFrame({"day": bound.interventions} | columns)
