@@ -9,7 +9,6 @@ from rtjax.data.observations import Counts
 
 _IMPLAUSIBLE = 20.0  # a negative binomial of this mean and size 4 is zero less than once in a thousand times
 _NEXT_TO_NONE = 0.03
-_BACKLOG_RATIO = 2.0
 
 
 class Edit(NamedTuple):
@@ -36,7 +35,9 @@ def silences(counts: Counts) -> list[Edit]:
         expected = min(length, 7 * span[first]) * before
         if stop == len(day):
             if weekly or min(length, 3 * span[first]) * before >= _IMPLAUSIBLE:
-                edits.append(Edit("not-yet-reported", first, stop - 1, False, day[first:stop]))
+                edits.append(
+                    Edit("closed-days" if weekly else "not-yet-reported", first, stop - 1, False, day[first:stop])
+                )
             continue
         touching = _touching(counts, first, stop)
         if weekly:
@@ -47,7 +48,10 @@ def silences(counts: Counts) -> list[Edit]:
         after = _level(counts, stop + 1, 1) if stop + 3 < len(day) else max(before, rate[stop]) * (first > 0)
         if not first and after * span[stop] >= 2 * _IMPLAUSIBLE and rate[stop] > after / 3:
             edits.append(Edit("no-report", first, stop - 1, False, day[first:stop]))  # reporting had not begun
-        elif min(expected, length * after) >= _IMPLAUSIBLE:
+            continue
+        through = slice(first, stop + 3)
+        after = max(after, min(before, np.maximum(value[through], 0).sum() / span[through].sum()))
+        if min(expected, length * after) >= _IMPLAUSIBLE:
             last = _catch_up(counts, first, stop, np.sqrt(before * after) if stop + 3 < len(day) else before)
             code = "no-report" if last is None else "catch-up"
             edits.append(Edit(code, first, stop - 1 if last is None else last, last is not None, day[first:stop]))
@@ -74,19 +78,16 @@ def corrections(counts: Counts) -> list[Edit]:
 
 
 def backlogs(counts: Counts) -> list[Edit]:
-    """Rows far above the highest of their neighbours, once the trend is allowed for."""
+    """Rows far above their neighbours. One that makes up for the low days just before it is joined with them."""
     day, span, value = counts
     rate = value / span
     usual = _running_median(rate)
     edits = []
-    for row in np.flatnonzero((value > 15) & (rate > _BACKLOG_RATIO * usual)):
-        ceiling = _ceiling(counts, row) * span[row]
-        if value[row] <= _BACKLOG_RATIO * ceiling + 4 * np.sqrt(ceiling) + 15:
+    for row in np.flatnonzero((value > 15) & (rate > 1.5 * usual)):
+        if not _stands_out(counts, row, usual):
             continue
         first = row
-        while (
-            row - first < 6 and first > 0 and rate[first - 1] < 0.6 * usual[row] and _touching(counts, first - 1, row)
-        ):
+        while first > max(row - 6, 0) and rate[first - 1] < 0.6 * usual[row] and _touching(counts, first - 1, row):
             first -= 1
         if first < row and value[first : row + 1].sum() < 1.5 * usual[row] * span[first : row + 1].sum():
             edits.append(Edit("catch-up", first, row, True, day[first:row]))
@@ -95,26 +96,41 @@ def backlogs(counts: Counts) -> list[Edit]:
     return edits
 
 
-def _ceiling(counts: Counts, row: int) -> float:
-    """The highest daily rate that a row's neighbours make ordinary. Infinite where they are too few to tell."""
+def _stands_out(counts: Counts, row: int, usual: np.ndarray) -> bool:
+    """Whether a row is more than the trend, the weekday and the series' own noise can explain."""
     day, span, value = counts
-    rate, distance = value / span, day - day[row]
-    later = len(day) - 1 - row
+    rate, distance, later = value / span, day - day[row], len(day) - 1 - row
+
+    def above(ceiling: float, ratio: float) -> bool:
+        return bool(value[row] > ratio * ceiling * span[row] + 4 * np.sqrt(ceiling * span[row]) + 15)
+
     if np.median(span[max(row - 3, 0) : row + 4]) >= 4:  # a whole wave can pass within a few weekly rows
-        return 1.5 * max(rate[row - 1], rate[row + 1]) if row and later else np.inf
+        return bool(row and later) and above(max(rate[row - 1], rate[row + 1]), 3.0)
     near = (np.abs(distance) <= (7 if min(row, later) >= 7 else 14)) & (distance != 0)
-    if near.sum() < 6:
-        return np.inf
+    if near.sum() < 6 or (later < 2 and np.median(rate[near]) < 5):  # the start of an outbreak looks the same
+        return False
+
+    season = (np.abs(distance) <= 42) & (distance != 0)
+    excess = np.log((rate + 1) / (usual + 1))
+    weekdays = [excess[season & (distance % 7 == offset)] for offset in range(7)]
+    effect = np.array([np.median(own) if len(own) >= 3 else 0.0 for own in weekdays])
+    logs = np.log1p(rate) - effect[distance % 7] + effect[0]  # as if each day were this row's weekday
+    noise = 1.2 * np.median(np.abs(np.diff(logs[season]))) + 0.03
     early, late = np.array_split(np.flatnonzero(near), 2)
-    slope = np.log((np.median(rate[late]) + 1) / (np.median(rate[early]) + 1)) / (day[late].mean() - day[early].mean())
-    moved = rate * np.exp(-slope * np.clip(distance, -14, 14))
-    ceiling = max(np.sort(moved[near])[-2], 0.75 * moved[np.abs(distance) == 7].max(initial=0.0))
-    if later < 2:  # only the next days can tell a backlog from the start of a surge
-        if np.median(rate[near]) < 5:
-            return np.inf
-        growth = np.clip((rate[row - 1] + 1) / (rate[row - 2] + 1), 1, 2)
-        ceiling = max(1.25 * ceiling, rate[row - 1] * growth, rate[row + 1 :].max(initial=0.0))
-    return float(max(ceiling, rate[row + 1]) if row < 2 else ceiling)
+    slope = (np.median(logs[late]) - np.median(logs[early])) / (day[late].mean() - day[early].mean())
+    moved = logs - slope * np.clip(distance, -14, 14)
+    ceiling = np.sort(moved[near])[-2]  # the highest may be a backlog too
+    if len(weekdays[0]) < 3:
+        ceiling = max(ceiling, moved[np.abs(distance) == 7].max(initial=0.0) - 0.3)
+    if later < 2:  # only the next days can tell a backlog from a surge
+        growth = np.clip(logs[row - 1] - logs[row - 2], 0, 0.7)
+        ceiling = max(ceiling + 0.15, logs[row - 1] + growth - 0.3, logs[row + 1 :].max(initial=0.0))
+    elif row < 2:
+        ceiling = max(ceiling, logs[row + 1])
+    rise, highest = logs[row] - np.median(moved[near]), float(np.expm1(max(ceiling, 0.0)))
+    if rise > max(5 * noise, np.log(2)) and above(highest, 1.5):
+        return True
+    return (rise > 3.5 * noise and above(highest, 2.5)) or above(highest, 5.0)
 
 
 def _closed_days(counts: Counts, quiet: np.ndarray) -> np.ndarray:
@@ -147,7 +163,7 @@ def _level(counts: Counts, row: int, direction: int) -> float:
     rows = rows[np.abs(day[rows] - day[row]) < max(7, 2 * span[row])]
     rate = np.maximum(value[rows], 0) / span[rows]
     typical = np.sort(rate)[:-1].mean() if len(rate) > 2 else rate.min()
-    return float(min(1.15 * typical, 1.5 * rate[:2].max()))
+    return float(min(1.15 * typical, 1.2 * rate[:2].mean()))
 
 
 def _catch_up(counts: Counts, first: int, stop: int, level: float) -> int | None:

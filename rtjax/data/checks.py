@@ -68,7 +68,8 @@ def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) ->
     if days[-1] - days[0] >= limits.MOST_DAYS:
         raise InputError(
             f"{table.name} runs from {calendar.label(days[0])} to {calendar.label(days[-1])}, and the limit is "
-            f"{limits.MOST_DAYS:,} days. Correct any mistyped year, or choose a period with --start and --end."
+            f"{limits.MOST_DAYS:,} days. Correct any mistyped year, or choose a period with --start and --end. "
+            "For dates such as 24-03-31, use --set data.date_order=ymd."
         )
 
 

@@ -12,7 +12,7 @@ from rtjax.errors import Notice
 
 _NOTES = {
     "closed-days": "Next to no {role} were reported on {dates}, the same days week after week. "
-    "Each was joined with the next report, as one sum over their days.",
+    "Each is counted with the next report, as one sum over their days.",
     "catch-up": "Few or no {role} were reported on {dates}, and a later report caught up. "
     "They were joined, as one sum over their days.",
 }
@@ -57,7 +57,7 @@ def future_rows(counts: Counts, calendar: Calendar, horizon: int) -> tuple[np.nd
     times_reported = np.bincount(calendar.weekday(day[recent]), minlength=7)
     reports = (times_carried <= times_reported) | (times_carried < 2)
     step = int(np.median(span[-5:]))
-    steady = step > 1 and 2 * np.sum(span[-5:] == step) > len(span[-5:]) + (step != 7)
+    steady = step > 1 and (step >= 7 or np.all(span[-5:] == step))
     ends = ahead[step - 1 :: step] if steady or not reports.any() else ahead[reports[calendar.weekday(ahead)]]
     return ends, np.diff(ends, prepend=last)
 

@@ -1,6 +1,7 @@
 """A column of cells as numbers or as days. The spelling is settled for the column as a whole, never cell by cell."""
 
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -103,6 +104,23 @@ def read_days(table: "Table", column: str) -> tuple[np.ndarray, Calendar, list[N
     return days.astype(np.int64), calendar, notices
 
 
+def with_date_from_parts(table: "Table") -> "Table":
+    """Adds a column ``date`` to a table that has only ``year``, ``month`` and ``day``, or ``year`` and ``week``."""
+    parts = {key_of(column).removeprefix("iso_"): column for column in table.columns}
+    by_day = {"year", "month", "day"} <= set(parts)
+    if "date" in parts or not (by_day or {"year", "week"} <= set(parts)):
+        return table
+    if any(table.kind(column) == "date" for column in table.columns[:60]):
+        return table
+    year, notices = table.text(parts["year"]), table.notices
+    if by_day:
+        written = year + "-" + table.text(parts["month"]) + "-" + table.text(parts["day"])
+    else:
+        written = year + "-W" + table.text(parts["week"])
+        notices += (Notice("week-numbers", "Years and weeks were read as ISO weeks, Monday to Sunday.", "note"),)
+    return replace(table, cells=table.cells.assign(date=written), notices=notices)
+
+
 def _number(value: str | float | None) -> float | None:
     if not isinstance(value, str):
         return value
@@ -137,6 +155,17 @@ def _from_numbers(
     style = dates.number_style(typical)
     if style == "serial" and key in names.DAY_NUMBERS:
         style = "day"
+    order = np.array([number for number in numbers if number is not None])
+    if (
+        style == "day"
+        and len(order) > 3
+        and np.sum(np.diff(order) < 0) == 1
+        and order[-1] + np.median(np.diff(order)) < order[0] <= 53
+    ):
+        raise InputError(
+            f"{table.name}: column {column!r} starts again at {known[0]:.0f}, like weeks of a year or days of a month. "
+            "Number the rows in one sequence, or write dates like 2024-03-31."
+        )
     days = [None if number is None else dates.day_of_number(number, style) for number in numbers]
     if style == "day" and weeks and len(known) > 1 and np.diff(known).min() < 7:
         days = [None if day is None else 7 * day for day in days]

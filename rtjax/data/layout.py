@@ -91,7 +91,8 @@ class _Shape:
 
     def is_heading(self, cells: list) -> bool:
         alike, unlike = self.tally(cells)
-        return not alike and unlike > 0 and (unlike > 1 or any(_UNIT.fullmatch(text_of(cell)) for cell in cells))
+        keyed = self.dated or self.key == 0  # a table that is keyed by name may have such a row of data
+        return not alike and (keyed or unlike > 1 or any(_UNIT.fullmatch(text_of(cell)) for cell in cells))
 
     def is_margin(self, cells: list, *, below: bool) -> bool:
         """Whether a row at the edge of the table is a total or a footnote."""
@@ -101,7 +102,7 @@ class _Shape:
         if any(isinstance(cell, str) and _TOTAL.fullmatch(key_of(cell)) for cell in cells):
             return True
         prose = below and isinstance(label, str) and kind_of(label) == "text" and not label[0].isdigit()
-        keyed = self.dated or self.key == 0
+        keyed = self.dated or (self.key == 0 and " " in str(label))
         return prose and ((keyed and not self.tally(cells)[0]) or (_filled(cells) == 1 and ":" in label))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rtjax.data import checks, limits, roles
 from rtjax.data.cells import key_of, plain
-from rtjax.data.columns import read_days, read_numbers
+from rtjax.data.columns import read_days, read_numbers, with_date_from_parts
 from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Needs, Observations
 from rtjax.data.options import DEFAULTS, ReadOptions
 from rtjax.data.signals import Signal
@@ -28,7 +28,7 @@ def read(source: Any, needs: Needs, options: ReadOptions = DEFAULTS, *, fragment
     if isinstance(source, Observations):
         observations = _narrowed(source, needs, options)
     else:
-        observations = _observations(read_table(source, options).long_form(), needs, options)
+        observations = _observations(read_table(source, options), needs, options)
     if "report_day" in observations.table and "report_date" not in (*needs.required, *needs.optional):
         observations = _summed_over_reports(observations)
     if not fragment:
@@ -39,7 +39,9 @@ def read(source: Any, needs: Needs, options: ReadOptions = DEFAULTS, *, fragment
 def _observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. It needs a row for each date.")
-    table = table.select(options.where)
+    table = table.select(options.where).long_form()
+    if "date" not in options.columns:
+        table = with_date_from_parts(table)
     columns, notices = roles.assign(table, needs, options)
     table = _without_blank_rows(table, columns)
     keys, calendar = _keys(table, columns, needs, options, notices)
@@ -159,7 +161,7 @@ def _convert(signal: Signal, rows: pd.DataFrame, first: float, last: float) -> p
         dated = part["day"] - (part["span"] - 1) * (signal.options.dated_by == "first")
         part = part[(dated >= first) & (part["day"] <= last)]
         if "report_day" not in rows:
-            signal.review(Counts(*(part[column].to_numpy() for column in Counts._fields)))
+            signal.review(Counts(*(part[column].to_numpy() for column in Counts._fields)), known["day"].to_numpy())
         parts.append(part if group is None else part.assign(group=pd.Series(group, part.index, object)))
     return pd.concat(parts).rename(columns={"value": role, "span": f"{role}_span"})
 

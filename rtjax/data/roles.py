@@ -1,5 +1,6 @@
 """Which column plays which role."""
 
+import re
 import shlex
 
 import numpy as np
@@ -11,6 +12,7 @@ from rtjax.data.options import ReadOptions
 from rtjax.data.tables import Table
 from rtjax.errors import InputError, Notice
 
+_COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")
 _DERIVED = {"rate", "per", "smoothed", "average", "avg", "mean", "rolling", "percent", "pct", "change", "cumulative"}
 
 
@@ -69,8 +71,9 @@ class _Finder:
             self._called({"date"}),
             [column for column in dated if free[column] not in reports and len(self.table.distinct(column)[1]) > 1],
             dated,
-            [column for column in named if self.table.kind(column) == "number"],
+            [column for column in named if self.table.kind(column) == "number" and free[column] not in reports],
             named,
+            [column for column in free if _COMPACT_DATES.fullmatch(" ".join(self.table.text(column)[:20]))],
         ):
             if found:
                 return self._only("date", found)

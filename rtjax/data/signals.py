@@ -31,6 +31,8 @@ class Signal:
         """Refuse running totals taken for new counts, and the reverse. ``series`` holds each group's values."""
         if self.role == "active" or self.cumulative is False:
             return
+        if self.level and self.role == "recovered":  # a model may put noise on this total, so the model checks it
+            return
         if self.cumulative or self.level:
             if 2 * sum(map(totals.look_new, series)) > len(series):
                 fix = "Use --no-cumulative if they are new counts"
@@ -42,7 +44,7 @@ class Signal:
                 f"{self.label} looks cumulative: it hardly ever falls. Use --cumulative if these are running totals, "
                 "or --no-cumulative if they are new counts."
             )
-        elif self.role != "tested" and all(map(totals.never_fall, series)):
+        elif self.role != "tested" and all(map(totals.seldom_fall, series)):
             self._note("maybe-cumulative", [])
 
     def convert(self, day: np.ndarray, value: np.ndarray, guide: tuple[np.ndarray, np.ndarray]) -> Counts:
@@ -80,14 +82,17 @@ class Signal:
         step = int(np.diff(days).min()) if len(days) > 1 else 1
         return rows.assign(span=step, day=rows["day"] + (step - 1) * (self.options.dated_by == "first"))
 
-    def review(self, counts: Counts) -> None:
-        """Note what stands out in the rows that will be used."""
+    def review(self, counts: Counts, listed: np.ndarray) -> None:
+        """Note what stands out in the rows that will be used. ``listed`` are all the file's days, even blank ones."""
         day, span, value = counts
         self._note("fractional-counts", day[np.abs(value - np.round(value)) > 1e-6])
         if self.level or self.role == "imported":
             return
         holes = np.flatnonzero(np.diff(day) > span[1:])
         absent = [d for i in holes for d in range(day[i] + 1, day[i + 1] - span[i + 1] + 1)]
+        if len(day):  # blank cells before the first count and after the last
+            early = listed[listed <= day[0] - span[0]] if not self.cumulative else []
+            absent += [*early, *listed[listed > day[-1]]]
         sparse = len(value) > 0 and value.min() == 1 and np.sum(value == 1) >= 3 and np.any(np.diff(day) > 1)
         if self.options.gaps is None and sparse and np.any(span == 1) and not self.cumulative:
             self._note("zeros-left-out", day[:1])
@@ -127,7 +132,7 @@ class Signal:
 _MESSAGES = {
     "maybe-cumulative": (
         "warning",
-        "{label} never falls, and was read as new counts. Use --cumulative for running totals, or --no-cumulative.",
+        "{label} seldom falls, and was read as new counts. Use --cumulative for running totals, or --no-cumulative.",
     ),
     "first-total": ("note", "The first total of {role}, on {dates}, includes earlier days. Counts begin after it."),
     "irregular-rows": (

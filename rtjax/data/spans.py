@@ -51,8 +51,11 @@ def infer(day: np.ndarray, value: np.ndarray, gaps: str | None) -> Spans:
         if lone.sum() >= 3 and _evidence(value, sums, np.where(summed, sums, apart), lone) > 2.5:
             summed |= lone
     spans = np.where(summed, sums, apart)
-    if summed[1]:
-        spans[0] = spans[1] if summed[1:4].all() else spans[0]
+    if len(usual := np.unique(spans[1:4])) > 1 or summed[1]:  # nothing says where the first row begins but its size
+        size = (max(value[0], 0) + 0.5) * spans[1:4].sum() / (np.maximum(value[1:4], 0).sum() + 0.5)
+        usual = usual if regular else np.unique(spans[1:])
+        if np.mean(spans[1:5] != step) > 0.4 and abs(np.log(size / spans[0])) > 0.2:
+            spans[0] = usual[np.argmin(np.abs(np.log(usual / size)))]
     return Spans(spans, summed | (spans != step))
 
 

@@ -109,7 +109,9 @@ class Table:
                 alike = [value] if value in present else [p for p in present if p.casefold() == value.casefold()]
                 if not alike:
                     nearest = sorted(present, key=lambda label: label[:1].casefold() != value[:1].casefold())[:60]
-                    raise InputError(f"{self.name} has no row with {column}={value}. {suggest(value, nearest)}")
+                    choices = suggest(value, [label or "(empty)" for label in nearest])
+                    guessed = "".join(f" {n.message}" for n in self.notices if n.code == "encoding-guessed")
+                    raise InputError(f"{self.name} has no row with {column}={value}. {choices}{guessed}")
                 chosen += alike
             table = table.take(pd.Series(labels, dtype=object).isin(chosen).to_numpy())
         return table

@@ -38,7 +38,9 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Noti
             raise InputError(f"{name} is not valid {marked or encoding} text. Save it again as CSV UTF-8.") from None
         guess = _code_page(data)
         text = data.decode(guess, "replace")
-        message = f"{name} is not Unicode, and was read as {guess}. If names look wrong, use --set data.encoding=NAME."
+        message = (
+            f"{name} is not valid UTF-8, and was read as {guess}. If names look wrong, use --set data.encoding=NAME."
+        )
         notices.append(Notice("encoding-guessed", message, "note"))
     text = text.rstrip("\x00\x1a")
     if "\x00" in text or len(re.findall(r"[\x01-\x08\x0e-\x1f]", text[:2000])) > 5:
@@ -72,6 +74,9 @@ def split(text: str, name: str) -> tuple[list[Row], str]:
 def _code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    lenient = data[:1_000_000].decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 5 * lenient.count("\ufffd"):
+        return "utf-8"  # with a few stray bytes
     sample = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", data[:1_000_000])))[:20_000]
     # A few accents among Latin letters give a detector too little to go on, and Western European is the usual case.
     if sum(byte > 127 for byte in sample) < 0.4 * len(sample) or len(sample) < 8:

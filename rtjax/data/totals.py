@@ -11,13 +11,19 @@ def look_cumulative(value: np.ndarray) -> bool:
     rises, falls = np.sum(change > 0), np.sum(change < 0)
     if not falls:
         return bool(rises >= 8 or (rises >= 3 and len(value) >= 14 and np.sum(value > 0) >= 10))
+    if _growing_fast(value):
+        return False  # new counts fall only while they are small, and either reading gives much the same Rt
     return bool(rises >= 12 * falls + 3 and -change[change < 0].sum() < 0.5 * change[change > 0].sum())
 
 
-def never_fall(value: np.ndarray) -> bool:
+def seldom_fall(value: np.ndarray) -> bool:
     """Weaker than ``look_cumulative``: early growth does this too."""
     change = np.diff(value)
-    return bool(np.all(change >= 0) and np.sum(change > 0) >= 5)
+    return bool(np.sum(change > 0) >= 12 * np.sum(change < 0) + 5)
+
+
+def _growing_fast(value: np.ndarray) -> bool:
+    return len(value) > 7 and bool(value[-1] > 2 * value[-8] > 0)
 
 
 def look_new(value: np.ndarray) -> bool:

@@ -12,7 +12,8 @@ import rtjax
 from rtjax.errors import InputError, Notice, suggest
 from rtjax.evaluation.scores import KEYS, summarise
 from rtjax.results.folders import publish
-from rtjax.results.text import csv_bytes, number, printable
+from rtjax.results.terminal import printable
+from rtjax.results.text import csv_bytes, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,6 +14,7 @@ from rtjax.data.tables import Table, read_table
 from rtjax.errors import InputError, Notice
 from rtjax.evaluation.scores import KEYS, score
 from rtjax.results.hub import LEVELS
+from rtjax.results.text import csv_text
 
 _COLUMNS = {
     "made": ("reference_date", "forecast_date", "origin_date"),
@@ -114,7 +115,7 @@ def _long(table: Table) -> pd.DataFrame:
         "made": table.dates(columns["made"]),
         "target_end_date": table.dates(columns["target_end_date"]),
         "target": np.array([_standard(target) for target in targets], dtype=object)[codes],
-        "location": table.text(columns["location"]),
+        "location": [csv_text(text) for text in table.text(columns["location"])],
         "level": nearest,
         "value": table.numbers(columns["value"]),
     }
