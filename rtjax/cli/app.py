@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Callable
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -77,5 +76,4 @@ def _explained(error: BaseException) -> tuple[str, int]:
 
 
 for _name in COMMANDS:
-    if find_spec(f"rtjax.cli.{_name}"):
-        app.command(_name)(guarded(import_module(f"rtjax.cli.{_name}").command))
+    app.command(_name)(guarded(import_module(f"rtjax.cli.{_name}").command))

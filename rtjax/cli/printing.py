@@ -1,28 +1,27 @@
 """What commands print. Text is never read as markup, so users' names stay as they are."""
 
-import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
+from rtjax.results.terminal import printable
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from rtjax.fitted import Fit
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-
 
 def say(text: str = "") -> None:
     """Print on standard output."""
-    typer.echo(_harmless(text))
+    typer.echo(printable(text))
 
 
 def complain(text: str) -> None:
     """Print on standard error, in red in a terminal."""
-    typer.secho(_harmless(text), fg="red", err=True)
+    typer.secho(printable(text), fg="red", err=True)
 
 
 def show_table(table: "pd.DataFrame") -> None:
@@ -51,8 +50,3 @@ def deliver(fit: "Fit", out: Path, **saving: Any) -> None:
     if not fit.reliable:
         complain("The fit is unreliable, for the reasons above. It was saved so that you can inspect it.")
         raise typer.Exit(1)
-
-
-def _harmless(text: str) -> str:
-    """With the characters that could steer a terminal spelled out."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -85,8 +85,10 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def title_of(variable: str) -> str:
-    return _TITLES.get(variable, variable.replace("_", " ").capitalize())
+def title_of(record: Record, variable: str) -> str:
+    spans = set(record.spans(variable))
+    total = f", in {spans.pop()} days" if len(spans) == 1 and spans != {1} else ""
+    return _TITLES.get(variable, variable.replace("_", " ").capitalize()) + total
 
 
 def _rows(record: Record, name: str, truth: pd.DataFrame | None) -> list[_Row]:
@@ -120,7 +122,7 @@ def _series_row(
     for column, group in enumerate(groups):
         left, whole = _LEFT + column * (width + gap), group == ALL
         axes = _axes(figure, left, top - _TITLE, width, height)
-        title = title_of(name) if whole else f"{'Rt' if name == 'rt' else title_of(name)}: {group}"
+        title = title_of(record, name) if whole else f"{'Rt' if name == 'rt' else title_of(record, name)}: {group}"
         style = {"size": 11.5, "weight": "bold"} if whole else {"size": 9.5}
         _write(figure, left, top - _TITLE + 0.09, panels.shortened(title, int(15 * width)), **style)
         shown |= panels.draw_series(axes, record, name, group, truth)
@@ -134,7 +136,7 @@ def _heat_map_row(record: Record, name: str) -> _Row:
     if is_matrix:
         median = np.median(record.posterior.matrices[name], axis=(0, 1))
         table = pd.DataFrame(median, *(list(group_labels(record.posterior, size)) for size in median.shape))
-        title = f"{title_of(name)}, from the row's group to the column's (median)"
+        title = f"{title_of(record, name)}, from the row's group to the column's (median)"
     else:
         table, title = pd.DataFrame(_varying(record)).corr(), "Posterior correlation of the parameters"
     margin = 0.3 + 0.075 * min(24, max(len(str(label)) for label in table.index))

@@ -7,8 +7,10 @@ import json
 import os
 import secrets
 import shutil
+import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -91,11 +93,13 @@ def publish(
                 for name, content in files.items():
                     _write(stage / name, content)
                 _write(stage / MANIFEST, json_bytes({**head, "complete": True, **manifest, "files": list(files)}))
-                write_file(folder / MANIFEST, json_bytes({**head, "complete": False, "files": [*earlier, *files]}))
-                for name in earlier:
-                    (folder / name).unlink(missing_ok=True)
-                for name in (*files, MANIFEST):
-                    (stage / name).replace(folder / name)
+                unfinished = json_bytes({**head, "complete": False, "files": [*earlier, *files]})
+                with _uninterrupted():
+                    write_file(folder / MANIFEST, unfinished)
+                    for name in earlier:
+                        (folder / name).unlink(missing_ok=True)
+                    for name in (*files, MANIFEST):
+                        (stage / name).replace(folder / name)
             finally:
                 shutil.rmtree(stage, ignore_errors=True)
     return folder
@@ -137,6 +141,22 @@ def _write(path: Path, content: Content) -> None:
         file.writelines([content] if isinstance(content, bytes) else content)
         file.flush()
         os.fsync(file.fileno())
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits for the few renames that end a save."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    pressed: list[int] = []
+    before = signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

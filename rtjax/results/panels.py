@@ -12,7 +12,8 @@ from rtjax.errors import InputError
 from rtjax.results.draws import observed_values
 from rtjax.results.estimates import ALL
 from rtjax.results.record import SENSITIVITY_BAND, Record
-from rtjax.results.text import number, printable
+from rtjax.results.terminal import printable
+from rtjax.results.text import number
 
 COLOURS = {"estimate": "#1f6fb2", "partial": "#d98200", "forecast": "#8a4fb0"}
 INK, GREY, RED = "#1c2430", "#5b6573", "#b3261e"
@@ -160,7 +161,7 @@ def _dress(axes: Axes, record: Record) -> None:
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if width > 4 else 3, integer=True, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter("day {x:.0f}")
-    axes.yaxis.set_major_locator(ticker.MaxNLocator(5 if width > 4 else 3, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6 if width > 4 else 4, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(compact))
     axes.tick_params(labelsize=9.5 if width > 4 else 8, colors=GREY, length=0, pad=4)
     axes.grid(color="#e6e9ee", linewidth=0.7)

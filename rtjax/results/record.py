@@ -8,10 +8,11 @@ from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import rtjax
-from rtjax.data.observations import Calendar, Observations
+from rtjax.data.observations import VALUE_ROLES, Calendar, Observations
 from rtjax.posterior import Posterior
 from rtjax.results import estimates
 from rtjax.results.latest import latest_table
@@ -74,6 +75,13 @@ class Record:
     def is_sensitivity_band(self, variable: str) -> bool:
         """Whether this variable's intervals come from varying an assumption, and so are not credible intervals."""
         return variable in self.posterior.diagnostics.get("sensitivity_bands", ())
+
+    def spans(self, variable: str) -> np.ndarray:
+        """How many days each value of a variable but the first is a total over: more than 1 only for some counts."""
+        table = self.estimates
+        dates = np.unique(table.loc[table["variable"] == variable, "date"])
+        gaps = np.diff(dates.astype("datetime64[D]") if self.calendar.dated else dates).astype(int)
+        return gaps if variable in VALUE_ROLES and variable not in self.levels else np.ones_like(gaps)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The report: one HTML file, with no scripts and no links out, for a reader who did not run the fit."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ def figure_and_report(record: Record, truth: pd.DataFrame | None = None) -> tupl
     """``summary.png``, and ``report.html``, which embeds it."""
     from rtjax.results import figures
 
+    title = partial(figures.title_of, record)
     main = figures.main_variables(record)
     rest = [name for name in figures.choices(record) if name not in main]
     picture = figures.png(figures.summary_figure(record, main, truth))
@@ -32,13 +34,13 @@ def figure_and_report(record: Record, truth: pd.DataFrame | None = None) -> tupl
         record=record,
         verdict=_verdict(record),
         picture=picture,
-        picture_shows=", ".join(map(figures.title_of, main)),
+        picture_shows=", ".join(map(title, main)),
         more=figures.png(figures.summary_figure(record, rest, truth)) if rest else None,
-        more_shows=", ".join(map(figures.title_of, rest)),
+        more_shows=", ".join(map(title, rest)),
         kinds=set(record.estimates["kind"]),
         recent=_recent_rt(record),
         forecasts={
-            figures.title_of(name): _by_date(record, _overall(forecasts, name))
+            title(name): _by_date(record, _overall(forecasts, name))
             for name in forecasts.loc[forecasts["group"] == ALL, "variable"].unique()
         },
         parameters=as_table(record.parameters[["parameter", "median", "lower_90", "upper_90", "mean", "sd"]]),

@@ -12,7 +12,8 @@ from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import Notice
 from rtjax.results.estimates import ALL
 from rtjax.results.record import SENSITIVITY_BAND, Record
-from rtjax.results.text import date_label, number, percent, printable
+from rtjax.results.terminal import printable
+from rtjax.results.text import date_label, number, percent
 
 UNRELIABLE = "UNRELIABLE FIT: do not use these numbers as they stand."
 
@@ -67,7 +68,8 @@ def headline(record: Record) -> list[Line]:
         chance = "" if np.isnan(row["probability_above_1"]) else f"P(Rt > 1) {percent(row['probability_above_1'])}"
         lines.append(_rt(record, row, f"Rt of {row['group']} on", chance))
     for _, row in _overall(forecasts(record).drop_duplicates(["variable", "group"], keep="last")):
-        label = f"Forecast {row['variable']}, {date_label(row['date'])}"
+        span = max(record.spans(row["variable"])[-1:], default=1)
+        label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date_label(row['date'])}"
         lines.append(Line(label, number(row["median"]), _interval(record, row["variable"], row, number)))
     return lines
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rtjax.results.terminal import printable as printable
 from rtjax.settings import to_plain
 
 _FORMULA = re.compile(r"'|[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def csv_cell(value: Any) -> Any:
@@ -43,11 +43,6 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
 def json_bytes(value: Any) -> bytes:
     """Strict JSON, in which a number that is not finite is ``null``."""
     return (json.dumps(_finite(to_plain(value)), indent=2, allow_nan=False) + "\n").encode()
-
-
-def printable(text: str) -> str:
-    """Text with the characters that could steer a terminal spelled out."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def number(value: Any) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import rtjax
-from rtjax import InputError
+from rtjax import InputError, RtjaxError
 from rtjax.batches import execution
 from tests.batches.regions import FATAL, Level, regions, starting_with
 
@@ -76,7 +76,7 @@ def test_a_worker_killed_in_the_middle_of_a_fit_changes_nothing(undisturbed, sta
         tmp_path / "scheduler.json",
         ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
     )
-    start("-m", "distributed.cli.dask_scheduler", "--port", "0", "--scheduler-file", card, *quiet)
+    scheduler = start("-m", "distributed.cli.dask_scheduler", "--port", "0", "--scheduler-file", card, *quiet)
     address = json.loads(wait_for(lambda: card.exists() and card.read_text()))["address"]
     workers = [
         start("-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads", "1", *quiet) for _ in "ab"
@@ -99,6 +99,14 @@ def test_a_worker_killed_in_the_middle_of_a_fit_changes_nothing(undisturbed, sta
 
     # The one worker that is left, by the scheduler's address.
     assert rtjax.batch(regions(["a"]), Level(), by="region", out=tmp_path / "other", scheduler=address).ok
+
+    def kill_the_scheduler(task, done, total):
+        if done:
+            scheduler.kill()
+
+    with pytest.raises(RtjaxError, match="connection to the Dask scheduler was lost"):
+        rtjax.batch(data, Level(), by="region", out=tmp_path / "cut", scheduler=address, progress=kill_the_scheduler)
+    assert rtjax.batch(data, Level(), by="region", out=tmp_path / "cut").reused >= 1
 
 
 def test_a_killed_driver_resumes_to_the_same_results_and_listens_only_on_loopback(undisturbed, start, tmp_path):

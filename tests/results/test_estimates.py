@@ -47,6 +47,13 @@ def test_the_headline_is_of_the_last_well_informed_day():
     assert "UNRELIABLE" not in repr(fit)
 
 
+def test_a_weekly_forecast_says_that_it_is_a_total():
+    series = made_up().posterior.series
+    assert "Forecast cases, 2022-02-23" in repr(made_up())
+    series["cases"][:, :, np.arange(DAYS + HORIZON) % 7 != 4] = np.nan
+    assert "Forecast cases, 7 days to 2022-02-23" in repr(made_up(series=series))
+
+
 def test_a_falling_epidemic_has_a_halving_time():
     series = made_up().posterior.series
     text = repr(made_up(series={"rt": series["rt"] / 2, "growth_rate": -2 * series["growth_rate"]}))

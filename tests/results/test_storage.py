@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,16 @@ def test_a_save_that_stops_halfway_does_not_look_whole_and_can_be_repeated(tmp_p
     with pytest.raises(InputError, match="interrupted"):
         rtjax.load(tmp_path)
     assert rtjax.load(made_up().save(tmp_path, report=False)).reliable
+
+
+def test_ctrl_c_waits_for_the_renames(tmp_path, monkeypatch):
+    replace = Path.replace
+    monkeypatch.setattr(Path, "replace", lambda *paths: (signal.raise_signal(signal.SIGINT), replace(*paths)))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        made_up().save(tmp_path, report=False)
+    signal.signal(signal.SIGINT, before)
+    assert rtjax.load(tmp_path).reliable
 
 
 def test_a_place_that_cannot_be_a_folder_is_refused_and_checking_leaves_nothing(tmp_path):
