@@ -108,7 +108,8 @@ def require_single(table: Table, keys: list[str], used: list[str]) -> None:
     if apart:
         column = min(apart, key=lambda c: labels[c].nunique())
         choices = list(labels[column].unique())
-        fix = f'Choose rows, as in {{file="{table.name}",where={{"{column}"="{choices[0]}"}}}}, from: {", ".join(choices[:12])}.'
+        example = f'{{file="{table.name}",where={{"{column}"="{choices[0]}"}}}}'
+        fix = f"Choose one {column}, as in {example}, from: {', '.join(choices[:12])}."
     raise InputError(f"{table.place(row)}: {' with '.join(map(repr, labels[keys].iloc[row]))} has a row already. {fix}")
 
 

@@ -16,6 +16,7 @@ from jax.scipy.special import erfc
 _SUMMED_BELOW = 8.0
 _SUMMED_TERMS = 30  # at a rate of 8, a larger count has probability 1e-9
 _BOOST = 3
+_GAMMA_NORMALS = 1 + 2 * _BOOST
 
 # Row k is a polynomial in z, lowest power first, of even or of odd powers only. It multiplies parameter ** (-k / 2).
 # This is the cube root of the Cornish-Fisher series for a gamma quantile over its shape, from k = 1.
@@ -48,7 +49,7 @@ def poisson(key: jax.Array, rate: Any) -> jax.Array:
 def gamma(key: jax.Array, shape: Any) -> jax.Array:
     """A gamma draw of scale 1 for each element of ``shape``; never exactly zero."""
     shape = _floats(shape)
-    return gamma_from_normal(shape, jax.random.normal(key, (_BOOST + 1, *shape.shape), shape.dtype))
+    return gamma_from_normal(shape, jax.random.normal(key, (_GAMMA_NORMALS, *shape.shape), shape.dtype))
 
 
 def sample(distribution: dist.Distribution, key: jax.Array) -> jax.Array:
@@ -65,8 +66,8 @@ def normals_needed(distribution: dist.Distribution) -> int | None:
     if isinstance(base, dist.Poisson):
         return 1
     if isinstance(base, dist.Gamma):
-        return _BOOST + 1
-    return _BOOST + 2 if isinstance(base, dist.GammaPoisson) else None
+        return _GAMMA_NORMALS
+    return _GAMMA_NORMALS + 1 if isinstance(base, dist.GammaPoisson) else None
 
 
 def from_normals(distribution: dist.Distribution, noise: jax.Array) -> jax.Array:
@@ -77,7 +78,7 @@ def from_normals(distribution: dist.Distribution, noise: jax.Array) -> jax.Array
     base = _unwrapped(distribution)
     if isinstance(base, dist.Poisson):
         return poisson_from_normal(_floats(base.rate), noise[0])
-    drawn = gamma_from_normal(_floats(base.concentration), noise[: _BOOST + 1]) / base.rate
+    drawn = gamma_from_normal(_floats(base.concentration), noise[:_GAMMA_NORMALS]) / base.rate
     return drawn if isinstance(base, dist.Gamma) else poisson_from_normal(drawn, noise[-1])
 
 
@@ -97,14 +98,15 @@ def poisson_from_normal(rate: jax.Array, z: jax.Array) -> jax.Array:
 
 @jax.jit
 def gamma_from_normal(shape: jax.Array, z: jax.Array) -> jax.Array:
-    """A gamma draw of scale 1 from four standard normals along the first axis of ``z``.
+    """A gamma draw of scale 1 from seven standard normals along the first axis of ``z``.
 
     The series needs a shape of 3 or more, so it draws for ``shape + 3`` and steps down by G(a) = G(a + 1) U^(1/a).
+    Each -log(U) is half the sum of two squared normals, which is cheaper than a normal probability and its logarithm.
     """
     boosted = shape + _BOOST
     step = jax.lax.rsqrt(boosted)
     root = 1 + step * _series(_GAMMA_SERIES, jnp.clip(z[0], -3.3 / step, 5 / step), step)
-    log_shrink = sum(jnp.log(_upper_tail(-z[i + 1])) / (shape + i) for i in range(_BOOST))
+    log_shrink = -sum((z[2 * i + 1] ** 2 + z[2 * i + 2] ** 2) / (2 * (shape + i)) for i in range(_BOOST))
     return jnp.maximum(boosted * root**3 * jnp.exp(log_shrink), jnp.finfo(root.dtype).tiny)
 
 
@@ -112,7 +114,7 @@ def _summed(rate: jax.Array, z: jax.Array) -> jax.Array:
     """The number of counts whose upper tail exceeds that of ``z``."""
     mass, tail = jnp.exp(-rate), -jnp.expm1(-rate)
     # Rounding leaves the running tail a little above zero, which must not pass for a count of 30.
-    level = jnp.maximum(_upper_tail(z), 8 * jnp.finfo(tail.dtype).eps * tail)
+    level = jnp.maximum(0.5 * erfc(z * 0.5**0.5), 8 * jnp.finfo(tail.dtype).eps * tail)
     count = jnp.zeros_like(level)
     for k in range(1, _SUMMED_TERMS + 1):
         count = jnp.where(tail > level, k, count)
@@ -130,10 +132,6 @@ def _series(rows: Sequence[Sequence[float]], z: jax.Array, step: jax.Array) -> j
             term = term * square + coefficient
         total = total.astype(z.dtype) * step + (term if k % 2 else term * z)
     return total
-
-
-def _upper_tail(z: jax.Array) -> jax.Array:
-    return 0.5 * erfc(z * 0.5**0.5)
 
 
 def _floats(value: Any) -> jax.Array:

@@ -38,9 +38,10 @@ def notices(problem: Problem, health: Health, errors: pd.DataFrame, parameters: 
     found = []
     worth = health.effective_ancestors.sum(axis=0)
     if worth.min() < _FEW:
+        days = problem.calendar.labels(problem.days[: len(worth)][worth < _FEW])
         message = (
-            f"The filter degenerates: the estimates of {problem.calendar.labels(problem.days[: len(worth)][worth < _FEW])} "
-            f"rest on under {_FEW} distinct paths, and at worst on {worth.min():.0f}. {_FIX}"
+            f"The filter degenerates: the estimates of the steps that end on {days} rest on under {_FEW} distinct "
+            f"paths, and at worst on {worth.min():.0f}. {_FIX}"
         )
         found.append(Notice("filter-degenerate", message, "unreliable" if worth.min() < _TOO_FEW else "warning"))
     if names := list(dict.fromkeys(errors["variable"][errors["mcse"] > _LARGE_ERROR * errors["sd"] + 1e-9])):

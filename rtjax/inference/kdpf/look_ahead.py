@@ -43,8 +43,10 @@ def guess(
             base = base.base_dist
         if distribution.support.is_discrete and not isinstance(base, _COUNTS):
             return fallback(name, distribution)  # the mean of a regime or a category is no value that it can take
-        mean = _moments(distribution)[0]
-        return jnp.where(jnp.isfinite(mean), mean, fallback(name, distribution))
+        try:
+            return jnp.broadcast_to(distribution.mean, distribution.shape())
+        except NotImplementedError:
+            return fallback(name, distribution)
 
     moved = sites.call(model.transition, params, state, now.inputs, draw=typical).value
     seen = sites.observe(model, params, moved, now.inputs, now.observed).sites

@@ -43,7 +43,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         groups=() if unstructured else (*groups, "all"),
         parameters={name: posterior.parameters[name] for name in dynamics.ranges._fields},
         matrices={} if unstructured else _links(bound, raw),
-        tables=_labelled(bound, posterior.tables) | {"weekly_cases": _weekly_cases(bound)},
+        tables=_labelled(bound, posterior.tables) | {"fitted_data": _fitted_data(bound)},
         notices=(*bound.notices, *posterior.notices, *_misfit(bound, weekly["cases"])),
         partial_from=bound.partial_from,
     )
@@ -91,7 +91,7 @@ def _labelled(bound: Bound, tables: dict[str, pd.DataFrame]) -> dict[str, pd.Dat
     return tables | {"monte_carlo_error": errors.assign(element=labels).rename(columns={"element": "group"})}
 
 
-def _weekly_cases(bound: Bound) -> pd.DataFrame:
+def _fitted_data(bound: Bound) -> pd.DataFrame:
     """The data as they were fitted, with an incomplete week scaled to seven days."""
     cases = bound.weeks.cases / bound.weeks.exposure
     wide = pd.DataFrame(cases, pd.Index(bound.days[: len(cases)], name="day"), list(bound.structure.groups))
