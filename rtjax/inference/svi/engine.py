@@ -1,0 +1,164 @@
+"""Runs the ascent until it converges, then draws from the fitted Gaussian."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from rtjax.errors import InferenceError, InputError, Notice
+from rtjax.inference.svi import ascent
+from rtjax.inference.svi.estimator import Form
+from rtjax.inference.svi.start import Gaussian, first_guess
+from rtjax.inference.svi.trajectory import Layout, trajectory
+from rtjax.posterior import Posterior
+from rtjax.protocols import Run
+from rtjax.settings import Settings, setting
+from rtjax.statespace.predictive import predict
+from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
+
+_WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
+_LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
+_LARGEST = 3000
+_DRAW_BLOCK, _CANDIDATES = 50, 16
+_LOOSE = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SVI(Settings):
+    """A full-covariance Gaussian fitted by stochastic gradients, for models whose transitions draw counts."""
+
+    estimator: Form = setting("leave-one-out", help="The gradient's form: leave-one-out, or the noisier paper.")
+    warmup: bool = setting(True, help="Begin with a biased gradient of little noise, which treats counts as normal.")
+    batch: Annotated[int, Field(ge=8, le=4096, multiple_of=4)] = setting(64, help="Runs of the model in each step.")
+    learning_rate: Annotated[float, Field(gt=0, le=1)] = setting(0.4, help="The first step size, in posterior sds.")
+    steps: Annotated[int, Field(ge=100, le=1_000_000)] = setting(5000, help="The most steps, if it does not converge.")
+    draws: Annotated[int, Field(ge=100, le=100_000)] = setting(1000, help="Draws to keep.")
+
+    def run(self, problem: Problem, run: Run) -> Posterior:
+        rng = np.random.default_rng(run.seed)
+        with jax.enable_x64(True):
+            # Through NumPy, because a weakly typed scalar would compile again.
+            model, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
+            layout, steps = Layout.of(model, series), problem.fitted_steps + -problem.fitted_steps % 32
+            fitted = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[:steps], problem.series))
+            size = layout.size(len(jax.tree.leaves(fitted.mask)[0]))
+            if not 0 < size <= _LARGEST:
+                raise InputError(
+                    f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {size}. "
+                    "Fit fewer days, or use another engine."
+                )
+            gaussian, trace, converged = self._ascend(layout, model, fitted, size, run, rng)
+            gaps, parameters, outputs, observed = self._draw(layout, model, series, problem.fitted_steps, gaussian, rng)
+            predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
+        diagnostics = {
+            "converged": converged,
+            "steps": len(trace),
+            "skipped_steps": int(np.isnan(trace).sum()),
+            "objective": float(np.nanmean(trace[-ascent.WINDOW :])),
+            "bound_gap": float(np.median(gaps)),
+        }
+        return problem.posterior(
+            outputs | predicted,
+            parameters=parameters,
+            tables={"objective": pd.DataFrame({"step": np.arange(1, len(trace) + 1), "objective": trace})},
+            diagnostics=diagnostics,
+            evidence="the objective of svi is only a lower bound on the log evidence",
+            notices=tuple(_cautions(diagnostics)),
+        )
+
+    def _ascend(
+        self, layout: Layout, model: StateSpaceModel, series: Series, size: int, run: Run, rng: np.random.Generator
+    ) -> tuple[Gaussian, np.ndarray, bool]:
+        """Each window that gains next to nothing lowers the rate. Two such end the warm-up, two more the ascent.
+
+        One that clearly loses ground is undone with the one before it, where the trouble may have begun.
+        """
+        before = state = ascent.init(first_guess(layout, model, series, size))
+        climb = partial(ascent.climb, layout, self.estimator, self.batch, model, series)
+        windows: list[np.ndarray] = []
+        stalls, earlier, best, rate = 0, -np.inf, -np.inf, np.float64(self.learning_rate)
+        while stalls < _STALLS and len(windows) * ascent.WINDOW < self.steps:
+            warming = np.bool_(self.warmup and stalls < _WARMUP_STALLS)
+            moved, values = climb(state, rate, _key(rng), warming)
+            windows.append(np.asarray(values))
+            level, spread = _level(windows[-1])
+            if level < best - max(spread / 2, 1.0):
+                state, rate, best = before, rate * _CUT, earlier
+            else:
+                if level < best + max(spread / (ascent.WINDOW / 2) ** 0.5, _LEAST_GAIN):
+                    stalls, rate = stalls + 1, rate * _CUT
+                before, state, earlier, best = state, moved, best, max(best, level)
+            if rate < _LEAST_RATE * self.learning_rate:
+                break
+            run.progress("svi", min(len(windows) * ascent.WINDOW, self.steps), self.steps)
+        run.progress("svi", self.steps, self.steps)
+        return state.gaussian, np.concatenate(windows), stalls == _STALLS
+
+    def _draw(
+        self,
+        layout: Layout,
+        model: StateSpaceModel,
+        series: Series,
+        fitted_steps: int,
+        gaussian: Gaussian,
+        rng: np.random.Generator,
+    ) -> tuple[Any, ...]:
+        """Arrays of shape (1, draw, ...). The noise of the steps after the data keeps its prior."""
+        mean, root = jax.device_get(gaussian)
+        known, whole = layout.size(fitted_steps), layout.size(len(jax.tree.leaves(series.mask)[0]))
+        blocks = []
+        for _ in range(-(-self.draws // _DRAW_BLOCK)):
+            vectors = rng.normal(size=(_DRAW_BLOCK, whole))
+            vectors[:, :known] = mean[:known] + vectors[:, :known] @ root[:known, :known].T
+            blocks.append(jax.device_get(_paths(layout, model, series, vectors, _key(rng))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[None, : self.draws], *blocks)
+
+
+def _level(values: np.ndarray) -> tuple[float, float]:
+    """The median and interquartile range of a window's second half. One run that explodes would swamp a mean."""
+    later = values[len(values) // 2 :]
+    if np.isnan(later).mean() > 0.5:
+        raise InferenceError(
+            "Runs of the model often give these data no probability at all, so svi has no gradient to follow. "
+            "Check the settings against the data, or use the engine pmmh."
+        )
+    lower, median, upper = np.nanquantile(later, [0.25, 0.5, 0.75])
+    return float(median), float(upper - lower)
+
+
+def _key(rng: np.random.Generator) -> jax.Array:
+    return jax.random.key(rng.integers(2**31))
+
+
+@jax.jit
+def _paths(layout: Layout, model: StateSpaceModel, series: Series, vectors: jax.Array, key: jax.Array) -> Any:
+    """For each vector, one of several runs, chosen by its likelihood; and what Jensen's inequality loses on them."""
+
+    def one(vector: jax.Array, key: jax.Array) -> Any:
+        keys = jax.random.split(key, 1 + (_CANDIDATES if layout.discrete else 1))
+        paths = jax.vmap(lambda key: trajectory(layout, model, series, vector, key))(keys[1:])
+        heights = jnp.maximum(jnp.nan_to_num(paths.rewards.sum(axis=1), nan=-jnp.inf), -1e12)
+        chosen = jax.random.categorical(keys[0], heights)
+        gap = jax.nn.logsumexp(heights - heights.mean(), b=1 / len(heights))
+        return gap, *jax.tree.map(lambda leaf: leaf[chosen], (paths.parameters, paths.outputs, paths.observed))
+
+    return jax.vmap(one)(vectors, jax.random.split(key, len(vectors)))
+
+
+def _cautions(diagnostics: dict[str, Any]) -> Iterator[Notice]:
+    if not diagnostics["converged"]:
+        message = f"The objective had not settled after {diagnostics['steps']} steps."
+        yield Notice("not-converged", f"{message} Raise engine.steps, or lower engine.learning_rate.", "unreliable")
+    if diagnostics["bound_gap"] > _LOOSE:
+        message = (
+            f"The bound that svi maximises is loose by at least {diagnostics['bound_gap']:.1f}, because it does not "
+            "fit the model's random counts to the data. Estimates may be biased and intervals too narrow. Compare with "
+            "another engine."
+        )
+        yield Notice("loose-bound", message)

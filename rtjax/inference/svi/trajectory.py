@@ -1,0 +1,159 @@
+"""One run of a model, with its continuous sites taken from a vector and its discrete ones drawn by the model itself.
+
+The vector holds the unconstrained sites of ``prior`` and ``initial``, and then each step's standard normal noise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution
+
+from rtjax.errors import InputError
+from rtjax.statespace import samplers, sites
+from rtjax.statespace.noise import Noise
+from rtjax.statespace.parameters import Unconstrained, free_shape
+from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    """How many numbers a model takes."""
+
+    static: int
+    noise: int
+    """Continuous values in each step."""
+    normals: int
+    """Standard normals from which each step's counts are drawn."""
+    discrete: bool
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, series: Series) -> "Layout":
+        found: list[Layout] = []
+
+        def inspect(model: StateSpaceModel, inputs: PyTree) -> None:
+            def some(name: str, distribution: Distribution) -> jax.Array:
+                if distribution.support.is_discrete:
+                    return distribution.sample(jax.random.key(0))
+                return sites.placeholder(name, distribution)
+
+            prior = sites.call(model.prior, draw=some)
+            initial = sites.call(model.initial, prior.value, draw=some)
+            step = sites.call(model.transition, prior.value, initial.value, inputs, draw=some)
+            if _of_kind(prior, discrete=True):
+                raise InputError("The engine svi cannot learn a discrete parameter of prior. Use the engine particle.")
+            counts = _of_kind(step, discrete=True)
+            layout = cls(
+                static=sum(math.prod(free_shape(d)) for d in _of_kind(prior, False) + _of_kind(initial, False)),
+                noise=sum(math.prod(d.shape()) for d in _of_kind(step, False)),
+                normals=sum((samplers.normals_needed(d) or 0) * math.prod(d.shape()) for d in counts),
+                discrete=bool(counts or _of_kind(initial, discrete=True)),
+            )
+            found.append(layout)
+
+        jax.eval_shape(inspect, model, jax.tree.map(lambda leaf: leaf[0], series.inputs))
+        return found[0]
+
+    def size(self, steps: int) -> int:
+        return self.static + steps * self.noise
+
+
+def _of_kind(call: sites.Call, discrete: bool) -> list[Distribution]:
+    return [site.distribution for site in call.sites.values() if site.distribution.support.is_discrete == discrete]
+
+
+class Trajectory(NamedTuple):
+    """``scores`` and ``rewards`` have shape (1 + step,): ``prior`` with ``initial``, and then each step."""
+
+    scores: jax.Array
+    """The log probability of the discrete draws: the paper's log M(n | R, gamma), term by term."""
+    rewards: jax.Array
+    """The log density of the static sites, and then each step's log likelihood."""
+    log_noise: jax.Array
+    """The log density of the steps' noise."""
+    parameters: dict[str, jax.Array]
+    outputs: dict[str, jax.Array]
+    observed: dict[str, Any]
+    """The distributions of the sites of ``observe``, stacked by step."""
+
+
+class _Draw:
+    """Passes continuous sites on. Draws discrete ones and adds up their score; without a key, takes their means."""
+
+    def __init__(self, continuous: sites.Draw, key: Any, normals: Any = None, pathwise: Any = False) -> None:
+        self.continuous, self.key, self.normals, self.pathwise = continuous, key, normals, pathwise
+        self.score = jnp.zeros(())
+
+    def __call__(self, name: str, distribution: Distribution) -> jax.Array:
+        if not distribution.support.is_discrete:
+            return self.continuous(name, distribution)
+        if self.key is None:
+            return jnp.broadcast_to(distribution.mean, distribution.shape())
+        fixed, needed = jax.lax.stop_gradient(distribution), samplers.normals_needed(distribution)
+        if needed and self.normals is not None:
+            own, self.normals = jnp.split(self.normals, [needed * math.prod(distribution.shape())])
+            count = samplers.from_normals(fixed, own.reshape(needed, *distribution.shape()))
+            self.score += jnp.where(self.pathwise, 0.0, distribution.log_prob(count).sum())
+            return count + jnp.where(self.pathwise, _as_if_normal(count, distribution), 0.0)
+        self.key, key = jax.random.split(self.key)
+        value = samplers.sample(fixed, key)
+        self.score += distribution.log_prob(value).sum()
+        return value
+
+
+def _as_if_normal(count: jax.Array, distribution: Distribution) -> jax.Array:
+    """Zero, with the gradient that the count would have if it stayed as many sds from its mean."""
+    mean, variance = distribution.mean, distribution.variance
+    moving = mean + variance * jax.lax.stop_gradient((count - mean) / (2 * variance + 1e-9))
+    return moving - jax.lax.stop_gradient(moving)
+
+
+def trajectory(
+    layout: Layout, model: StateSpaceModel, series: Series, vector: jax.Array, key: Any, pathwise: Any = False
+) -> Trajectory:
+    """Run the model over all of ``series``. Without a ``key``, each discrete site is replaced by its mean.
+
+    With ``pathwise``, Poisson and negative binomial counts have no score, and an approximate gradient of their own.
+    """
+    steps = len(jax.tree.leaves(series.mask)[0])
+    noise = vector[layout.static :].reshape(steps, layout.noise)
+    first = keys = normals = None
+    if key is not None:
+        first, later, for_counts = jax.random.split(key, 3)
+        keys = jax.random.split(later, steps)
+        normals = jax.random.normal(for_counts, (steps, layout.normals), jnp.float32).astype(vector.dtype)
+    static = Unconstrained(vector[: layout.static])
+    start = _Draw(static, first)
+    prior = sites.call(model.prior, draw=start)
+
+    def step(state: PyTree, slices: tuple[Series, jax.Array, Any, Any]) -> tuple[PyTree, Any]:
+        now, noise, key, normals = slices
+        draw = _Draw(Noise(noise), key, normals, pathwise)
+        moved = sites.call(model.transition, prior.value, state, now.inputs, draw=draw)
+        seen = sites.observe(model, prior.value, moved.value, now.inputs, now.observed)
+        observed = {name: site.distribution for name, site in seen.sites.items()}
+        return moved.value, (draw.score, moved.outputs | seen.outputs, observed)
+
+    state = sites.call(model.initial, prior.value, draw=start).value
+    slices = (series, noise, keys, normals)
+    # A count may start as an integer and be drawn as a float, but a loop's state must keep its type.
+    after = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], slices))[0]
+    state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
+    # Recomputing a step for its gradient is quicker than storing its parts.
+    _, (scores, outputs, observed) = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, slices)
+
+    likelihoods = jnp.zeros(steps)
+    for name, mask in series.mask.items():
+        densities = jax.vmap(lambda one, value: one.log_prob(value))(observed[name], series.observed[name])
+        likelihoods += jnp.where(mask, densities, 0.0).reshape(steps, -1).sum(axis=1)
+    return Trajectory(
+        scores=jnp.append(start.score, scores),
+        rewards=jnp.append(static.log_prior, likelihoods),
+        log_noise=jax.scipy.stats.norm.logpdf(noise).sum(),
+        parameters={name: site.value for name, site in prior.sites.items()} | prior.outputs,
+        outputs=outputs,
+        observed=observed,
+    )
