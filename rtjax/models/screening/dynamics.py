@@ -102,7 +102,8 @@ class Dynamics:
         everyone = Weights(self.positive[:-1], self.positive[-1], day.past_positive)
         numpyro.deterministic("prevalence", _below(total(everyone) / self.population))
         if self.uniform:
-            mean = total(day.row) + _NOBODY + self.false_positive * day.tested
+            true = total(day.row) + _NOBODY
+            mean = true + self.false_positive * (day.tested - true)
             numpyro.sample("positive", dist.Poisson(mean, validate_args=False))
         else:
             true = _below(total(day.row) + _NOBODY / self.population)

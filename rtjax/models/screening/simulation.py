@@ -79,8 +79,8 @@ def screen(
         delay = settings.test_delay.pmf() if settings.test_delay else np.ones(1)
         dates = (converts + rng.choice(len(delay), len(converts), p=delay))[rng.random(len(converts)) < fraction]
         true = np.bincount(dates[dates < len(infections)], minlength=len(infections))[first:]
-        others = rng.poisson(size / len(days), len(days))
-        return (true + others, true + rng.binomial(others, false)) if false else (None, true)
+        tested = np.maximum(true, size // 10)  # with false positives, the tests of others count too
+        return (tested, true + rng.binomial(tested - true, false)) if false else (None, true)
 
     if settings.design == "cross-sectional":
         shares = np.array([np.sum((converts <= day) & (day < reverts)) for day in days]) / people

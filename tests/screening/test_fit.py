@@ -1,0 +1,85 @@
+"""Whole fits. All share one shape, so that one compilation serves them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rtjax
+from rtjax.inference import PMMH
+from tests.screening.programmes import PCR, SEROLOGY, model
+
+SURVEY = model(tested_fraction=0.02, **PCR)
+
+
+def rows(fitted, variable):
+    return fitted.estimates().query("variable == @variable").reset_index(drop=True)
+
+
+def steady(tested, positive, days=80):
+    return pd.DataFrame({"date": pd.date_range("2024-01-01", periods=days), "tested": tested, "positive": positive})
+
+
+@pytest.fixture(scope="module")
+def outbreak():
+    data = rtjax.simulate(SURVEY, days=80, seed=1)
+    return data, rtjax.fit(data, SURVEY)
+
+
+def test_it_finds_an_outbreak(outbreak):
+    data, fitted = outbreak
+    assert fitted.reliable
+    rt, infections = rows(fitted, "rt")[:80], rows(fitted, "infections")[:80]
+    assert (rt["median"] - data["true_rt"]).abs().mean() < 0.6 * (1 - data["true_rt"]).abs().mean()
+    assert data["true_infections"].between(infections["lower_95"], infections["upper_95"]).mean() > 0.8
+
+
+def test_it_reports_the_days_of_the_data_and_the_forecast(outbreak, tmp_path):
+    data, fitted = outbreak
+    assert set(fitted.estimates()["variable"]) == {"rt", "infections", "growth_rate", "positive", "prevalence"}
+    rt = rows(fitted, "rt")
+    assert rt["date"][0] == data["date"][0]
+    assert rt["kind"].value_counts().to_dict() == {"estimate": 69, "partial": 11, "forecast": 14}
+    fitted.save(tmp_path / "out")
+    assert rtjax.load(tmp_path / "out").plan.model == SURVEY
+
+
+def test_intervals_are_calibrated_in_a_longitudinal_programme():
+    settings, inside = model(design="longitudinal", retest_days=7, tested_fraction=0.1, **PCR), []
+    for seed in range(8):
+        data = rtjax.simulate(settings, scenario=settings.scenarios[seed % 2], days=80, seed=seed)
+        rt = rows(rtjax.fit(data, settings), "rt")[:80]
+        inside.append(data["true_rt"].between(rt["lower_90"], rt["upper_90"]).mean())
+    assert np.mean(inside) > 0.9 - 3 * 0.15 / np.sqrt(8)  # one series' coverage has an sd of about 0.15
+
+
+def test_no_positives_at_all_is_an_answer_with_a_warning():
+    fitted = rtjax.fit(steady(100, 0), SURVEY)
+    assert "few-cases" in [notice.code for notice in fitted.notices]
+    assert rows(fitted, "prevalence")["upper_95"][40] < 0.005
+
+
+def test_false_positives_are_not_infections():
+    prevalence = rows(rtjax.fit(steady(400, 8), model(specificity=0.98, **PCR)), "prevalence")
+    assert prevalence["upper_90"][40] < 0.006
+
+
+def test_counts_that_the_design_cannot_explain_are_flagged():
+    fitted = rtjax.fit(steady(400, [0, 30] * 40), SURVEY)
+    assert "poor-fit" in [notice.code for notice in fitted.notices]
+
+
+@pytest.mark.heavy
+def test_serology_puts_a_standing_level_down_to_the_past():
+    fitted = rtjax.fit(steady(500, 150), model(**SEROLOGY))
+    assert np.median(fitted.posterior.parameters["past_infected"]) == pytest.approx(0.3 / 0.9, abs=0.04)
+    assert rows(fitted, "infections")["median"][:60].sum() < 0.02 * 20_000
+
+
+@pytest.mark.heavy
+def test_the_fast_engines_are_close_to_the_exact_one():
+    settings = model(tested_fraction=0.005, **PCR)
+    data = rtjax.simulate(settings, days=60, seed=1)
+    exact = rows(rtjax.fit(data, settings, engine=PMMH(chains=2, draws=300, ess=100), horizon=0), "rt")
+    for engine, sds in (("laplace", 0.25), ("svi", 0.8)):
+        found = rows(rtjax.fit(data, settings, engine=engine, horizon=0), "rt")
+        assert ((found["median"] - exact["median"]).abs() / exact["sd"]).mean() < sds
