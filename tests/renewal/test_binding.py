@@ -1,5 +1,7 @@
 """What can be checked without fitting."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from rtjax.errors import InputError
 from rtjax.models import Renewal
 from rtjax.models.renewal import truncation
 from rtjax.models.renewal.kernels import Kernel
+from rtjax.plans import make_plan
 from rtjax.statespace import generative, sites
 
+EXAMPLES = Path(__file__).parents[2] / "models" / "surveillance"
 TABLE = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=40), "cases": 50 + np.arange(40) % 5})
 
 
@@ -35,6 +39,7 @@ def test_the_generation_time_is_required_and_the_error_shows_one():
         ({"interventions": ["2025-01-01"]}, "2025-01-01 is not after the first day"),
         ({"holidays": [3]}, "write it like 2024-03-31"),
         ({"delay_uncertainty": (1, 1)}, "needs a delay"),
+        ({"positive_delay": "gamma:11,5"}, "--model screening"),
         ({"delay": "fixed:3", "delay_uncertainty": (1, 1)}, "Only a gamma"),
         ({"clean": False, "table": TABLE.assign(cases=TABLE.cases.where(TABLE.index != 9, -4))}, "2024-01-10"),
     ],
@@ -79,3 +84,10 @@ def test_reporting_delays_are_learned_by_weekday():
     on_wednesday = truncation.learned(read(table[table.report_date <= "2024-03-27"], needs))
     assert on_wednesday.odds == pytest.approx([1, 0.25, 0], abs=0.01)
     assert on_wednesday.sd[:2].max() < 0.1
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+def test_the_example_run_files_bind_to_data_simulated_from_them(path):
+    model = make_plan(config=path).model
+    problem = model.bind(read(rtjax.simulate(model), model.needs), 14)
+    assert {role for role, seen in problem.series.mask.items() if seen.sum() > 90} == set(model.signals)

@@ -103,8 +103,7 @@ def _signal(settings: RenewalSettings, role: str, rows: Rows, *, first: bool) ->
         uncertainty=settings.delay_uncertainty if role == "cases" else None,
     )
     by_weekday = settings.weekday_effect and role != "positive" and np.median(rows.inputs.span[rows.seen]) < 7
-    # A survey's share of positives is on no count's scale, so it has a ratio even when it is the only signal.
-    drift = None if first and role != "positive" else settings.ascertainment_drift * (not first) + 1e-6
+    drift = None if first else settings.ascertainment_drift + 1e-6
     return Signal(delay, _WEEKDAY_SD * by_weekday, drift, role, truncated=bool(rows.inputs.unreported_odds.any()))
 
 

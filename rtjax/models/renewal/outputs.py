@@ -18,8 +18,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     settings, raw, parameters = bound.settings, posterior.series, posterior.parameters
     generation_time = parameters.get("_generation_time", bound.dynamics.generation_time.nominal)
     series = {"rt": raw["rt"], "growth_rate": exact_growth_rate(raw["rt"], generation_time)}
-    if tuple(settings.signals) != ("positive",):  # a survey alone gives infections no scale
-        series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
+    series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
     for role, rows in bound.rows.items():
         series[role] = np.where(rows.shown, raw[role], np.nan)
     if "_reported" in raw:

@@ -75,6 +75,11 @@ class RenewalSettings(Settings):
         self.generation_time.pmf(first_day=1)
         if self.delay_uncertainty is not None and self.delay is None:
             raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
+        if tuple(self.signals) == ("positive",):
+            raise InputError(
+                "positive_delay adds a survey to counts. Give their delay too, for example --delay gamma:7,3.5; "
+                "or, for a survey alone, use --model screening."
+            )
         if self.truncation is not None and "cases" not in self.signals:
             raise InputError("truncation applies to cases. Give their delay too, for example --delay gamma:7,3.5.")
         if self.population is not None and next(iter(self.signals)) != "cases" and self.reporting_rate is None:

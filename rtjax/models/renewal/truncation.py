@@ -15,7 +15,10 @@ _DEFAULT_SD = 0.3
 
 
 class Unreported(NamedTuple):
-    """By age, from 0 for the last day of data: the odds of unreported to reported, and the sd of their logarithm."""
+    """By age, from 0 for the last day of data: the odds of unreported to reported, and an sd of their logarithm.
+
+    The error has two parts of that size: one that all days share, and one of each day's own.
+    """
 
     odds: np.ndarray
     sd: np.ndarray
@@ -61,7 +64,7 @@ def learned(observations: Observations) -> Unreported:
         notices.append(Notice("short-triangle", message))
     else:
         sd = _past_error(triangle, present, origins)
-    return Unreported(odds[lead:], sd[lead:], tuple(notices))
+    return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), tuple(notices))
 
 
 def _odds(triangle: np.ndarray) -> np.ndarray:
