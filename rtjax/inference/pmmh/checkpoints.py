@@ -14,16 +14,17 @@ import numpy as np
 
 import rtjax
 from rtjax.errors import InputError
+from rtjax.inference.pmmh import guide
 from rtjax.inference.pmmh.chains import Moves, Position, Proposals
-from rtjax.inference.pmmh.guide import Path as Reference
 from rtjax.inference.pmmh.mixture import Mixture
+from rtjax.inference.pmmh.references import References
 
 _MOST_TIME = 0.02  # the share of a run that goes to saving it
 
 
 class State(NamedTuple):
     particles: int
-    reference: Reference | None
+    references: References | None
     variance: float
     proposals: Proposals
     positions: Position
@@ -33,7 +34,8 @@ class State(NamedTuple):
 
 
 _NESTED = {
-    State: {"reference": Reference, "proposals": Proposals, "positions": Position, "moves": Moves},
+    State: {"references": References, "proposals": Proposals, "positions": Position, "moves": Moves},
+    References: {"paths": guide.Path},
     Proposals: {"mixture": Mixture},
     Moves: {"position": Position},
 }

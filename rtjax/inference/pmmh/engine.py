@@ -12,6 +12,7 @@ from rtjax.inference.pmmh import chains, results
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.checkpoints import Checkpoint, State
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
+from rtjax.inference.pmmh.references import Data
 from rtjax.inference.pmmh.settings import PMMHSettings
 from rtjax.inference.pmmh.start import find_start
 from rtjax.posterior import Posterior
@@ -31,8 +32,8 @@ class PMMH(PMMHSettings):
     def run(self, problem: Problem, run: Run) -> Posterior:
         with jax.enable_x64(True):
             # Through NumPy, because a weakly typed scalar would compile again.
-            arrays = jax.tree.map(np.asarray, (problem.dynamics, problem.series, problem.fitted_steps))
-            plain = Estimator(*jax.device_put(arrays), Method(2, self.resampling, self.ess_threshold))
+            arrays = jax.tree.map(np.asarray, Data(problem.dynamics, problem.series, problem.fitted_steps))
+            plain = Estimator(jax.device_put(arrays), Method(2, self.resampling, self.ess_threshold))
             checkpoint = Checkpoint(run.checkpoints, [to_plain(self), run.seed], arrays)
             state = checkpoint.load()
             if state is None or not _is_of(state, plain):
@@ -53,7 +54,7 @@ class PMMH(PMMHSettings):
         vectors, seeds = points[rng.integers(len(points), size=self.chains)], new_seeds(rng, self.chains)
         positions = chains.Position(vectors, seeds, estimator.all(vectors, seeds).log_target)
         proposals = chains.Proposals(mixture, 0.8, False)
-        return State(estimator.method.particles, estimator.reference, variance, proposals, positions)
+        return State(estimator.method.particles, estimator.references, variance, proposals, positions)
 
     def _warm_up(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint) -> State:
         """The only stage in which the proposals change. Without parameters there is nothing to tune, so it is brief."""
@@ -101,7 +102,7 @@ def _advance(estimator: Estimator, state: State, run: Run) -> tuple[State, chain
 
 
 def _estimator(plain: Estimator, state: State) -> Estimator:
-    return replace(plain.with_particles(state.particles), reference=state.reference)
+    return replace(plain.with_particles(state.particles), references=state.references)
 
 
 def _is_of(state: State, plain: Estimator) -> bool:

@@ -10,16 +10,11 @@ from rtjax.inference.particle.filtering import Filtered, Method, run_filter
 from rtjax.inference.particle.parallel import kernel, spread
 from rtjax.inference.particle.propagation import or_impossible, sample_all
 from rtjax.inference.particle.trajectories import Trajectories, draw_trajectories
-from rtjax.inference.pmmh import guide as guides
+from rtjax.inference.pmmh.guide import Guide
+from rtjax.inference.pmmh.references import BATCH, Data, References, extended, guides_for
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
-from rtjax.statespace.protocol import Series, StateSpaceModel
-
-BATCH = 16
-"""The most parameter vectors in one call. They share the cost of each step's many small operations."""
-
-_REFINEMENTS = 1
-_STRIDES = np.append(0.6 ** np.arange(BATCH - 1), 0.0)
+from rtjax.statespace.protocol import StateSpaceModel
 
 
 class Estimates(NamedTuple):
@@ -36,17 +31,15 @@ class Estimator:
     Vectors are the unconstrained sites of ``prior``, (count, parameter). Seeds are (count, 2) of uint32.
     """
 
-    model: StateSpaceModel
-    series: Series
-    steps: Any
+    data: Data
     method: Method
-    reference: guides.Path | None = None
-    """The path from which each vector's guide is refined. Without one, the filter is the bootstrap."""
+    references: References | None = None
+    """Without them, the filter is the bootstrap."""
 
     @property
     def batch(self) -> int:
         """A large bootstrap filter gains nothing from company, and alone it can skip needless resampling."""
-        return BATCH if self.reference is not None else 4 if self.method.particles <= 256 else 1
+        return BATCH if self.references is not None else 4 if self.method.particles <= 256 else 1
 
     def with_particles(self, particles: int) -> "Estimator":
         return replace(self, method=replace(self.method, particles=particles))
@@ -63,37 +56,18 @@ class Estimator:
         """One from each filter, chosen and forecast by the seeds ``picks``; the parameters include ``prior``'s."""
         return self._spread(trace, vectors, seeds, picks)
 
-    def centred_on(self, vector: np.ndarray) -> "Estimator":
-        """With the most probable path for ``vector`` as the reference, by Gauss-Newton steps with a line search."""
-        data, vectors = (self.model, self.series), np.tile(vector, (BATCH, 1))
-        nothing, zeros = jax.tree.map(_repeated, _idle(*data, vector))
-        if self.reference is None:
-            path = _best(*_follow(*data, vectors, zeros, nothing, _STRIDES, np.True_))[0]
-        else:
-            path = self.reference
-        for far in (np.True_, np.False_):
-            for _ in range(100 if far else 5):
-                paths = jax.tree.map(_repeated, path)
-                guide = _build(*data, self.steps, vectors, paths, far)
-                path, gain = _best(*_follow(*data, vectors, paths, guide, _STRIDES, far))
-                if not gain > 0.1:
-                    break
-        return replace(self, reference=path)
-
-    def _guide(self, vectors: np.ndarray) -> guides.Guide | None:
-        if self.reference is None:
-            return None
-        data, paths = (self.model, self.series), jax.tree.map(_repeated, self.reference)
-        guide = _build(*data, self.steps, vectors, paths, np.False_)
-        for _ in range(_REFINEMENTS):
-            paths = _follow(*data, vectors, paths, guide, np.ones(BATCH), np.False_)[0]
-            guide = _build(*data, self.steps, vectors, paths, np.False_)
-        return guide
+    def guided_from(self, vectors: np.ndarray, scales: np.ndarray) -> "Estimator":
+        """With a reference path for each of ``vectors`` too."""
+        found = self.references
+        for vector in vectors:
+            found = extended(found, self.data, vector, scales)
+        return replace(self, references=found)
 
     def _call(self, function: Any, *rows: np.ndarray) -> Any:
         count = len(rows[0])
         full = [row[np.arange(self.batch) % count] for row in rows]
-        results = function(self.model, self.series, self.steps, self.method, self._guide(full[0]), *full)
+        guide = None if self.references is None else guides_for(self.references, self.data, full[0])
+        results = function(self.data, self.method, guide, *full)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
     def _spread(self, function: Any, *rows: np.ndarray) -> Any:
@@ -108,23 +82,23 @@ def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 @kernel
-def estimate(model: StateSpaceModel, series: Series, steps: Any, method: Method, *batch: Any) -> Estimates:
+def estimate(data: Data, method: Method, *batch: Any) -> Estimates:
     """``batch`` is the guides, the vectors and the seeds."""
 
-    def one(guide: guides.Guide | None, vector: jax.Array, seed: jax.Array) -> Any:
-        prior, filtered = _filter(model, series, steps, method, guide, vector, seed, record=False)
+    def one(guide: Guide | None, vector: jax.Array, seed: jax.Array) -> Any:
+        prior, filtered = _filter(data, method, guide, vector, seed, record=False)
         return or_impossible(prior.log_prior + filtered.log_likelihood), filtered.log_likelihood, filtered.failed_at
 
     return Estimates(*_over_batch(one, *batch))
 
 
 @kernel
-def trace(model: StateSpaceModel, series: Series, steps: Any, method: Method, *batch: Any) -> Trajectories:
+def trace(data: Data, method: Method, *batch: Any) -> Trajectories:
     """``batch`` is the guides, the vectors, the filters' seeds and the trajectories' seeds."""
 
-    def one(guide: guides.Guide | None, vector: jax.Array, seed: jax.Array, pick: jax.Array) -> Trajectories:
-        prior, filtered = _filter(model, series, steps, method, guide, vector, seed, record=True)
-        drawn = draw_trajectories(model, series, steps, prior.value, filtered, _key(pick), 1)
+    def one(guide: Guide | None, vector: jax.Array, seed: jax.Array, pick: jax.Array) -> Trajectories:
+        prior, filtered = _filter(data, method, guide, vector, seed, record=True)
+        drawn = draw_trajectories(*data, prior.value, filtered, _key(pick), 1)
         drawn = jax.tree.map(lambda leaf: leaf[0], drawn)
         return drawn._replace(parameters=prior.named | drawn.parameters)
 
@@ -141,10 +115,8 @@ def prior_draws(model: StateSpaceModel, seed: jax.Array, slots: jax.Array) -> ja
     return jax.vmap(free, axis_size=len(slots))(sample_all(model.prior, _key(seed), len(slots)).sites)
 
 
-def _filter(
-    model: StateSpaceModel, series: Series, steps: Any, method: Method, guide: Any, vector: Any, seed: Any, record: bool
-) -> tuple[Any, Filtered]:
-    prior = constrain(model.prior, vector)
+def _filter(data: Data, method: Method, guide: Any, vector: Any, seed: Any, record: bool) -> tuple[Any, Filtered]:
+    (model, series, steps), prior = data, constrain(data.model.prior, vector)
     return prior, run_filter(model, series, prior.value, _key(seed), method, steps=steps, proposal=guide, record=record)
 
 
@@ -157,37 +129,3 @@ def _over_batch(function: Any, *batch: Any) -> Any:
 
 def _key(seed: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
-
-
-@kernel
-def _idle(model: StateSpaceModel, series: Series, vector: jax.Array) -> tuple[guides.Guide, guides.Path]:
-    return guides.idle(model, series, constrain(model.prior, vector).value)
-
-
-@kernel
-def _build(model: StateSpaceModel, series: Series, steps: Any, vectors: Any, paths: Any, far: Any) -> guides.Guide:
-    def one(vector: jax.Array, path: guides.Path) -> guides.Guide:
-        return guides.build(model, series, steps, constrain(model.prior, vector).value, path, far)
-
-    return jax.vmap(one)(vectors, paths)
-
-
-@kernel
-def _follow(
-    model: StateSpaceModel, series: Series, vectors: Any, paths: Any, guide: Any, strides: Any, far: Any
-) -> Any:
-    def one(vector: jax.Array, *others: Any) -> tuple[guides.Path, jax.Array]:
-        return guides.follow(model, series, constrain(model.prior, vector).value, *others, far)  # type: ignore[call-arg]
-
-    return jax.vmap(one)(vectors, paths, guide, strides)
-
-
-def _repeated(leaf: Any) -> np.ndarray:
-    return np.repeat(np.asarray(leaf)[None], BATCH, axis=0)
-
-
-def _best(paths: guides.Path, squares: jax.Array) -> tuple[guides.Path, float]:
-    """The best of a line search, and what it gains on the last, which is a stride of zero."""
-    finite = np.nan_to_num(np.asarray(squares), nan=1e300, posinf=1e300)
-    best = int(np.argmin(finite))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[best], paths), float(finite[-1] - finite[best])

@@ -79,8 +79,13 @@ def idle(model: StateSpaceModel, series: Series, params: PyTree) -> tuple[Guide,
     return guide, Path(jnp.zeros(start.used), jnp.zeros((length, noise)), jnp.zeros((length + 1, size)))
 
 
-def build(model: StateSpaceModel, series: Series, steps: Any, params: PyTree, path: Path, far: Any) -> Guide:
-    """The guide from one Gauss-Newton step about ``path``; the idle one if that does not exist."""
+def build(
+    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, path: Path, far: Any
+) -> tuple[Guide, Any]:
+    """The guide from one Gauss-Newton step about ``path``, and the sum of squares that it expects at its centre.
+
+    If it does not exist, the idle guide takes its place.
+    """
     start, step, to_state = _maps(model, series, params, path)
 
     def linearise(now: Series, noise: jax.Array, before: jax.Array, after: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -103,9 +108,10 @@ def build(model: StateSpaceModel, series: Series, steps: Any, params: PyTree, pa
 
     nothing = idle(model, series, params)[0]
     cost, panels, costs = jax.lax.fori_loop(0, steps, back, (nothing.costs[0], nothing.panels, nothing.costs))
-    guide = Guide(_eliminate(_affine(start, path.first_noise), cost, len(path.first_noise))[0], panels, costs)
+    first_panel, least = _eliminate(_affine(start, path.first_noise), cost, len(path.first_noise))
+    guide = Guide(first_panel, panels, costs)
     exists = jnp.isfinite(sum(leaf.sum() for leaf in guide))
-    return jax.tree.map(lambda own, other: jnp.where(exists, own, other), guide, nothing)
+    return jax.tree.map(lambda own, other: jnp.where(exists, own, other), guide, nothing), least[0, 0]
 
 
 def follow(

@@ -61,7 +61,7 @@ def posterior(
     checks = convergence.assess(public, others, _LONGER)
     evidence, figures, doubts = _evidence(problem, moves)
     figures |= {
-        "filter": "bootstrap" if state.reference is None else "guided",
+        "filter": "bootstrap" if state.references is None else "guided",
         "particles": state.particles,
         "log_likelihood_sd": float(np.sqrt(min(state.variance, 1e4))),
         "iterations": moves.accepted.shape[1],

@@ -10,8 +10,9 @@ from rtjax.errors import InputError
 from rtjax.inference.particle import memory, parallel
 from rtjax.inference.particle.engine import impossible
 from rtjax.inference.pmmh import guide
-from rtjax.inference.pmmh.estimator import BATCH, Estimator, new_seeds, prior_draws
+from rtjax.inference.pmmh.estimator import Estimator, new_seeds, prior_draws
 from rtjax.inference.pmmh.mixture import Mixture, flattened
+from rtjax.inference.pmmh.references import BATCH
 from rtjax.inference.pmmh.settings import PMMHSettings
 from rtjax.protocols import Progress
 from rtjax.statespace.protocol import Problem
@@ -28,7 +29,7 @@ class _Range(NamedTuple):
     """Of the log likelihood, to aim for. The guide's fixed cost makes a lower one worth having."""
 
 
-_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(32, 1024, 0.6)
+_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(64, 1024, 0.6)
 
 
 class Start(NamedTuple):
@@ -43,7 +44,7 @@ def find_start(
     settings: PMMHSettings, plain: Estimator, problem: Problem, rng: np.random.Generator, progress: Progress
 ) -> Start:
     """``plain`` is a bootstrap estimator with any number of particles."""
-    obstacle = None if settings.filter == "bootstrap" else guide.obstacle(plain.model, plain.series)
+    obstacle = None if settings.filter == "bootstrap" else guide.obstacle(*plain.data[:2])
     if obstacle and settings.filter == "guided":
         raise InputError(f"The guided filter cannot run this model, because {obstacle}. Set engine.filter=auto.")
     if settings.filter != "bootstrap" and not obstacle:
@@ -57,16 +58,16 @@ def _start(
     settings: PMMHSettings, plain: Estimator, guided: bool, problem: Problem, rng: np.random.Generator, show: Progress
 ) -> Start:
     limits = _GUIDED if guided else _BOOTSTRAP
-    each = memory.bytes_per_particle(plain.model, plain.series, record=True) * parallel.workers(settings.chains)
+    each = memory.bytes_per_particle(*plain.data[:2], record=True) * parallel.workers(settings.chains)
     estimator = plain.with_particles(settings.particles or limits.fewest)
     each *= BATCH if guided else estimator.batch
     memory.require_room(estimator.method.particles, each)
     most = settings.particles or min(limits.most, memory.most_particles(each))
 
-    points = np.asarray(prior_draws(plain.model, new_seeds(rng, 1)[0], np.zeros(1024)))
+    points = np.asarray(prior_draws(plain.data.model, new_seeds(rng, 1)[0], np.zeros(1024)))
     points = points[np.isfinite(points).all(axis=1)]
     if guided:
-        estimator = estimator.centred_on(np.median(points, axis=0))
+        estimator = estimator.guided_from(np.median(points, axis=0)[None], points.std(axis=0))
     count = min(32 * (points.shape[1] + 1), 512) if points.shape[1] else BATCH
     while not np.isfinite((first := estimator.all(points[:count], new_seeds(rng, count))).log_target).any():
         if estimator.method.particles >= most:
@@ -95,17 +96,25 @@ def _search(
         if power > 0.7 or stalled or not size or round_ == _MOST_ROUNDS - 1:
             break
         show("Finding a start", round_ + 1, _MOST_ROUNDS)
-        if estimator.reference is not None:
-            estimator = estimator.centred_on(mixture.centres[0])
+        estimator = _referenced(estimator, mixture, around=False)
         proposed, covariance = mixture.draw(rng, count), mixture.covariance
         targets = estimator.all(proposed, new_seeds(rng, count)).log_target
         if np.isfinite(targets).any():
             points, logs = proposed, targets - mixture.log_density(proposed)
             heights.append(np.sort(targets)[-count // 4])
     show("Finding a start", _MOST_ROUNDS, _MOST_ROUNDS)
-    if estimator.reference is not None:
-        estimator = estimator.centred_on(mixture.centres[0])
+    estimator = _referenced(estimator, mixture, around=True)
     return estimator, mixture, points[rng.choice(count, count, p=weights / weights.sum())]
+
+
+def _referenced(estimator: Estimator, mixture: Mixture, *, around: bool) -> Estimator:
+    """A guided estimator gains references: at the centre and, if ``around``, at both ends of each parameter."""
+    if estimator.references is None:
+        return estimator
+    scales = np.sqrt(np.diag(mixture.covariance))
+    reach = 2.5 * mixture.covariance / scales[:, None]  # the other parameters follow along the ridge
+    offsets = np.vstack([np.zeros((1, len(scales))), *([reach, -reach] if around else [])])
+    return estimator.guided_from(mixture.centres[0] + offsets, scales)
 
 
 def _variance(estimator: Estimator, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -118,7 +127,7 @@ def _variance(estimator: Estimator, points: np.ndarray, rng: np.random.Generator
 
 def _bootstrap_is_better(start: Start, rng: np.random.Generator) -> bool:
     """A guide follows one mode of the states. If there are others, the bootstrap filter finds more likelihood."""
-    plain = replace(start.estimator, reference=None).with_particles(_CHECK_PARTICLES)
+    plain = replace(start.estimator, references=None).with_particles(_CHECK_PARTICLES)
     (guided, variance), (unguided, plain_variance) = (_variance(e, start.points, rng) for e in (start.estimator, plain))
     if plain_variance <= variance > _GUIDED.variance:
         return True
