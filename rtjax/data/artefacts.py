@@ -63,7 +63,7 @@ def corrections(counts: Counts) -> list[Edit]:
     day, span, value = counts
     usual = _running_median(np.maximum(value, 0) / span) * span
     edits, taken = [], set()
-    for row in np.flatnonzero(value < 0):
+    for row in np.flatnonzero(value < 0).tolist():
         edit = Edit("negative-count", row, row, False, day[row : row + 1])
         for other in (row - 1, row + 1):
             first, last = min(row, other), max(row, other)
@@ -83,7 +83,7 @@ def backlogs(counts: Counts) -> list[Edit]:
     rate = value / span
     usual = _running_median(rate)
     edits = []
-    for row in np.flatnonzero((value > 15) & (rate > 1.5 * usual)):
+    for row in np.flatnonzero((value > 15) & (rate > 1.5 * usual)).tolist():
         if not _stands_out(counts, row, usual):
             continue
         first = row

@@ -53,7 +53,8 @@ class ReadOptions(Settings):
             if role not in VALUE_ROLES:
                 raise InputError(f"Setting cumulative: there is no role {role!r}. {suggest(role, VALUE_ROLES)}")
         start: Any = self.start
-        if start is not None and type(start) is type(self.end) and start > self.end:
+        end: Any = self.end
+        if start is not None and isinstance(start, type(end)) and start > end:
             raise InputError(f"--start {self.start} is after --end {self.end}.")
         try:
             b"a".decode(codecs.lookup(self.encoding or "utf-8").name, "ignore")

@@ -103,7 +103,7 @@ def _holds_rows(cell: str, separator: str) -> bool:
 def _separator(text: str) -> str:
     """The one that gives most lines the same several cells, and the most cells that are numbers or dates."""
     sample = "\n".join(line[:2000] for line in text[:500_000].split("\n")[:60])
-    scores = {}
+    scores: dict[str, tuple[int, int]] = {}
     for separator in "\t;|, ":
         rows = [cells for _, cells in _records(sample, separator) if any(cells)]
         several = [cells for cells in rows if len(cells) > 1]

@@ -4,6 +4,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
@@ -78,7 +79,7 @@ def r_table(*keys: str) -> Unpack:
             raise InputError("This source is published as an R file. To read it, run: pip install rdata") from None
 
         classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: pd.to_datetime(days, unit="D")}
-        found = rdata.read_rda(path, constructor_dict=classes, default_encoding="utf-8")
+        found: Any = rdata.read_rda(path, constructor_dict=classes, default_encoding="utf-8")
         for key in keys:
             found = found[key]
         return found.to_csv(index=False).encode()

@@ -67,7 +67,7 @@ class Backtest:
 
     def __repr__(self) -> str:
         origins, series = (self.fits[column].nunique() for column in ("origin", "series"))
-        lines = [f"Backtest of {self.scores['model'].iloc[0]}: {series} series, {origins} origins"]
+        lines = [f"Backtest of {self.scores['model'].iloc[0]}: {series} series, {origins} origin{'s' * (origins != 1)}"]
         if len(overall := self.summary(())):
             by_horizon = self.summary()
             ours = by_horizon[by_horizon["model"] == overall["model"].iloc[0]]

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import rtjax
 from rtjax.data.cleaning import clean, future_rows
 from rtjax.data.observations import Calendar, Counts
 
@@ -167,3 +168,18 @@ def test_real_artefacts_are_found(shared, state, code, date):
     days = np.array([CALENDAR.day(text) for text in rows["date"]])
     _, notices = clean(Counts(days[1:], np.diff(days), np.diff(rows["cases"]).astype(float)), CALENDAR, "cases")
     assert date in {notice.code: notice.message for notice in notices}[code]
+
+
+@pytest.mark.heavy
+def test_artefacts_do_not_bend_rt():
+    def rt(values, **settings):
+        data = pd.DataFrame({"date": CALENDAR.dates(MONDAY + np.arange(70)), "cases": values})
+        fit = rtjax.fit(data, generation_time="gamma:4.7,2.9", delay="gamma:7,3.5", horizon=0, settings=settings)
+        return fit.estimates().query("variable == 'rt'")
+
+    truth = honest()
+    messy = held_back(truth, [14, *(day for day in range(70) if day % 7 >= 5)])
+    messy[59] += 5000
+    reference = rt(truth)
+    assert np.all(np.abs(rt(messy)["median"] - reference["median"]) < reference["sd"] + 0.01)
+    assert np.max(np.abs(rt(messy, clean=False)["median"] - reference["median"]) / reference["sd"]) > 2
