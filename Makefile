@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy lint
+.PHONY: demo test test-heavy test-manual lint
 
 demo: $(VENV)/.base
 	$(BIN)/rtjax demo
@@ -13,10 +13,14 @@ test: $(VENV)/.test
 test-heavy: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist loadfile -m heavy
 
+test-manual: $(VENV)/.dev
+	$(BIN)/pytest -n auto -m manual
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -68,7 +68,11 @@ def test_the_program_follows_the_renewal_equation_and_numpyro_can_score_it():
     pressure = np.convolve(drawn["infections"], Duration.of("gamma:4.7,2.9").pmf(first_day=1))[30:64]
     assert np.asarray(drawn["infections"][30:]) == pytest.approx(np.asarray(drawn["rt"][30:]) * pressure, rel=0.005)
     latent = {name: value for name, value in drawn.items() if name != "cases"}
-    assert np.isfinite(log_density(generative.program, (problem.dynamics, problem.series), {}, latent)[0])
+
+    def density(values):
+        return log_density(generative.program, (problem.dynamics, problem.series), {}, values)[0]
+
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.value_and_grad(density)(latent)))
 
 
 def test_reporting_delays_are_learned_by_weekday():

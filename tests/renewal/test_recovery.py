@@ -193,3 +193,12 @@ def test_an_interventions_bayes_factor_is_the_ratio_of_two_evidences():
     without = rtjax.fit(data, Renewal(**TIMES, sharp_change=False), engine=engine)
     found = with_step.tables["interventions"].log_bayes_factor[0]
     assert found == pytest.approx(with_step.evidence.log - without.evidence.log, abs=0.7)
+
+
+@pytest.mark.heavy
+def test_laplace_agrees_with_nuts(data, plain):
+    exact = rtjax.fit(data, MODEL, engine=rtjax.inference.NUTS(chains=2))
+    ours, theirs = rows(plain, "rt").iloc[:100], rows(exact, "rt").iloc[:100]
+    assert exact.reliable
+    assert np.mean(np.abs(ours["median"] - theirs["median"]) / theirs.sd) < 0.1
+    assert np.mean((ours.upper_90 - ours.lower_90) / (theirs.upper_90 - theirs.lower_90)) == pytest.approx(1, abs=0.05)

@@ -43,8 +43,11 @@ class Sampler(NamedTuple):
         variance = np.append(self.outer_variance, np.ones_like(white))
         position = np.append(rng.choice(nodes.points, p=nodes.weights), white / 2)
         chain = kernel.start(target, position, jax.random.key(rng.integers(2**31)))
-        if not np.isfinite(chain.state.logdensity):
-            raise InferenceError("A chain found no start of finite probability. Check the settings against the data.")
+        if not np.isfinite(np.append(chain.state.logdensity_grad, chain.state.logdensity)).all():
+            raise InferenceError(
+                "The model's density or its gradient is not finite where a chain starts. Check the settings against "
+                "the data; in your own model, look for a square root or logarithm of zero."
+            )
         searched = np.array(target.form.searched, bool)
         proposal = Kernels.around(nodes.points, nodes.weights, searched) if searched.size else None
 

@@ -133,7 +133,7 @@ class Dynamics:
             if role == "positive":
                 numpyro.deterministic("prevalence", expected)
             # Reporting wanders in a forecast, the more so the noisier it has been. Daily noise averages out of a week.
-            shift = _REPORTING_SHIFT * params["shift"] * jnp.sqrt(day.rt.ahead / jnp.maximum(own["size"], 10.0))
+            shift = _REPORTING_SHIFT * params["shift"] * jnp.sqrt(day.rt.ahead) * jnp.maximum(own["size"], 10.0) ** -0.5
             expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"] + shift)
             rows[role] = state.rows[role].push(expected + day.signals[role].continues * state.rows[role].values[0])
         return State(rt_state, infections, hazard, rows, drift)
