@@ -37,7 +37,7 @@ def fitted(cases: pd.DataFrame, options: argparse.Namespace, **settings: object)
 
 def table_9(fit: rtjax.Fit, cases: pd.DataFrame) -> pd.DataFrame:
     week = cases[cases["date"].between("2022-04-10", "2022-04-16")]
-    table = fit.estimates().query("variable == 'cases' and date == '2022-04-16'")
+    table = fit.estimates().query("variable == 'cases' and kind == 'forecast'")
     table = table[["group", "mean", "median", "lower_95", "upper_95"]].reset_index(drop=True)
     paper = pd.DataFrame([TABLE_9[group] for group in table["group"]], columns=["paper", "paper_low", "paper_high"])
     return table.join(paper).assign(true=[rows_of(week, group)["cases"].sum() for group in table["group"]])

@@ -7,7 +7,7 @@ from rtjax.errors import Notice
 from rtjax.inference.kdpf.smoothing import Health
 from rtjax.statespace.protocol import Problem
 
-_FEW, _TOO_FEW = 50, 10
+_FEW, _TOO_FEW = 50, 8
 _LARGE_ERROR = 0.35  # of a posterior sd. Four replicates that have nothing in common give 0.58.
 _FIX = "Raise engine.particles, lower engine.lag, or fit a smaller model, such as one with fewer groups."
 
