@@ -6,11 +6,12 @@ Names are imported when first used, so ``import rtjax`` is instant and changes n
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rtjax.errors import InferenceError, InputError, RtjaxError
+from rtjax.errors import InferenceError, InputError, Notice, RtjaxError
 
 if TYPE_CHECKING:
     from rtjax import baselines, datasets, inference, models
     from rtjax.batches import batch
+    from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
     from rtjax.fitted import Fit, load
@@ -23,6 +24,7 @@ __all__ = [
     "Fit",
     "InferenceError",
     "InputError",
+    "Notice",
     "RtjaxError",
     "backtest",
     "baselines",
@@ -33,6 +35,7 @@ __all__ = [
     "inference",
     "load",
     "models",
+    "pae",
     "simulate",
 ]
 
@@ -43,6 +46,7 @@ _HOMES = {
     "simulate": "simulation",
     "batch": "batches",
     "backtest": "evaluation.backtesting",
+    "pae": "evaluation.agreement",
     "compare": "evaluation.comparison",
 }
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -22,7 +22,10 @@ _FORMS = "Write gamma:MEAN,SD, lognormal:MEAN,SD, weibull:MEAN,SD, fixed:DAYS, o
 
 @dataclass(frozen=True)
 class Duration:
-    """A named family with a mean and standard deviation in days, or a table of probabilities from day 0."""
+    """A named family with a mean and standard deviation in days, or a table of probabilities from day 0.
+
+    The family of a table is ``table`` if the user gave it, and ``censored`` if it was made from a continuous time.
+    """
 
     family: str
     mean: float
@@ -37,7 +40,9 @@ class Duration:
         if isinstance(value, str | os.PathLike):
             return _from_text(os.fspath(value))
         if hasattr(value, "cdf"):
-            return _from_table(_censor_numerically(value.cdf))
+            return replace(_from_table(_censor_numerically(value.cdf)), family="censored")
+        if isinstance(value, Mapping) and list(value) == ["censored"]:
+            return replace(_from_table(value["censored"]), family="censored")
         if isinstance(value, Mapping) or np.ndim(value) != 1:
             raise InputError(f"{value!r:.60} is not a distribution of days. {_FORMS}")
         return _from_table(value)
@@ -48,6 +53,11 @@ class Duration:
         Both events are known only to the day (double interval censoring): the first falls at a uniform time of its day.
         """
         full = np.array(self.table) if self.table else _censored(self.family, self.mean, self.sd).copy()
+        if self.family == "table" and full[:first_day].sum() > 0.1:
+            raise InputError(
+                f"The table gives day 0 a probability of {full[0]:.2g}, but a generation time has no day 0. "
+                "If its first value is that of day 1, put a 0 in front; otherwise set day 0 to 0 and rescale."
+            )
         full[:first_day] = 0.0
         if full.sum() < 1e-6:
             raise InputError(f"{self} has no probability from day {first_day} on. Give a longer time, in days.")
@@ -56,7 +66,9 @@ class Duration:
         kept = full[: last + 1]
         return kept / kept.sum()
 
-    def to_plain(self) -> str | list[float]:
+    def to_plain(self) -> str | list[float] | dict[str, list[float]]:
+        if self.family == "censored":
+            return {"censored": list(self.table)}
         return list(self.table) if self.table else str(self)
 
     def __str__(self) -> str:

@@ -38,17 +38,12 @@ def growth_rate(log_rt: jax.Array, generation_time: jax.Array) -> jax.Array:
 
 
 def matern_start(name: str) -> jax.Array:
-    """Sample the stationary state of ``matern_step``: the value and its scaled slope, both of variance 1."""
+    """Sample the stationary state of ``matern_move``: the value and its scaled slope, both of variance 1."""
     return numpyro.sample(name, dist.Normal().expand([2]))
 
 
-def matern_step(name: str, state: jax.Array, length: jax.Array | float) -> jax.Array:
-    """Sample the next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, ``length`` in days."""
-    return matern_move(state, length, numpyro.sample(name, dist.Normal()))
-
-
 def matern_move(state: jax.Array, length: jax.Array | float, noise: jax.Array) -> jax.Array:
-    """The same from standard normal ``noise``.
+    """The next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, from standard normal ``noise``.
 
     One noise a day drives two equal decays, which is that kernel's counterpart in discrete time.
     """

@@ -1,13 +1,15 @@
 """Lets a user's own four functions be fitted like a built-in model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
+from rtjax.data.daily import by_day, refuse_negative
 from rtjax.data.observations import VALUE_ROLES, Needs, Observations
 from rtjax.errors import InputError
+from rtjax.posterior import Posterior
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
@@ -37,13 +39,16 @@ class Custom:
             raise AttributeError(name)
         return getattr(self.model, name)
 
-    @property
-    def needs(self) -> Needs:
+    def _observed(self) -> dict[str, sites.Site]:
         day = Day(np.int32(0), np.int32(0), np.True_)
         params = sites.call(self.model.prior, draw=sites.placeholder).value
         state: PyTree = sites.call(self.model.initial, params, draw=sites.placeholder).value
         state = sites.call(self.model.transition, params, state, day, draw=sites.placeholder).value
-        roles = tuple(sites.observe(self.model, params, state, day, {}).sites)
+        return sites.observe(self.model, params, state, day, {}).sites
+
+    @property
+    def needs(self) -> Needs:
+        roles = tuple(self._observed())
         if not roles or set(roles) - set(VALUE_ROLES):
             raise InputError(
                 f"{type(self.model).__name__}.observe samples {', '.join(roles) or 'nothing'}. "
@@ -53,13 +58,22 @@ class Custom:
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
         days = np.arange(observations.first_day, observations.last_day + horizon + 1)
-        observed, mask = {}, {}
-        starts = np.zeros(len(days), bool)
-        for role in observations.roles:
+        calendar, levels = observations.calendar, self.needs.levels
+        rows, starts = {}, np.ones(len(days), bool)
+        for role, site in self._observed().items():
             counts = observations.counts(role)
-            observed[role], mask[role] = np.ones(len(days)), np.zeros(len(days), bool)
-            observed[role][counts.day - days[0]], mask[role][counts.day - days[0]] = counts.value, True
-            starts[counts.day - counts.span + 1 - days[0]] = True
-            starts[counts.day[-1] + 1 - days[0] :: counts.span[-1]] = True
-        inputs = Day(np.arange(len(days)), observations.calendar.weekday(days), starts)
-        return Problem(self, Series(inputs, observed, mask), days, len(days) - horizon, observations.calendar)
+            if site.distribution.support.is_discrete:
+                refuse_negative(observations, role, counts)
+            rows[role] = by_day(counts, calendar, days)
+            if role not in levels:
+                starts &= rows[role].span == 1
+        inputs = Day(np.arange(len(days)), calendar.weekday(days), starts)
+        series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
+
+        def finish(posterior: Posterior) -> Posterior:
+            """Leaves out the running sums within a row."""
+            counted = (role for role in rows if role in posterior.series and role not in levels)
+            whole = {role: np.where(rows[role].shown, posterior.series[role], np.nan) for role in counted}
+            return replace(posterior, series=posterior.series | whole)
+
+        return Problem(self, series, days, len(days) - horizon, calendar, finish)

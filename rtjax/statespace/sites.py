@@ -6,13 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import (
+    BernoulliLogits,
+    BernoulliProbs,
+    CategoricalLogits,
+    CategoricalProbs,
+    DiscreteUniform,
+    Distribution,
+)
 from numpyro.primitives import Messenger
 
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
 Draw = Callable[[str, Distribution], Any]
 """Gives the value of a site from its name and distribution."""
+
+_INDEXES = (BernoulliLogits, BernoulliProbs, CategoricalLogits, CategoricalProbs, DiscreteUniform)
 
 
 class Site(NamedTuple):
@@ -27,10 +36,6 @@ class Call(NamedTuple):
     value: PyTree
     sites: dict[str, Site]
     outputs: dict[str, jax.Array]
-
-    def log_prob(self) -> jax.Array:
-        """The joint log density of the sites' values."""
-        return sum((site.distribution.log_prob(site.value).sum() for site in self.sites.values()), jnp.zeros(()))
 
 
 class _Fill(Messenger):
@@ -77,7 +82,8 @@ def seeded(key: jax.Array) -> Draw:
 
 def placeholder(name: str, distribution: Distribution) -> jax.Array:
     """Some value in the site's support, for finding names and shapes without sampling."""
-    return jnp.asarray(distribution.support.feasible_like(jnp.zeros(distribution.shape())), dtype=float)
+    indexes = isinstance(distribution, _INDEXES)  # a model may use these to index an array
+    return jnp.asarray(distribution.support.feasible_like(jnp.zeros(distribution.shape())), int if indexes else float)
 
 
 def observe(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, observed: Mapping[str, Any]) -> Call:

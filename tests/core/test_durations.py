@@ -55,7 +55,7 @@ def test_censoring_keeps_the_mean_and_an_object_agrees_with_its_name(family, mea
 def test_fixed_times_and_tables(tmp_path):
     assert Duration.of("fixed:2").pmf().tolist() == [0, 0, 1]
     assert Duration.of("fixed:2.25").pmf() == pytest.approx([0, 0, 0.75, 0.25])
-    assert Duration.of([0.5, 0.25, 0.25, 0]).pmf(first_day=1).tolist() == [0, 0.5, 0.5]
+    assert Duration.of([0.0625, 0.46875, 0.46875, 0]).pmf(first_day=1).tolist() == [0, 0.5, 0.5]
     (tmp_path / "delay.csv").write_text("day,probability\n1,0.25\n3,0.75\n")
     with relative_to(tmp_path):
         table = Duration.of("delay.csv")

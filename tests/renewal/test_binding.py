@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
+from scipy import stats
 
 import rtjax
 from rtjax.data.reading import read
 from rtjax.durations import Duration
 from rtjax.errors import InputError
 from rtjax.models import Renewal
-from rtjax.models.renewal import truncation
+from rtjax.models.renewal import binding, truncation
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.plans import make_plan
+from rtjax.settings import build, to_plain
 from rtjax.statespace import generative, sites
 
 EXAMPLES = Path(__file__).parents[2] / "models" / "surveillance"
@@ -72,7 +74,7 @@ def test_the_program_follows_the_renewal_equation_and_numpyro_can_score_it():
     def density(values):
         return log_density(generative.program, (problem.dynamics, problem.series), {}, values)[0]
 
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.value_and_grad(density)(latent)))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.jit(jax.value_and_grad(density))(latent)))
 
 
 def test_reporting_delays_are_learned_by_weekday():
@@ -95,3 +97,39 @@ def test_the_example_run_files_bind_to_data_simulated_from_them(path):
     model = make_plan(config=path).model
     problem = model.bind(read(rtjax.simulate(model), model.needs), 14)
     assert {role for role, seen in problem.series.mask.items() if seen.sum() > 90} == set(model.signals)
+
+
+def test_a_weekly_row_is_as_complete_as_its_days_on_average():
+    weekly = pd.DataFrame({"date": pd.date_range("2024-01-07", periods=8, freq="7D"), "cases": [70, 60] * 4})
+    problem = bind(weekly, truncation=[0.1, 0.4, 0.5])
+    odds = problem.series.inputs.signals["cases"].unreported_odds[problem.fitted_steps - 1]
+    assert 1 / (1 + odds) == pytest.approx((0.1 + 0.5 + 5) / 7)
+
+
+def test_blank_imports_are_zeros():
+    sparse = TABLE.assign(imported=np.where(TABLE.index % 10 == 3, 2.0, np.nan))
+    blank, filled = (bind(table).series.inputs.imported_pressure for table in (sparse, sparse.fillna(0)))
+    assert blank == pytest.approx(filled)
+    assert filled.mean() == pytest.approx(0.2, abs=0.03)
+
+
+def test_the_first_snapshot_of_a_triangle_is_not_taken_for_late_reports():
+    late = pd.concat([TABLE.assign(report_date=TABLE.date + pd.Timedelta(days=d), cases=500) for d in (0, 1)])
+    late["report_date"] = late.report_date.clip(lower=pd.Timestamp("2024-01-25"))
+    table = late.groupby(["date", "report_date"], as_index=False).sum().query("report_date <= '2024-02-09'")
+    assert truncation.learned(read(table, Renewal(generation_time="fixed:4").needs)).odds == pytest.approx(
+        [1], abs=0.01
+    )
+
+
+def test_days_after_a_signals_last_usable_row_are_partial():
+    model = Renewal(generation_time="fixed:4", delay="fixed:2")
+    observations = read(TABLE.assign(cases=10 * TABLE.cases.where(TABLE.index < 38, 0)), model.needs)
+    assert binding.bind(model, observations, 14).partial_from == observations.first_day + 38 - 2
+
+
+def test_a_generation_time_table_that_starts_at_day_1_is_refused():
+    with pytest.raises(InputError, match="put a 0 in front"):
+        Renewal(generation_time=[0.3, 0.4, 0.3])
+    continuous = Renewal(generation_time=stats.expon(scale=2))
+    assert build(Renewal, to_plain(continuous)) == continuous

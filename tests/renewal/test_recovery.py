@@ -6,6 +6,8 @@ import pytest
 
 import rtjax
 from rtjax.models import Renewal
+from rtjax.models.renewal.simulation import outbreak
+from rtjax.protocols import Run
 
 TIMES = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
 MODEL = Renewal(**TIMES)
@@ -162,8 +164,6 @@ def test_uncertain_times_widen_the_intervals(data, plain):
 
 
 def test_depletion_holidays_and_interventions():
-    from rtjax.models.renewal.simulation import outbreak
-
     rng, days = np.random.default_rng(0), np.arange(-60, 100)
     basic = np.select([days < -20, days < 40], [1.0, 1.4], 0.7 * 1.4)
     infections, rt = outbreak(basic, MODEL.generation_time.pmf(first_day=1), 40, rng, population=200_000)
@@ -188,9 +188,11 @@ def test_depletion_holidays_and_interventions():
 @pytest.mark.heavy
 def test_an_interventions_bayes_factor_is_the_ratio_of_two_evidences():
     data = rtjax.simulate(Renewal(**TIMES, reporting_rate=0.02), seed=3)
-    engine = rtjax.inference.Laplace(draws=8000, nodes=200)
-    with_step = rtjax.fit(data, Renewal(**TIMES, interventions=["2024-02-13"]), engine=engine)
-    without = rtjax.fit(data, Renewal(**TIMES, sharp_change=False), engine=engine)
+    model, engine = Renewal(**TIMES, interventions=["2024-02-13"]), rtjax.inference.Laplace(draws=8000, nodes=200)
+    with_step = rtjax.fit(data, model, engine=engine)
+    problem = model.bind(with_step.observations, 14)
+    problem.series.inputs.rt.interventions[:] = 0
+    without = engine.run(problem, Run())
     found = with_step.tables["interventions"].log_bayes_factor[0]
     assert found == pytest.approx(with_step.evidence.log - without.evidence.log, abs=0.7)
 

@@ -56,7 +56,7 @@ def test_negative_binomial_density_and_draws():
 
 def test_matern_process_has_unit_variance_and_the_kernels_correlation():
     def step(state, noise):
-        return sites.call(branching.matern_step, "x", state, 20.0, draw=lambda *_: noise).value
+        return branching.matern_move(state, 20.0, noise)
 
     with jax.enable_x64(True):
         moves, loading = (np.asarray(x) for x in jax.jacfwd(step, (0, 1))(np.zeros(2), 0.0))

@@ -88,3 +88,6 @@ def _about_nodes(nodes: Nodes, wanted: int) -> Iterator[Notice]:
             "narrow. Fit with --engine nuts."
         )
         yield Notice("few-nodes", message, "unreliable" if nodes.effective < 5 else "warning")
+    if (failed := np.mean([not np.isfinite(guide.log_marginal) for guide in nodes.guides])) > 0.1:
+        message = f"The approximation does not exist at {failed:.0%} of the hyperparameter values tried, so part of the"
+        yield Notice("few-nodes", f"{message} posterior may be missed. Fit with --engine nuts.")

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtjax.data.daily import change_days
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal import rt_prior, truncation
 from rtjax.models.renewal.dynamics import Day, Dynamics, Signal
+from rtjax.models.renewal.imports import Imports, imports_of
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.rows import Rows, allow_for_seeding, lay_out
 from rtjax.models.renewal.settings import RenewalSettings
@@ -29,8 +31,7 @@ class Bound(NamedTuple):
     last_day: int
     rows: dict[str, Rows]
     interventions: np.ndarray
-    imported: np.ndarray | None
-    """By day of infection."""
+    imports: Imports | None
     partial_from: int
     notices: tuple[Notice, ...]
 
@@ -48,17 +49,17 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
     generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
     # One length for all kernels, and few such lengths, so that most settings share compiled code.
     memory = padded_length(max(generation_time.days, *(signal.delay.days for signal in signals)), least=24)
-    lag = min(_median_lag(signal, unreported) for signal in signals)
+    informed = max(int(days[rows[signal.role].seen][-1]) - _median_lag(signal, unreported) for signal in signals)
+    imports = imports_of(observations, days, signals[0].delay.nominal, generation_time.nominal)
 
-    interventions = _interventions(settings, calendar, days[0], last_day)
+    interventions = np.unique(change_days("interventions", settings.interventions, observations))
     index = np.arange(len(days), dtype=float)
     rt_days = rt_prior.Day(index, np.maximum(days - last_day, 0.0), (days[:, None] >= interventions).astype(float))
     sharp_change = not len(interventions) if settings.sharp_change is None else settings.sharp_change
-    known = max(last_day - days[0] - lag, 0)  # a change at either end would leave no trace, so it is not allowed there
+    known = max(informed - days[0], 0)  # a change at either end would leave no trace, so it is not allowed there
     margin = min(5.0, known / 3)
-    has_imports = "imported" in observations.roles and bool(observations.counts("imported").value.any())
     # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
-    lasting = has_imports or settings.population is not None
+    lasting = imports is not None or settings.population is not None
     dynamics = Dynamics(
         rt=rt_prior.RtPrior(
             length=settings.length_scale,
@@ -70,23 +71,24 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
         generation_time=generation_time.padded(memory),
         signals=tuple(replace(signal, delay=signal.delay.padded(memory)) for signal in signals),
         variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
-        first_pressure=_first_pressure(rows["cases"]) if has_imports else (2.0, 5.0),
+        first_pressure=_first_pressure(rows["cases"]) if imports else (2.0, 5.0),
         susceptibles=_susceptibles(settings, signals[0].role, rows),
         holidays=bool(settings.holidays),
     )
 
-    imported, pressure = None, np.zeros(len(days))
-    if has_imports:
-        imported, pressure = _imports(observations, days, signals[0].delay.nominal, generation_time.nominal)
+    pressure = imports.pressure if imports else np.zeros(len(days))
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
     holidays = np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float)
     inputs = Day(rt_days, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()})
     series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
-    notices = (*unreported.notices, *(notice for own in rows.values() for notice in own.notices))
+    notices = (
+        *unreported.notices,
+        *(imports.notices if imports else ()),
+        *(notice for own in rows.values() for notice in own.notices),
+    )
     series = pad(series, padded_length(len(days), least=64))
-    partial_from = last_day - lag + 1
     return Bound(
-        settings, calendar, dynamics, series, days, last_day, rows, interventions, imported, partial_from, notices
+        settings, calendar, dynamics, series, days, last_day, rows, interventions, imports, informed + 1, notices
     )
 
 
@@ -121,17 +123,6 @@ def _first_pressure(cases: Rows) -> tuple[float, float]:
     return float(np.log(daily[:7].mean() + 0.1)), 0.3
 
 
-def _interventions(settings: RenewalSettings, calendar: Calendar, first: int, last: int) -> np.ndarray:
-    days = np.unique([calendar.day(date) for date in settings.interventions]).astype(int)
-    outside = days[(days <= first) | (days > last)]
-    if len(outside):
-        raise InputError(
-            f"Setting interventions: {calendar.labels(outside)} is not after the first day of data and up to the last "
-            f"({calendar.label(first)} to {calendar.label(last)}), so its effect cannot be estimated. Remove it."
-        )
-    return days
-
-
 def _susceptibles(settings: RenewalSettings, role: str, rows: dict[str, Rows]) -> float | None:
     """The population in the units of the first signal."""
     if settings.population is None:
@@ -144,26 +135,3 @@ def _susceptibles(settings: RenewalSettings, role: str, rows: dict[str, Rows]) -
             f"population of {settings.population:,.0f}. Raise one of the two, or leave population out."
         )
     return settings.population * rate
-
-
-def _imports(
-    observations: Observations, days: np.ndarray, delay: np.ndarray, generation_time: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Imported infections by day, each case spread back over its delay, and the pressure of infection from them.
-
-    Before and after the data, imports arrive at the rate of the nearest four weeks; on missing days, at the mean rate.
-    """
-    counts = observations.counts("imported")
-    if np.any(counts.value < 0):
-        dates = observations.calendar.labels(counts.day[counts.value < 0])
-        raise InputError(f"{observations.source} has negative imported cases on {dates}. Correct the file there.")
-    lead = len(generation_time) + len(delay)
-    early, recent = counts.day < counts.day[0] + 28, counts.day > counts.day[-1] - 28
-    reported = np.full(lead + len(days) + len(delay) - 1, counts.value.sum() / counts.span.sum())
-    reported[:lead] = counts.value[early].sum() / counts.span[early].sum()
-    reported[lead + counts.day[-1] - days[0] :] = counts.value[recent].sum() / counts.span[recent].sum()
-    for day, span, value in zip(*counts, strict=True):
-        reported[lead + day - days[0] - span + 1 : lead + day - days[0] + 1] = value / span
-    infected = np.correlate(reported, delay, mode="valid")
-    pressure = np.convolve(infected, np.append(0.0, generation_time))[: len(infected)]
-    return infected[lead:], pressure[lead:]

@@ -19,6 +19,8 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
     if "cases" in settings.signals and settings.delay is None and settings.incubation is None:
         message = "No delay was given, so Rt is dated by the cases' own dates and lags the infections behind them."
         yield Notice("no-delay", f"{message} Give one with --delay, or --delay fixed:0 if there is none.")
+    if "cases" not in settings.signals:
+        yield Notice("cases-unused", "Cases are not part of this fit. To add them, give their --delay too.", "note")
     if (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
 

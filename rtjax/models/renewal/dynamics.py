@@ -88,7 +88,7 @@ class Dynamics:
         weekday = jnp.exp(signal.weekday_sd * effect("_{}_weekday", 1.0, 6) @ _CONTRASTS)
         return {
             "delay": signal.delay.sample(f"{signal.role}_delay"),
-            "size": numpyro.sample(f"{signal.role}_dispersion", dist.LogNormal(np.log(0.15), 1.0)) ** -2,
+            "size": numpyro.sample(f"{signal.role}_overdispersion", dist.LogNormal(np.log(0.15), 1.0)) ** -2,
             "weekday": numpyro.deterministic(f"{signal.role}_weekday", weekday / weekday.mean()),
             "holiday": effect("{}_holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
             "late": effect("_late_{}", 1.0) if signal.truncated else 0.0,

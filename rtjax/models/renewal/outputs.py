@@ -23,8 +23,8 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         series[role] = np.where(rows.shown, raw[role], np.nan)
     if "_reported" in raw:
         series["cases"] = _nowcast(bound, posterior, series["cases"])
-    if bound.imported is not None:
-        imported = bound.imported / (settings.reporting_rate or 1.0)
+    if bound.imports is not None:
+        imported = bound.imports.infections / (settings.reporting_rate or 1.0)
         series["imported_infections"] = np.broadcast_to(imported, raw["rt"].shape)
     extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio")
     series |= {name: raw[name] for name in extras if name in raw}
@@ -61,7 +61,7 @@ def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarra
     rows = bound.rows["cases"]
     steps = np.flatnonzero(rows.inputs.unreported_odds > 0)
     mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_reported", "_unreported_odds"))
-    size = posterior.parameters["cases_dispersion"][:, :, None] ** -2.0 * rows.inputs.span[steps]
+    size = posterior.parameters["cases_overdispersion"][:, :, None] ** -2.0 * rows.inputs.span[steps]
     rng = np.random.default_rng(zlib.crc32(mean.tobytes()))  # so it follows the run's seed
     seen, sd = rows.seen[steps], rows.inputs.unreported_sd[steps]
     so_far = np.where(seen, rows.value[steps], 0.0)

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data.cleaning import clean, future_rows
+from rtjax.data.daily import by_day, usable_counts
 from rtjax.data.observations import Counts, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal.dynamics import SignalDay
 from rtjax.models.renewal.truncation import Unreported
+
+_CLEANABLE_ODDS = 0.25  # days that lack no more than this are near enough complete for the rules of cleaning
 
 
 class Rows(NamedTuple):
@@ -23,34 +25,25 @@ class Rows(NamedTuple):
 
 
 def lay_out(observations: Observations, role: str, days: np.ndarray, unreported: Unreported, cleaning: bool) -> Rows:
-    calendar, length = observations.calendar, len(days)
-    exposure = np.ones(length)
+    exposure = np.ones(len(days))
+    notices: tuple[Notice, ...] = ()
     if role == "positive":
         counts, tested = _survey(observations)
         exposure[counts.day - days[0]] = tested / counts.span
-        notices: tuple[Notice, ...] = ()
     else:
-        counts, notices = _counts(observations, role, len(unreported.odds), cleaning)
-    if not counts.value.any():
-        raise InputError(f"{observations.source} has no {role} above zero that can be used, so it says nothing of Rt.")
+        incomplete = np.flatnonzero(unreported.odds > _CLEANABLE_ODDS).max(initial=-1) + 1
+        counts, notices = usable_counts(observations, role, cleaning, incomplete=int(incomplete))
+    value, seen, span, shown = by_day(counts, observations.calendar, days)
 
-    ahead_day, ahead_span = future_rows(counts, calendar, int(days[-1] - counts.day[-1]))
-    span, shown = np.ones(length), np.full(length, role != "positive" and np.median(counts.span) < 2)
-    for day, covered in zip([*counts.day, *ahead_day], [*counts.span, *ahead_span], strict=True):
-        end = day - days[0] + 1
-        span[end - covered : end] = np.arange(1, covered + 1)
-        shown[end - covered : end] = False
-        shown[end - 1] = role != "positive" or day <= counts.day[-1]
-    if len(ahead_day):
-        shown[ahead_day[-1] - days[0] + 1 :] = False  # these days belong to a row that ends after the horizon
-
-    value, seen = np.zeros(length), np.zeros(length, bool)
-    value[counts.day - days[0]], seen[counts.day - days[0]] = counts.value, True
-    odds, odds_sd = np.zeros(length), np.zeros(length)
-    recent = observations.last_day - days[0] - np.arange(len(unreported.odds))
-    odds[recent[recent >= 0]], odds_sd[recent[recent >= 0]] = unreported.odds[recent >= 0], unreported.sd[recent >= 0]
-    inputs = SignalDay((span > 1).astype(float), span, exposure, np.zeros(length), odds, odds_sd)
-    return Rows(inputs, value, seen, shown, notices)
+    odds, odds_sd = np.zeros((2, len(days)))
+    recent = (observations.last_day - days[0] - np.arange(len(unreported.odds)))[: observations.last_day - days[0] + 1]
+    odds[recent], odds_sd[recent] = unreported.odds[: len(recent)], unreported.sd[: len(recent)]
+    if unreported.by_day:  # a row of several days is as complete as they are on average
+        shares = 1 / (1 + odds)
+        for step in np.flatnonzero((odds > 0) & (span > 1)):
+            odds[step] = 1 / shares[step + 1 - int(span[step]) : step + 1].mean() - 1
+    inputs = SignalDay((span > 1).astype(float), span, exposure, np.zeros(len(days)), odds, odds_sd)
+    return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices)
 
 
 def allow_for_seeding(rows: Rows, delay: np.ndarray) -> Rows:
@@ -68,24 +61,6 @@ def allow_for_seeding(rows: Rows, delay: np.ndarray) -> Rows:
     return rows._replace(inputs=rows.inputs._replace(seeding_variance=(2 * seeded_share) ** 2))
 
 
-def _counts(
-    observations: Observations, role: str, incomplete: int, cleaning: bool
-) -> tuple[Counts, tuple[Notice, ...]]:
-    """The rows to fit. The last ``incomplete`` days are low for a known reason, and must not be cleaned for it."""
-    counts, calendar = observations.counts(role), observations.calendar
-    notices: tuple[Notice, ...] = ()
-    settled = counts.day <= observations.last_day - incomplete
-    if cleaning and settled.any():
-        cleaned, found = clean(Counts(*(column[settled] for column in counts)), calendar, role)
-        counts = Counts(*(np.concatenate([a, b[~settled]]) for a, b in zip(cleaned, counts, strict=True)))
-        notices = tuple(found)
-    if np.any(counts.value < 0):
-        fix = "Correct the file there." if cleaning else "Correct the file there, or set clean=true."
-        dates = calendar.labels(counts.day[counts.value < 0])
-        raise InputError(f"{observations.source} has negative {role} on {dates}. {fix}")
-    return counts, notices
-
-
 def _survey(observations: Observations) -> tuple[Counts, np.ndarray]:
     """The rows on which anyone was tested, and how many were."""
     table = observations.table
@@ -98,5 +73,7 @@ def _survey(observations: Observations) -> tuple[Counts, np.ndarray]:
             f"{observations.calendar.label(row['day'])}. Correct that row, or leave both cells empty."
         )
     rows = table[(table["tested"] > 0) & table["positive"].notna()]
+    if rows.empty:
+        raise InputError(f"{observations.source} has no row on which anyone was tested. Leave out positive_delay.")
     counts = Counts(rows["day"].to_numpy(int), rows["positive_span"].to_numpy(int), rows["positive"].to_numpy(float))
     return counts, rows["tested"].to_numpy(float)

@@ -22,6 +22,8 @@ class Unreported(NamedTuple):
 
     odds: np.ndarray
     sd: np.ndarray
+    by_day: bool = True
+    """False if the odds are those of whole rows of several days, by the age of their last."""
     notices: tuple[Notice, ...] = ()
 
 
@@ -36,6 +38,10 @@ def known(delay: Duration) -> Unreported:
 def learned(observations: Observations) -> Unreported:
     """From a reporting triangle, with the errors that the same rule made at earlier dates as its uncertainty."""
     table = observations.table[observations.table["cases"].notna()]
+    # The first version of a file reports all earlier dates at once, which says nothing of delays.
+    table = table[table["day"] >= table["report_day"].min()]
+    if table.empty:
+        raise _too_short(observations)
     age = (observations.last_day - table["day"]).to_numpy(int)
     delay = (table["report_day"] - table["day"]).to_numpy(int)
     lead = max(int(table["report_day"].max()) - observations.last_day, 0)  # days of reports after the last row's date
@@ -47,10 +53,7 @@ def learned(observations: Observations) -> Unreported:
     triangle = np.cumsum(triangle, axis=1)
     present = np.isin(np.arange(len(triangle)), age + lead)
     if present[longest:].sum() < 1 or present.sum() < 7:
-        raise InputError(
-            f"{observations.source} has too few dates to learn reporting delays of up to {longest} days. "
-            "Give more history, or one row a date and the setting truncation."
-        )
+        raise _too_short(observations)
 
     odds = _odds(triangle)
     origins = range(longest, min(longest + _PAST_ORIGINS, len(triangle) - longest - 7))
@@ -64,7 +67,14 @@ def learned(observations: Observations) -> Unreported:
         notices.append(Notice("short-triangle", message))
     else:
         sd = _past_error(triangle, present, origins)
-    return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), tuple(notices))
+    return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), bool(table["cases_span"].median() < 2), tuple(notices))
+
+
+def _too_short(observations: Observations) -> InputError:
+    return InputError(
+        f"{observations.source} has too few dates since its first report_date to learn the reporting delays. "
+        "Give more history, or one row a date and the setting truncation."
+    )
 
 
 def _odds(triangle: np.ndarray) -> np.ndarray:

@@ -1,0 +1,42 @@
+"""Imported cases, which cause infections but were not caused locally."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtjax.data.daily import refuse_negative
+from rtjax.data.observations import Observations
+from rtjax.errors import Notice
+
+_NEAREST = 28
+
+
+class Imports(NamedTuple):
+    """Arrays over the model's days."""
+
+    infections: np.ndarray
+    pressure: np.ndarray
+    notices: tuple[Notice, ...]
+
+
+def imports_of(
+    observations: Observations, days: np.ndarray, delay: np.ndarray, generation_time: np.ndarray
+) -> Imports | None:
+    """Each case is spread back over its delay. Outside the data, imports arrive at the nearest four weeks' rate."""
+    if "imported" not in observations.roles:
+        return None
+    counts = observations.counts("imported")
+    refuse_negative(observations, "imported", counts)
+    if not counts.value.any():
+        return None
+    daily, given = np.zeros((2, observations.last_day - days[0] + 1))
+    for day, span, value in zip(*counts, strict=True):
+        covered = slice(day - days[0] - span + 1, day - days[0] + 1)
+        daily[covered], given[covered] = value / span, 1
+    lead, trail = len(generation_time) + len(delay), len(days) - len(daily) + len(delay) - 1
+    reported = np.concatenate([np.full(lead, daily[:_NEAREST].mean()), daily, np.full(trail, daily[-_NEAREST:].mean())])
+    infected = np.correlate(reported, delay, mode="valid")
+    pressure = np.convolve(infected, np.append(0.0, generation_time))[: len(infected)]
+    blank = days[0] + np.flatnonzero(given == 0)
+    message = f"No count of imported cases is given for {observations.calendar.labels(blank)}. It is taken as zero."
+    return Imports(infected[lead:], pressure[lead:], (Notice("blank-imports", message, "note"),) if len(blank) else ())
