@@ -19,7 +19,7 @@ from rtjax.plans import MOST_HORIZON, Plan, whole_number
 from rtjax.protocols import Run
 from rtjax.settings import build
 
-_LOOKBACK = 3  # days that the interpolation of sird may ask to filter again
+_LOOKBACK = 3  # rows whose interpolation a new one may change, in sird
 
 
 def update(fit: Fit, rows: Any, *, horizon: int | None = None, **reading: Any) -> Fit:
@@ -50,7 +50,7 @@ def update(fit: Fit, rows: Any, *, horizon: int | None = None, **reading: Any) -
         posterior = posterior.noting(Notice("revised-rows", message))
     elif not added:
         posterior = posterior.noting(Notice("no-new-rows", f"No row is later than {calendar.label(saved.last_day)}."))
-    elif posterior.diagnostics["filtered_days"] > added + _LOOKBACK:
+    elif posterior.diagnostics["filtered_days"] > added + _LOOKBACK * np.diff(saved.table["day"][-4:]).max():
         message = "The new rows changed what is chosen or learned from all the data, so every day was filtered again."
         posterior = posterior.noting(Notice("filtered-again", message, "note"))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}

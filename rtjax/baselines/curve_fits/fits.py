@@ -92,6 +92,8 @@ class _CurveFit(Settings):
             series[name] = np.maximum(draws, 0)[None]
             exact[name] = floored_statistics(curve, np.hypot(np.linalg.norm(slopes[name] @ root.T, axis=1), noise))
         error = float(np.linalg.norm(best.fun[: len(rows)]) * scale / np.linalg.norm(reported[: len(rows)]))
+        room = np.minimum(best.x - low, high - best.x)
+        at_limit = [name for name, left in zip(self.ranges, room, strict=True) if left < 0.01]
         rates = np.exp(np.clip(best.x + shifts, low, high))
         return Posterior(
             days=days,
@@ -103,15 +105,21 @@ class _CurveFit(Settings):
                 "relative_error": error,
                 "least_squares": dict(zip(self.ranges, np.exp(best.x).tolist(), strict=True)),
             },
-            notices=(*data.notices, *_cautions(error, best.success)),
+            notices=(*data.notices, *_cautions(error, best.success, at_limit)),
         )
 
 
-def _cautions(error: float, converged: bool) -> list[Notice]:
+def _cautions(error: float, converged: bool, at_limit: list[str]) -> list[Notice]:
     notices = []
     if not converged:
         message = "The least-squares search did not converge. Give more days, or use the model switching-sir."
         notices.append(Notice("not-converged", message, "unreliable"))
+    if at_limit:
+        message = (
+            f"The fit put {', '.join(at_limit)} at a limit, so the data do not determine the rates, nor Rt. Use only "
+            "the curve, or the model switching-sir."
+        )
+        notices.append(Notice("rate-at-limit", message))
     if error > _POOR:
         message = (
             f"The curve misses the active cases by {error:.0%}: constant rates do not describe these data. Use "

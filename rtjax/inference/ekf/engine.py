@@ -21,7 +21,7 @@ class EKF(GaussianFilter):
 
     smooth: bool | None = setting(
         None,
-        help="Whether each day's estimate also uses later data. By default sird is not smoothed, and your own model is.",
+        help="Whether each day's estimate also uses later data. By default yes for your own model, no for sird.",
     )
 
     def system(self, flat: Flat, problem: Problem) -> tuple[System, Series]:

@@ -47,7 +47,7 @@ class _Form:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Direct(_Form):
-    """The textbook filter, for a ``Subdaily`` model. A point is the state at the end of a day, then its mean over it."""
+    """The textbook filter, for a ``Subdaily`` model. A point is the state at a day's end, then the day's mean."""
 
     def start(self, model: Any, params: PyTree) -> Gaussian:
         def first(_: jax.Array, noise: jax.Array) -> jax.Array:

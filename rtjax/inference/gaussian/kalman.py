@@ -37,6 +37,8 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """``left @ right`` of two matrices."""
     if not 0 < max(*left.shape, *right.shape) <= _SMALL or not len(right):
         return left @ right
+    if len(right) > 3:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
     return sum((left[:, k, None] * right[None, k, :] for k in range(1, len(right))), left[:, :1] * right[:1])
 
 

@@ -69,7 +69,7 @@ class SwitchingSIR(Settings):
         return NEEDS
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
-        """The first row with an active case is the initial state. The forecast is Algorithm 2's, whatever the engine."""
+        """The first row with an active case is the initial state. The forecast is Algorithm 2's for any engine."""
         data = compartments(observations, self.population)
         exposed = data.active * (1 - data.cases / self.population)
         infection, recovery = (

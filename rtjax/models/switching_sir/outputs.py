@@ -13,6 +13,7 @@ from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, ense
 from rtjax.posterior import Posterior
 
 _PILED = 0.5
+_SLOWEST = 1 / 200  # a day: cases that stay active for longer are recoveries that nobody reports
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,14 @@ class Finish:
                         f"{self.calendar.labels(piled)}. Widen it with --set {name}_grid=LOW,HIGH,POINTS."
                     )
                     yield Notice("grid-edge", message)
-            if name == "recovery" and reaches_zero and len(bottom):
-                message = (
-                    f"The recovery rate cannot be told from zero on {self.calendar.labels(bottom)}, so the data put no "
-                    "upper limit on Rt there. Read infection_rate and growth_rate, or use the model sird."
-                )
-                yield Notice("no-removals", message)
+        rates = grids["recovery"]
+        nothing = max(_SLOWEST, rates[1] / 2 if 2 * rates[0] < rates[1] else 0)
+        if len(slow := days[(fitted.recovery_rate < nothing).mean(axis=0) > _PILED]):
+            message = (
+                f"The recovery rate is next to zero on {self.calendar.labels(slow)}, so Rt, which divides by it, may "
+                "be far too high there. Read infection_rate and growth_rate, or use the model sird."
+            )
+            yield Notice("no-removals", message)
 
 
 def _over_cells(draws: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,92 @@
+"""The model switching-sir: its grids, its trend and forecast, and its estimates against the truth."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rtjax
+from rtjax.models.switching_sir import SwitchingSIR, forecasting, grids
+from tests.filters import support
+
+MODEL = SwitchingSIR(population=1e6, **support.GRIDS)
+DATA = MODEL.simulate("gradual", None, seed=0)
+
+
+def covered(fit, data, variable):
+    rows = support.rows_of(fit, variable).query("kind == 'estimate'")
+    truth = data.set_index("date")[f"true_{variable}"][rows.index]
+    return ((rows["lower_90"] <= truth) & (truth <= rows["upper_90"])).mean()
+
+
+@pytest.mark.parametrize("scenario", SwitchingSIR.scenarios)
+def test_its_defaults_follow_its_own_simulations(scenario):
+    data = rtjax.simulate("switching-sir", scenario=scenario)
+    fit = rtjax.fit(data, SwitchingSIR(population=1e6))
+    assert fit.reliable
+    assert min(covered(fit, data, name) for name in ("rt", "infection_rate", "recovery_rate")) > 0.75
+    late = support.rows_of(fit, "infection_rate")["median"][data["date"][50:]]
+    assert np.abs(late.to_numpy() - data["true_infection_rate"][50:]).mean() < 0.04
+
+
+def test_the_forecast_halves_the_error_of_the_last_value():
+    rows = support.rows_of(rtjax.fit(DATA[:60], MODEL), "active").query("kind == 'forecast'")
+    truth = DATA.set_index("date")["true_active"][rows.index]
+    assert len(rows) == 14
+    assert np.abs(rows["mean"] / truth - 1).mean() < 0.5 * np.abs(DATA["active"][59] / truth - 1).mean()
+
+
+def test_warns_of_a_grid_that_is_too_narrow():
+    assert "grid-edge" not in support.messages(rtjax.fit(DATA, MODEL))
+    narrow = rtjax.fit(DATA, MODEL, settings={"infection_grid": "0,0.25,25"})
+    assert "infection rate piles up on the top" in support.messages(narrow)["grid-edge"]
+    high = rtjax.fit(DATA, MODEL, settings={"recovery_grid": "0.12,0.3,10"})
+    assert "recovery rate piles up on the bottom" in support.messages(high)["grid-edge"]
+
+
+def test_without_recoveries_rt_is_finite_and_doubted():
+    fit = rtjax.fit(DATA.assign(recovered=0, deaths=0), MODEL)
+    assert {"no-removals", "recovered-stalls"} <= set(support.messages(fit))
+    assert np.isfinite(support.rows_of(fit)["upper_95"]).all()
+
+
+def test_the_chain_is_the_papers():
+    moves = grids.chain(np.arange(4.0), None, 0.9).moves
+    np.testing.assert_allclose(moves, [[0.9, 0.1, 0, 0], [0.05, 0.9, 0.05, 0], [0, 0.05, 0.9, 0.05], [0, 0, 0.1, 0.9]])
+
+
+def test_automatic_noise_scales_with_the_true_noise():
+    rng, counts = np.random.default_rng(0), np.linspace(1e4, 1e5, 2000)
+    assert [grids.automatic_noise(rng.normal(counts, np.sqrt(noise * counts))) for noise in (3, 48)] == [4, 64]
+
+
+def test_the_trend_is_a_regression_with_the_papers_variance():
+    values = np.random.default_rng(0).normal(size=9).cumsum()
+    trend, slope = forecasting.fitted_trend(values), stats.linregress(np.arange(9), values).slope
+    assert (trend.window, trend.slope) == (8, pytest.approx(slope))
+    assert trend.sd**2 == pytest.approx(np.sum((np.diff(values) - slope) ** 2) / 7 / 60)
+
+
+def test_the_window_is_the_longest_that_passes_while_the_next_fails():
+    changes = np.r_[np.tile([3.0, -3.0], 3), np.zeros(7), 1.0]  # the last change is odd only among the calm days
+    values = np.r_[0, changes.cumsum()]
+    assert forecasting.adaptive_trend(values, (5, 14), 0.05).window == 9
+    assert forecasting.adaptive_trend(0.01 * np.arange(30.0), (5, 14), 0.05)[:2] == (5, pytest.approx(0.01))
+    assert forecasting.adaptive_trend(values[:2], (5, 14), 0.05).slope == 0
+
+
+def test_the_ensemble_follows_the_sir_equations_with_a_moving_rate():
+    now = forecasting.Members(*(np.full(4000, value) for value in (1e5, 2e5, 0.2, 0.1)))
+    later = forecasting.ensemble(now, forecasting.Trend(5, -0.03, 0.0, 0.0), 1e6, 10, np.random.default_rng(0))
+    active, removed = 1e5, 2e5
+    for day in range(10):
+        infected = max(0.2 - 0.03 * day, 0) * active * (1 - (active + removed) / 1e6)
+        active, removed = 0.9 * active + infected, removed + 0.1 * active
+    assert later.active[:, -1].mean() == pytest.approx(active, abs=4 * later.active[:, -1].std() / 4000**0.5)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"infection_grid": (0.5, 0.1, 9)}, {"recovery_grid": (0, 2, 9)}, {"slope_window": (9, 5)}]
+)
+def test_contradictory_settings_are_named(wrong):
+    with pytest.raises(rtjax.InputError, match=next(iter(wrong))):
+        SwitchingSIR(population=1e6, **wrong)
