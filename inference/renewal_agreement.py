@@ -51,7 +51,7 @@ def main() -> None:
         print(
             f"{name}: medians {distance:.3f} sd apart, width ratio {width:.3f}, Pareto k "
             f"{fast.diagnostics['pareto_k']:.2f}; nuts R-hat {checks['rhat']:.3f}, ESS {checks['ess_bulk']:.0f}, "
-            f"{checks['divergences']} divergences",
+            f"{checks['divergences']} divergences, {exact.posterior.sample_stats['n_steps'].mean():.0f} steps a draw",
             flush=True,
         )
 

@@ -20,7 +20,7 @@ def test_posterior_matches_quadrature():
         assert np.all(
             np.abs((errors**2).mean(axis=(0, 1)) - exact[f"{name}_sd"] ** 2) < 4 * arviz_calls.mcse(errors**2)
         )
-    assert 0.3 < posterior.sample_stats["jumped"].mean() < 1
+    assert 0.5 < posterior.sample_stats["outer_moves"].mean() < 2
     assert posterior.diagnostics["rhat"] < 1.02
     assert ticks[-1] == ("NUTS", 1800, 1800)
 
@@ -39,10 +39,10 @@ def test_many_divergences_make_a_fit_unreliable():
 
 def test_kernel_lowers_for_cuda_without_host_callbacks():
     with jax.enable_x64(True):
-        target = Sampler.of(Conditional.of(linear_gaussian.problem()), np.random.default_rng(0)).target
+        sampler = Sampler.of(Conditional.of(linear_gaussian.problem()), np.random.default_rng(0))
+        target, adaptation = sampler._target(np.zeros(1)), kernel.first_adaptation()
 
         def step(position):
-            chain = kernel.start(target, position, jax.random.key(0))
-            return kernel.advance(target, chain, np.ones(34), True, 0.85)[0].state.position
+            return kernel.advance(target, position, adaptation, jax.random.key(0), True, 0.85)[0]
 
-        assert "gpu_callback" not in jax.export.export(jax.jit(step), platforms=["cuda"])(np.zeros(34)).mlir_module()
+        assert "gpu_callback" not in jax.export.export(jax.jit(step), platforms=["cuda"])(np.zeros(33)).mlir_module()

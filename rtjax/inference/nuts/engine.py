@@ -4,7 +4,7 @@ import itertools
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ from pydantic import Field
 from rtjax.errors import Notice
 from rtjax.inference import convergence
 from rtjax.inference.laplace.conditional import Conditional
-from rtjax.inference.nuts import kernel
 from rtjax.inference.nuts.sampler import Sampler
 from rtjax.inference.particle import parallel
 from rtjax.posterior import Posterior
@@ -38,8 +37,7 @@ class NUTS(Settings):
         rng = np.random.default_rng(run.seed)
         with jax.enable_x64(True):
             sampler = Sampler.of(Conditional.of(problem), rng)
-            positions, statistics = self._sample(sampler, run)
-            parameters, outputs, observed = jax.device_get(kernel.unfold_all(sampler.target, positions))
+            (parameters, outputs, observed), statistics = self._sample(sampler, run)
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
         shown = {name: draws for name, draws in parameters.items() if not name.startswith("_")}
         states = [draws[:, :, : problem.fitted_steps : 3] for draws in outputs.values()]
@@ -55,7 +53,7 @@ class NUTS(Settings):
             evidence="nuts does not estimate the evidence; fit with laplace or pmmh for that",
         )
 
-    def _sample(self, sampler: Sampler, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _sample(self, sampler: Sampler, run: Run) -> tuple[Any, dict[str, np.ndarray]]:
         """Chains run in threads: trajectories differ in length, so under ``vmap`` each would wait for the rest."""
         rngs = [np.random.default_rng([run.seed, index]) for index in range(self.chains)]
         chains = [sampler.chain(rng, self.warmup, self.acceptance) for rng in rngs]
@@ -64,7 +62,7 @@ class NUTS(Settings):
 
         def extend(index: int) -> None:
             if not drawn[index]:
-                with compiling:  # NumPyro has one stack of handlers, so threads must trace in turn
+                with compiling:  # the first draw traces every kernel, and NumPyro has one stack of handlers
                     drawn[index].append(next(chains[index]))
             drawn[index] += itertools.islice(chains[index], min(_CHUNK, total - len(drawn[index])))
 

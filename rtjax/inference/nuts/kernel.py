@@ -1,11 +1,10 @@
-"""One transition of a chain.
+"""One NUTS transition of the states, given the outer parameters.
 
-The chain moves in the coordinates in which the Laplace approximation is standard normal. The map from them to the
-model's noise is one-to-one with a constant Jacobian, so the target is the exact posterior however poor the
+It moves in the coordinates in which those parameters' Laplace approximation is standard normal. The map from them to
+the model's noise is one-to-one with a constant Jacobian, so the target is the exact posterior however poor the
 approximation is; a good one only makes trajectories short.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -18,72 +17,53 @@ from rtjax.inference.laplace.gaussian import Guide, Path
 from rtjax.inference.laplace.rollout import Rollout, White, rollout
 from rtjax.statespace.protocol import Series, StateSpaceModel
 
-MOST_DOUBLINGS = 10
-
 
 class Target(NamedTuple):
-    """A position is the outer parameters, then the white inner ones, then the white noise."""
+    """A position is the white inner parameters, then the white noise."""
 
     form: Form
     model: StateSpaceModel
     series: Series
+    outer: Any
     path: Path
     guide: Guide
 
     def unfold(self, position: jax.Array) -> Rollout:
-        sizes = len(self.form.searched), self.form.inner
-        outer, inner, noise = jnp.split(position, [sizes[0], sum(sizes)])
-        white = White(inner, noise.reshape(self.path.noise.shape))
-        return rollout(self.form, self.model, self.series, outer, self.path, self.guide, white)
+        inner, noise = jnp.split(position, [self.form.inner])
+        return rollout(*self, White(inner, noise.reshape(self.path.noise.shape)))
+
+    def log_density(self, position: jax.Array) -> jax.Array:
+        """Of the position and the outer parameters together."""
+        return self.unfold(position).log_joint + self.guide.log_volume
 
 
-class Chain(NamedTuple):
-    state: Any
-    adaptation: Any
-    key: jax.Array
+def first_adaptation() -> Any:
+    return jax.tree.map(lambda leaf: jnp.array(leaf, float), dual_averaging_adaptation(0.8)[0](0.1))
 
 
-def start(target: Target, position: jax.Array, key: jax.Array) -> Chain:
-    return restart(Chain(evaluate(target, position), None, key), 0.05)
-
-
-def restart(chain: Chain, step_size: float) -> Chain:
-    """Begin adapting the step size afresh."""
-    adaptation = dual_averaging_adaptation(0.8)[0](step_size)
-    return chain._replace(adaptation=jax.tree.map(lambda leaf: jnp.array(leaf, float), adaptation))
-
-
-@partial(jax.jit, static_argnames="acceptance")
+@jax.jit
 def advance(
-    target: Target, chain: Chain, variance: jax.Array, adapting: bool, acceptance: float
-) -> tuple[Chain, dict[str, jax.Array]]:
-    """The next draw, with ``variance`` as the inverse mass, and its statistics under ArviZ's names."""
-    key, here = jax.random.split(chain.key)
-    step_size = jnp.exp(jnp.where(adapting, chain.adaptation.log_step_size, chain.adaptation.log_step_size_avg))
-    sampler = blackjax.nuts(
-        lambda position: target.unfold(position).log_joint, step_size, variance, max_num_doublings=MOST_DOUBLINGS
-    )
-    state, info = sampler.step(here, chain.state)
-    adapted = dual_averaging_adaptation(acceptance)[1](chain.adaptation, jnp.nan_to_num(info.acceptance_rate))
-    adaptation = jax.tree.map(partial(jnp.where, adapting), adapted, chain.adaptation)
+    target: Target, position: jax.Array, adaptation: Any, key: jax.Array, adapting: jax.Array, acceptance: jax.Array
+) -> tuple[jax.Array, Any, dict[str, jax.Array]]:
+    """The next position and step size, and the transition's statistics under ArviZ's names."""
+    step_size = jnp.exp(jnp.where(adapting, adaptation.log_step_size, adaptation.log_step_size_avg))
+    sampler = blackjax.nuts(target.log_density, step_size, jnp.ones_like(position))
+    start = sampler.init(position)
+    state, info = sampler.step(key, start)
+    adapted = dual_averaging_adaptation(acceptance)[1](adaptation, jnp.nan_to_num(info.acceptance_rate))
     statistics = {
         "diverging": info.is_divergent,
         "n_steps": info.num_integration_steps,
         "acceptance_rate": info.acceptance_rate,
         "energy": info.energy,
-        "lp": state.logdensity,
+        "lp": jnp.where(jnp.isfinite(start.logdensity_grad).all(), state.logdensity, jnp.nan),
         "step_size": step_size,
     }
-    return Chain(state, adaptation, key), statistics
+    return state.position, jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, adaptation), statistics
 
 
 @jax.jit
-def evaluate(target: Target, position: jax.Array) -> Any:
-    return blackjax.nuts.init(position, lambda position: target.unfold(position).log_joint)
-
-
-@jax.jit
-def unfold_all(target: Target, positions: jax.Array) -> tuple[Any, Any, Any]:
-    """The parameters, outputs and distributions of the data at positions of shape (chain, draw, position)."""
-    result = jax.lax.map(lambda chain: jax.lax.map(target.unfold, chain), positions)
-    return result.parameters, result.outputs, result.observed
+def evaluate(target: Target, position: jax.Array) -> tuple[jax.Array, tuple[Any, Any, Any]]:
+    """The log density; and the parameters, outputs and distributions of the data."""
+    result = target.unfold(position)
+    return result.log_joint + target.guide.log_volume, (result.parameters, result.outputs, result.observed)

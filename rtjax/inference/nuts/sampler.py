@@ -1,8 +1,12 @@
-"""One chain: where it starts, how it warms up, and its draws."""
+"""One chain: NUTS for the states, in turn with Metropolis moves of the few outer parameters.
+
+Those parameters form funnels with the noise and may have several peaks, and NUTS crosses both very slowly. Here a move
+of them keeps the white position, so the whole trajectory moves along to the same place in the new approximation.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,57 +16,55 @@ from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.outer import Nodes, integrate
 from rtjax.inference.laplace.proposals import Kernels
 from rtjax.inference.nuts import kernel
-from rtjax.inference.nuts.jump import jump
 
-_WINDOW_ENDS = (0.1, 0.3, 0.7)  # shares of the warm-up: the first window is discarded, the next two set the mass
+_WALK_ACCEPTANCE = 0.3
 
 
 class Sampler(NamedTuple):
     conditional: Conditional
-    target: kernel.Target
     nodes: Nodes
-    outer_variance: np.ndarray
+    proposal: Kernels | None
 
     @classmethod
     def of(cls, conditional: Conditional, rng: np.random.Generator) -> "Sampler":
-        nodes = integrate(conditional, rng, wanted=64)
-        squares = (nodes.points - nodes.weights @ nodes.points) ** 2
-        variance = nodes.weights @ squares + 1e-6
-        central = nodes.points[np.argmin(np.sum(squares / variance, axis=1) - np.log(nodes.weights + 1e-300))]
-        path = conditional.mode(central, nodes.path)
-        guide = conditional.guide(central, path)
-        target = jax.device_get(kernel.Target(conditional.form, conditional.model, conditional.series, path, guide))
-        return cls(conditional, target, nodes, variance)
+        nodes, searched = integrate(conditional, rng, wanted=100), np.array(conditional.form.searched, bool)
+        return cls(conditional, nodes, Kernels.around(nodes.points, nodes.weights, searched) if searched.size else None)
 
-    def chain(
-        self, rng: np.random.Generator, warmup: int, acceptance: float
-    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """Positions and their statistics without end, the first ``warmup`` of them while adapting."""
-        target, nodes = self.target, self.nodes
-        white = rng.normal(size=target.form.inner + target.path.noise.size)
-        variance = np.append(self.outer_variance, np.ones_like(white))
-        position = np.append(rng.choice(nodes.points, p=nodes.weights), white / 2)
-        chain = kernel.start(target, position, jax.random.key(rng.integers(2**31)))
-        if not np.isfinite(np.append(chain.state.logdensity_grad, chain.state.logdensity)).all():
-            raise InferenceError(
-                "The model's density or its gradient is not finite where a chain starts. Check the settings against "
-                "the data; in your own model, look for a square root or logarithm of zero."
-            )
-        searched = np.array(target.form.searched, bool)
-        proposal = Kernels.around(nodes.points, nodes.weights, searched) if searched.size else None
-
-        ends, window = [int(share * warmup) for share in _WINDOW_ENDS], []
+    def chain(self, rng: np.random.Generator, warmup: int, acceptance: float) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """Draws and their statistics without end, the first ``warmup`` of them while adapting."""
+        target = self._target(rng.choice(self.nodes.points, p=self.nodes.weights))
+        position = rng.normal(size=target.form.inner + target.path.noise.size) / 2
+        adaptation, log_scale = kernel.first_adaptation(), 0.0
         for count in itertools.count(1):
-            moved = jump(self.conditional, target, proposal, position, rng) if proposal else None
-            if moved is not None:
-                chain = chain._replace(state=kernel.evaluate(target, moved))
-            chain, statistics = kernel.advance(target, chain, variance, np.bool_(count <= warmup), acceptance)
-            position, statistics = jax.device_get((chain.state.position, statistics))
-            yield position, statistics | {"jumped": np.bool_(moved is not None)}
+            key, adapting = jax.random.key(rng.integers(2**31)), np.bool_(count <= warmup)
+            position, adaptation, statistics = kernel.advance(target, position, adaptation, key, adapting, acceptance)
+            position, statistics = jax.device_get((position, statistics))
+            if not np.isfinite(statistics["lp"]):
+                raise InferenceError(
+                    "The model's density or its gradient is not finite where a chain stands. Check the settings "
+                    "against the data; in your own model, look for a square root or logarithm of zero."
+                )
+            (height, draw), moves = kernel.evaluate(target, position), 0
+            # More moves for more parameters: independent ones, which cross between peaks, and one local step.
+            for move in range(2 + len(target.outer) // 3 if self.proposal else 0):
+                outer, correction = self._propose(target.outer, None if move else np.exp(log_scale), rng)
+                other = self._target(outer)
+                other_height, other_draw = kernel.evaluate(other, position)
+                accepted = np.log(rng.random()) < float(other_height) - float(height) + correction
+                if accepted:
+                    target, height, draw, moves = other, other_height, other_draw, moves + 1
+                if adapting and not move:
+                    log_scale += (accepted - _WALK_ACCEPTANCE) / np.sqrt(count)
+            yield jax.tree.map(np.asarray, draw), statistics | {"outer_moves": np.int64(moves)}
 
-            if ends[0] < count <= ends[-1]:
-                window.append(position)
-            if count in ends[1:]:
-                # Few draws and many coordinates, most of them of variance 1 already: lean on the last value.
-                variance, window = (len(window) * np.var(window, axis=0) + 50 * variance) / (len(window) + 50), []
-                chain = kernel.restart(chain, float(np.exp(chain.adaptation.log_step_size_avg)))
+    def _target(self, outer: np.ndarray) -> kernel.Target:
+        own, path = self.conditional, self.nodes.path
+        return kernel.Target(own.form, own.model, own.series, outer, path, own.guide(outer, path))
+
+    def _propose(self, old: np.ndarray, scale: float | None, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """A random step of that ``scale``, or else an independent draw; with the log of the Hastings ratio."""
+        assert self.proposal is not None
+        if scale is not None:
+            return old + scale * self.proposal.factor @ rng.normal(size=len(old)), 0.0
+        new = self.proposal.draw(rng.random((1, len(old) + 1)))[0]
+        return new, float(np.subtract(*np.log(self.proposal.density(np.stack([old, new])))))
