@@ -25,6 +25,11 @@ class Position(NamedTuple):
     """Of the filter whose estimate the chain holds."""
     log_target: np.ndarray
 
+    @property
+    def tag(self) -> np.ndarray:
+        """A random number that changes just when the filter does. Its ESS is that of the trajectories' sources."""
+        return self.seed[..., 0] / 2**32
+
 
 class Moves(NamedTuple):
     """Each leaf starts with (chain, iteration), or within one chain with (iteration,)."""

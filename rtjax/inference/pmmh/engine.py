@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from scipy import special
 
 from rtjax.inference import convergence
 from rtjax.inference.particle.filtering import Method
@@ -83,12 +82,11 @@ class PMMH(PMMHSettings):
     def _is_enough(self, state: State) -> bool:
         assert state.moves is not None
         held = chains.at(state.moves, results.kept(state.moves, self.draws))
-        # A filter's seed stands for its particles: it changes only when the trajectories do.
-        found = convergence.summary(held.vector, [special.ndtri((held.seed[:, :, 0] + 0.5) / 2**32), held.log_target])
+        found = convergence.summary(held.vector, [held.tag])
         wanted = self.ess or min(400, 0.4 * self.chains * self.draws)
         return (
             found["ess_bulk"] >= wanted
-            and found["ess_tail"] >= 0.7 * wanted
+            and found["ess_tail"] >= min(0.7 * wanted, 400)
             and found["rhat"] < 1.02
             and found.get("multivariate_psrf", 1.0) < 1.03
             and (state.proposals.mostly_walk or results.importance(state.moves)[1] <= _EVIDENCE_SE)

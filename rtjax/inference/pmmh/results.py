@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from rtjax.errors import Notice
+from rtjax.errors import InferenceError, Notice
 from rtjax.inference import arviz_calls, convergence
 from rtjax.inference.particle.trajectories import with_predictions
 from rtjax.inference.pmmh import chains
@@ -47,6 +47,8 @@ def posterior(
     moves = state.moves
     assert moves is not None
     held = chains.at(moves, kept(moves, draws))
+    if not np.isfinite(held.log_target).all():
+        raise InferenceError(f"A chain found no parameters under which the data are possible. {_LONGER}")
     shape, count = held.log_target.shape, held.log_target.size
     rows = held.vector.reshape(count, held.vector.shape[2]), held.seed.reshape(count, 2), new_seeds(rng, count)
     blocks = []
@@ -56,7 +58,7 @@ def posterior(
     drawn = jax.tree.map(lambda *parts: np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]), *blocks)
 
     watched = np.unique(np.linspace(0, problem.fitted_steps - 1, 12).astype(int))
-    others = [held.log_target, *(values[:, :, watched].astype(float) for values in drawn.outputs.values())]
+    others = [held.tag, *(values[:, :, watched].astype(float) for values in drawn.outputs.values())]
     public = {name: values for name, values in drawn.parameters.items() if not name.startswith("_")}
     checks = convergence.assess(public, others, _LONGER)
     evidence, figures, doubts = _evidence(problem, moves)

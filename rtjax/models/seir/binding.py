@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from rtjax.data.cleaning import clean, future_rows
 from rtjax.data.observations import Calendar, Counts, Observations
@@ -50,7 +51,8 @@ def bind(
 
     period = np.searchsorted(_changes(settings, calendar, days[0], last_day), days, side="right")
     series = pad(Series(Day(continues, period), {"cases": value}, {"cases": seen}), padded_length(len(days)))
-    finish = partial(_finish, shown, last_day, (*notices, *_assumed(settings, latent_period)), latent_period)
+    tables = {"fitted_data": pd.DataFrame({"day": counts.day, "cases": counts.value})} if notices else {}
+    finish = partial(_finish, shown, last_day, (*notices, *_assumed(settings, latent_period)), tables, latent_period)
     return Problem(dynamics_of(settings, latent_period), series, days, len(days) - horizon, calendar, finish)
 
 
@@ -96,7 +98,12 @@ def _assumed(settings: CompartmentSettings, latent_period: Prior | None) -> tupl
 
 
 def _finish(
-    shown: np.ndarray, last_day: int, notices: tuple[Notice, ...], latent_period: Prior | None, posterior: Posterior
+    shown: np.ndarray,
+    last_day: int,
+    notices: tuple[Notice, ...],
+    tables: dict[str, pd.DataFrame],
+    latent_period: Prior | None,
+    posterior: Posterior,
 ) -> Posterior:
     partial_from = None
     if latent_period is not None:  # until its median latent period is over, an infection is more likely unseen
@@ -107,5 +114,6 @@ def _finish(
         series=posterior.series | {"cases": np.where(shown, np.round(posterior.series["cases"]), np.nan)},
         parameters={name: draws for name, draws in posterior.parameters.items() if not name.startswith("_")},
         notices=(*notices, *posterior.notices),
+        tables=posterior.tables | tables,
         partial_from=partial_from,
     )

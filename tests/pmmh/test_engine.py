@@ -1,0 +1,220 @@
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+from rtjax import InferenceError, InputError
+from rtjax.inference import arviz_calls
+from rtjax.inference.particle import Method
+from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, references
+from rtjax.inference.pmmh.mixture import Mixture
+from rtjax.protocols import Run
+from rtjax.statespace.protocol import Problem, Series
+from tests import linear_gaussian
+from tests.particle import support
+
+PROBLEM = linear_gaussian.problem()
+EXACT = linear_gaussian.exact(PROBLEM)
+SHORT = PMMH(filter="bootstrap", particles=128, chains=2, warmup=128, draws=100, ess=120)
+
+
+def agrees(draws, mean, sd):
+    error = 4.5 * sd / arviz_calls.ess(draws) ** 0.5
+    return np.all(np.abs(draws.mean(axis=(0, 1)) - mean) < error) and np.all(
+        np.abs(draws.std(axis=(0, 1)) - sd) < error
+    )
+
+
+def guided(problem, vector):
+    data = jax.tree.map(np.asarray, references.Data(problem.dynamics, problem.series, problem.fitted_steps))
+    return estimator.Estimator(data, Method(64)).guided_from(np.array([vector]), np.ones(len(vector)))
+
+
+@pytest.mark.parametrize("engine", [PMMH(), PMMH(filter="bootstrap", particles=128)], ids=["guided", "bootstrap"])
+def test_posterior_and_evidence_match_quadrature(engine):
+    posterior = engine.run(PROBLEM, Run())
+    assert agrees(np.log(posterior.parameters["scale"]), EXACT["log_scale_mean"], EXACT["log_scale_sd"])
+    assert agrees(posterior.series["rt"], EXACT["state_mean"], EXACT["state_sd"])
+    assert abs(posterior.evidence.log - EXACT["log_evidence"]) < 3.5 * posterior.evidence.se < 0.15
+    assert posterior.diagnostics["filter"] == engine.filter.replace("auto", "guided")
+    assert posterior.diagnostics["ess_bulk"] > 300 and not posterior.notices
+
+
+def test_the_guided_filter_is_exact_for_a_linear_gaussian_model():
+    logs = np.array([[-1.5], [0.0], [0.8]])
+    with jax.enable_x64(True):
+        found = guided(PROBLEM, [-0.5]).all(logs, estimator.new_seeds(np.random.default_rng(0), 3)).log_likelihood
+    assert found == pytest.approx([linear_gaussian.given_scale(PROBLEM, np.exp(log))[0] for (log,) in logs], abs=1e-8)
+
+
+@pytest.mark.parametrize("mostly_walk", [False, True])
+def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(mostly_walk):
+    class Noisy:
+        batch = 16
+
+        def one_batch(self, vectors, seeds):
+            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) * 0.7
+            return estimator.Estimates(-(vectors[:, 0] ** 2) / 2 + noise, None, None)
+
+    poor = Mixture(np.ones(1), np.array([[1.0]]), np.array([[[1.5]]]), np.array([4.0]))
+    positions, moves = chains.Position(np.zeros((2, 1)), np.zeros((2, 2), np.uint32), np.zeros(2)), None
+    for segment in range(80):
+        moves = chains.joined(
+            moves, chains.advance(Noisy(), chains.Proposals(poor, 1, mostly_walk), positions, [segment])
+        )
+        positions = chains.at(moves, -1)
+    assert agrees(moves.position.vector, 0, 1)
+
+
+def test_a_discrete_model_without_parameters_matches_forward_backward():
+    problem = support.problem()
+    posterior, (log_likelihood, rt) = PMMH(chains=2).run(problem, Run()), support.exact(problem)
+    assert abs(posterior.evidence.log - log_likelihood) < 3.5 * posterior.evidence.se
+    assert agrees(posterior.series["rt"], rt, np.sqrt((rt - 0.4) * (1.1 - rt)))
+
+    problem.series.observed["cases"][4, 0] = np.inf
+    with pytest.raises(InferenceError, match="1970-01-05"):
+        PMMH(particles=256).run(problem, Run())
+    with pytest.raises(InputError, match="cannot run this model, because its noise"):
+        PMMH(filter="guided").run(problem, Run())
+
+
+def test_an_unconverged_run_says_so():
+    posterior = replace(SHORT, particles=2, max_iterations=128).run(PROBLEM, Run())
+    assert {notice.code: notice.level for notice in posterior.notices}["not-converged"] == "unreliable"
+    assert "noisy-likelihood" in [notice.code for notice in posterior.notices]
+    assert isinstance(posterior.evidence, str)
+
+
+def stop_at(task, done):
+    def progress(now, count, total):
+        if now == task and count >= done:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def same(first, second):
+    return first.evidence == second.evidence and all(
+        np.array_equal(v, second.series[k]) for k, v in first.series.items()
+    )
+
+
+@pytest.mark.parametrize("engine", [SHORT, replace(SHORT, filter="guided", particles=64)], ids=["bootstrap", "guided"])
+def test_an_interrupted_run_resumes_to_the_same_result(engine, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_MOST_TIME", np.inf)
+    for task, done in [("Warming up", 64), ("Sampling", 128)]:
+        with pytest.raises(KeyboardInterrupt):
+            engine.run(PROBLEM, Run(0, stop_at(task, done), tmp_path))
+    resumed = engine.run(PROBLEM, Run(0, stop_at("Warming up", 0), tmp_path))  # so it did not begin again
+    assert same(resumed, engine.run(PROBLEM, Run()))
+
+
+def test_a_checkpoint_of_another_run_or_a_damaged_one_is_not_used(tmp_path):
+    fresh = SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path))
+    (file,) = tmp_path.iterdir()
+    state = dict(np.load(file))
+    np.savez(file, **state | {".positions.log_target": state[".positions.log_target"] + 5})  # as if the code changed
+    assert same(SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path)), fresh)
+    file.write_bytes(file.read_bytes()[:500])
+    assert same(SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path)), fresh)
+    assert not same(SHORT.run(PROBLEM, Run(1, checkpoints=tmp_path)), fresh)
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [({"particles": 10**12}, "GB"), ({"ess": 5000}, "Raise draws to at least 1563"), ({"max_iterations": 9}, "draws")],
+)
+def test_impossible_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        PMMH(**settings).run(PROBLEM, Run())
+
+
+def test_the_kernels_lower_for_cuda_without_host_callbacks():
+    with jax.enable_x64(True):
+        own = guided(PROBLEM, [-0.5])
+
+        def everything(vectors, seeds):
+            guide = references._build(own.data, vectors, own.references.paths, False)[0]
+            squares = references._follow(own.data, vectors, own.references.paths, guide, np.ones(1), False)[1]
+            estimates = estimator.estimate(own.data, own.method, guide, vectors, seeds)
+            return squares, estimates[0], estimator.trace(own.data, own.method, guide, vectors, seeds, seeds).outputs
+
+        exported = jax.export.export(jax.jit(everything), platforms=["cuda"])(np.zeros((1, 1)), np.zeros((1, 2), "u4"))
+    assert "gpu_callback" not in exported.mlir_module()
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Mirrored(linear_gaussian.Autoregression):
+    """Only the size of the state is seen, so its posterior has two modes and a guide follows one."""
+
+    def initial(self, scale):
+        return numpyro.sample("start", dist.Normal(0.2, 3.0))
+
+    def observe(self, scale, state, inputs):
+        numpyro.sample("cases", dist.Normal(jnp.abs(state), 0.5))
+
+
+@pytest.mark.heavy
+def test_a_guide_that_misses_a_mode_gives_way_to_the_bootstrap():
+    series = Series(np.arange(4), {"cases": np.array([4.0, 3.5, 3.0, 3.0])}, {"cases": np.ones(4, bool)})
+    posterior = PMMH().run(Problem(Mirrored(), series, np.arange(4), 4), Run())
+    assert posterior.diagnostics["filter"] == "bootstrap"
+    assert 0.35 < np.mean(posterior.series["rt"] < 0) < 0.55
+
+
+@pytest.mark.heavy
+def test_the_stated_error_of_the_evidence_is_its_spread_over_seeds():
+    evidences = [SHORT.run(PROBLEM, Run(seed)).evidence for seed in range(30)]
+    squares = sum(((one.log - EXACT["log_evidence"]) / one.se) ** 2 for one in evidences)
+    assert stats.chi2.ppf(0.001, 30) < squares < stats.chi2.ppf(0.999, 30)
+
+
+@pytest.mark.heavy
+def test_more_particles_are_chosen_for_a_noisier_likelihood():
+    long = linear_gaussian.problem(steps=300)
+    found = replace(SHORT, particles=None, ess=20).run(long, Run()).diagnostics
+    assert found["particles"] > 256 and found["log_likelihood_sd"] < 1.1
+
+
+ON_DEVICES = """
+import json, os, signal, sys
+from pathlib import Path
+from rtjax.inference.pmmh import checkpoints, estimator
+from rtjax.protocols import Run
+from tests.pmmh.test_engine import PROBLEM, SHORT
+
+checkpoints._MOST_TIME, used, estimate = float("inf"), set(), estimator.estimate
+
+def watched(*args):
+    result = estimate(*args)
+    used.update(device.id for device in result.log_target.devices())
+    return result
+
+def progress(task, done, total):
+    if task == "Sampling":
+        print(json.dumps(sorted(used)), flush=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+estimator.estimate = watched
+SHORT.run(PROBLEM, Run(0, progress, Path(sys.argv[1])))
+"""
+
+
+def test_a_run_on_two_devices_that_is_killed_resumes_on_one_to_the_same_result(tmp_path):
+    env = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", ON_DEVICES, tmp_path]
+    killed = subprocess.run(command, env=env, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE)
+    assert killed.returncode == -9 and json.loads(killed.stdout) == [0, 1]
+    assert same(SHORT.run(PROBLEM, Run(0, stop_at("Warming up", 0), tmp_path)), SHORT.run(PROBLEM, Run()))
