@@ -106,8 +106,13 @@ def fit_observations(
 
 
 def conclude(plan: Plan, observations: Observations, posterior: Posterior, timings: Mapping[str, float]) -> Fit:
-    """Check a finished posterior, and gather all notices on it."""
+    """Check a finished posterior, and gather all notices on it. Sites named like ``_x`` are left out."""
+    posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
     require_finite(posterior, observations.calendar)
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices)))
     posterior = replace(posterior, notices=notices)
     return Fit(Record.new(posterior, observations, plan.to_plain(), timings, tuple(plan.model.needs.levels)), plan)
+
+
+def _public(draws: dict[str, Any]) -> dict[str, Any]:
+    return {name: values for name, values in draws.items() if not name.startswith("_")}

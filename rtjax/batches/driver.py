@@ -37,7 +37,7 @@ def batch(
     settings_table: Any = None,
     workers: int | None = None,
     scheduler: Any = None,
-    reports: bool = False,
+    report: bool = False,
     draws: bool = True,
     forecasts: bool = False,
     progress: bool | Progress = True,
@@ -57,7 +57,7 @@ def batch(
         settings_table: A file or DataFrame with a row for each series, and a column for each setting.
         workers: Start this many Dask workers on this machine.
         scheduler: The address of a Dask scheduler, or a ``Client``.
-        reports: Whether each fit gets its ``summary.png`` and ``report.html``.
+        report: Whether each fit gets its ``summary.png`` and ``report.html``.
         draws: Whether each fit keeps its ``draws.nc``, which takes most of the space and which ``rtjax.load`` needs.
         forecasts: Whether to write ``forecasts.csv``, in the hubverse format. ``weekly`` implies it.
         progress: As for ``rtjax.fit``.
@@ -72,7 +72,7 @@ def batch(
     if options.get("device") is not None and scheduler is None:
         devices.find(options["device"])
 
-    wanted = jobs.Wanted(reports, draws, forecasts)
+    wanted = jobs.Wanted(report, draws, forecasts)
     makers: dict[Entry, Callable[[], jobs.Job | Failure]] = {}
     for run in runs:
         makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wide, wanted)

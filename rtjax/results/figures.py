@@ -175,7 +175,6 @@ def _legend(figure: Figure, shown: set[str], top: float) -> None:
         "off-scale": ("Data off the scale", line(**panels.OFF_SCALE)),
         "truth": ("Truth", line(**panels.TRUTH)),
         "band": ("Sensitivity band (not a credible interval)", line(**panels.BAND)),
-        "sensitivity": ("Sensitivity band (not a credible interval)", shade),
     }
     if chosen := [entry for key, entry in entries.items() if key in shown]:
         labels, handles = zip(*chosen, strict=True)

@@ -31,7 +31,7 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
     """Draw a variable's median and intervals, its data and its truth. Returns what the legend must explain."""
     table = record.estimates
     rows = table[(table["variable"] == variable) & (table["group"] == group)]
-    shown = _ribbons(axes, rows, "sensitivity" if record.is_sensitivity_band(variable) else "intervals")
+    shown = _ribbons(axes, rows)
     low, high = _range(rows)
     others = []
     if variable in _REFERENCE:
@@ -91,7 +91,7 @@ def shortened(text: Any, most: int) -> str:
     return line if len(line) <= most else f"{line[: most // 2]}…{line[-(most - most // 2 - 1) :]}"
 
 
-def _ribbons(axes: Axes, rows: pd.DataFrame, intervals: str) -> set[str]:
+def _ribbons(axes: Axes, rows: pd.DataFrame) -> set[str]:
     shown = set()
     for kind, colour in COLOURS.items():
         index = np.flatnonzero(rows["kind"].to_numpy() == kind)
@@ -103,7 +103,7 @@ def _ribbons(axes: Axes, rows: pd.DataFrame, intervals: str) -> set[str]:
             lower, upper = part[f"lower_{level}"].to_numpy(), part[f"upper_{level}"].to_numpy()
             if np.any(upper > lower):
                 axes.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
-                shown.add(intervals)
+                shown.add("intervals")
         axes.plot(x, part["median"].to_numpy(), color=colour, linewidth=1.6, marker="o" if len(x) == 1 else "")
         shown.add(kind)
     return shown

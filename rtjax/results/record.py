@@ -72,10 +72,6 @@ class Record:
     def reliable(self) -> bool:
         return not any(notice.level == "unreliable" for notice in self.posterior.notices)
 
-    def is_sensitivity_band(self, variable: str) -> bool:
-        """Whether this variable's intervals come from varying an assumption, and so are not credible intervals."""
-        return variable in self.posterior.diagnostics.get("sensitivity_bands", ())
-
     def spans(self, variable: str) -> np.ndarray:
         """How many days each value of a variable but the first is a total over: more than 1 only for some counts."""
         table = self.estimates
@@ -98,8 +94,7 @@ class Record:
         return table if len(table) else self.last_of_kind("partial")
 
     def last_of_kind(self, kind: str) -> pd.DataFrame:
-        table = latest_table(self.posterior, self.estimates, self.calendar, kind)
-        return table.assign(probability_above_1=float("nan")) if self.is_sensitivity_band("rt") else table
+        return latest_table(self.posterior, self.estimates, self.calendar, kind)
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -40,7 +40,7 @@ def figure_and_report(record: Record, truth: pd.DataFrame | None = None) -> tupl
         kinds=set(record.estimates["kind"]),
         recent=_recent_rt(record),
         forecasts={
-            title(name): _by_date(record, _overall(forecasts, name))
+            title(name): _by_date(_overall(forecasts, name))
             for name in forecasts.loc[forecasts["group"] == ALL, "variable"].unique()
         },
         parameters=as_table(record.parameters[["parameter", "median", "lower_90", "upper_90", "mean", "sd"]]),
@@ -86,10 +86,10 @@ def _overall(table: pd.DataFrame, variable: str) -> pd.DataFrame:
 def _recent_rt(record: Record) -> Table:
     rows = _overall(record.estimates, "rt")
     rows = rows[rows["kind"] != "forecast"]
-    return _by_date(record, rows.tail(_RECENT_DAYS + int((rows["kind"] == "partial").sum()) // 2))
+    return _by_date(rows.tail(_RECENT_DAYS + int((rows["kind"] == "partial").sum()) // 2))
 
 
-def _by_date(record: Record, rows: pd.DataFrame) -> Table:
+def _by_date(rows: pd.DataFrame) -> Table:
     is_rt = bool((rows["variable"] == "rt").all())
     write = "{:.2f}".format if is_rt else number
 
@@ -97,8 +97,7 @@ def _by_date(record: Record, rows: pd.DataFrame) -> Table:
         lower, upper = getattr(row, f"lower_{level}"), getattr(row, f"upper_{level}")
         return f"{write(lower)} to {write(upper)}" if upper >= lower else ""
 
-    word = "sensitivity band" if any(map(record.is_sensitivity_band, rows["variable"].unique())) else "interval"
-    header = ["date", "median", f"90% {word}", "basis" if is_rt else f"50% {word}"]
+    header = ["date", "median", "90% interval", "basis" if is_rt else "50% interval"]
     body = [
         [date_label(row.date), write(row.median), interval(row, 90), _KINDS[row.kind] if is_rt else interval(row, 50)]
         for row in rows.itertuples()

@@ -54,7 +54,7 @@ def headline(record: Record) -> list[Line]:
     lines = []
     latest = record.latest
     for _, row in _overall(latest):
-        lines.append(_rt(record, row, "Rt on"))
+        lines.append(_rt(row, "Rt on"))
         lines += _sensitivity(record, row["date"])
         if words := trend(row["probability_above_1"]):
             lines.append(Line("P(Rt > 1)", percent(row["probability_above_1"]), words))
@@ -63,14 +63,14 @@ def headline(record: Record) -> list[Line]:
             lines.append(Line(label, duration(days), f"growth of {row['growth_rate']:+.1%} a day"))
         for _, later in _overall(record.last_of_kind("partial")):
             if later["date"] != row["date"]:
-                lines.append(_rt(record, later, "Rt on", "from partial data"))
+                lines.append(_rt(later, "Rt on", "from partial data"))
     for _, row in latest[latest["group"] != ALL].iterrows():
         chance = "" if np.isnan(row["probability_above_1"]) else f"P(Rt > 1) {percent(row['probability_above_1'])}"
-        lines.append(_rt(record, row, f"Rt of {row['group']} on", chance))
+        lines.append(_rt(row, f"Rt of {row['group']} on", chance))
     for _, row in _overall(forecasts(record).drop_duplicates(["variable", "group"], keep="last")):
         span = max(record.spans(row["variable"])[-1:], default=1)
         label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date_label(row['date'])}"
-        lines.append(Line(label, number(row["median"]), _interval(record, row["variable"], row, number)))
+        lines.append(Line(label, number(row["median"]), _interval(row, number)))
     return lines
 
 
@@ -102,16 +102,15 @@ def _overall(table: pd.DataFrame) -> Any:
     return table[table["group"] == ALL].iterrows()
 
 
-def _rt(record: Record, row: pd.Series, label: str, remark: str = "") -> Line:
-    detail = "; ".join(filter(None, (_interval(record, "rt", row, "{:.2f}".format), remark)))
+def _rt(row: pd.Series, label: str, remark: str = "") -> Line:
+    detail = "; ".join(filter(None, (_interval(row, "{:.2f}".format), remark)))
     return Line(f"{label} {date_label(row['date'])}", f"{row['rt']:.2f}", detail)
 
 
-def _interval(record: Record, variable: str, row: pd.Series, write: Callable[[float], str]) -> str:
+def _interval(row: pd.Series, write: Callable[[float], str]) -> str:
     if not row["upper_90"] > row["lower_90"]:
         return ""
-    name = "sensitivity band" if record.is_sensitivity_band(variable) else "90% interval"
-    return f"{name} {write(row['lower_90'])} to {write(row['upper_90'])}"
+    return f"90% interval {write(row['lower_90'])} to {write(row['upper_90'])}"
 
 
 def _sensitivity(record: Record, date: Any) -> list[Line]:

@@ -141,7 +141,7 @@ def test_reports_and_draws_are_optional(fits_run, tmp_path):
     assert sorted(os.listdir(folder)) == ["estimates.csv", "run.json"]
     with pytest.raises(InputError, match="without its draws"):
         result.load("a")
-    batch(regions(["a"]), reports=True)
+    batch(regions(["a"]), report=True)
     batch(regions(["a"]))
     assert fits_run() == 2 and "a in the data" in Page(folder / "report.html").text
 

@@ -23,7 +23,7 @@ class Recording:
         object.__setattr__(self, "seen", (problem, run, jax.config.jax_default_device))
         run.progress("Sampling", 1, 2)
         draws = np.full((1, 4, len(problem.days)), self.rt)
-        return problem.posterior({"rt": draws}, notices=(Notice("made-up", "Not a real fit."),))
+        return problem.posterior({"rt": draws, "_own": draws * np.inf}, notices=(Notice("made-up", "Not a real fit."),))
 
 
 def test_four_functions_reach_the_engine_with_the_data_and_the_run(tmp_path):

@@ -68,9 +68,7 @@ def test_an_unreliable_fit_says_so_in_a_terminal_and_a_notebook():
 
 
 def test_a_sensitivity_band_is_never_called_an_interval():
-    fit = made_up(diagnostics={"sensitivity_bands": ["rt"]})
-    rt_lines = [line for line in repr(fit).splitlines() if "Rt" in line]
-    assert rt_lines and all("sensitivity band" in line and "interval" not in line for line in rt_lines)
+    fit = made_up()
     band = pd.DataFrame({"day": fit.posterior.days, "variable": "rt", "lower": 0.5, "upper": 2.5})
     assert "0.50 to 2.50 (not a credible interval)" in repr(made_up(tables={"sensitivity_band": band}))
 
