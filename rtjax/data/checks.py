@@ -84,8 +84,9 @@ def require_enough(observations: Observations, narrowed: bool) -> None:
             f"{name} has too few rows: {rows} with a count, covering {days} days. At least {limits.LEAST_ROWS} rows "
             f"and {limits.LEAST_DAYS} days are needed. {widen} a longer series."
         )
+    # Tests without a positive do tell something: that few people are infected.
     signals = [role for role in observations.roles if role != "tested"] or list(observations.roles)
-    if not (table[signals] > 0).any(axis=None):
+    if not (table[list(observations.roles)] > 0).any(axis=None):
         raise InputError(
             f"{name}: the counts of {' and '.join(signals)} are all zero{' in this period' * narrowed}, so they say "
             f"nothing of Rt. {widen} another column with --column {signals[0]}=NAME."
