@@ -73,8 +73,9 @@ class Dynamics:
         seeds = dist.LogNormal(jnp.log(_SEED_IMPORTS * self.imports), SEED_SD)
         seed, past = numpyro.sample("seed_infections", seeds, infer=EFFECT), 0.0
         if self.past_infected is not None:
+            # Not an effect: it trades off against the first infections along a curve, which no Gaussian follows.
             odds = dist.Normal(jax.scipy.special.logit(self.past_infected), PAST_SD)
-            share = jax.nn.sigmoid(numpyro.sample("_past_log_odds", odds, infer=EFFECT))
+            share = jax.nn.sigmoid(numpyro.sample("_past_log_odds", odds))
             past = self.population * numpyro.deterministic("past_infected", share)
         return Parameters(amplitude, imports, seed, past)
 
