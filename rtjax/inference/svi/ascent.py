@@ -19,7 +19,7 @@ from rtjax.statespace.protocol import Series, StateSpaceModel
 WINDOW = 100
 """Steps between two checks of convergence."""
 
-# NovoGrad divides each part by its running norm, so a step's length is bounded. Adam scales entry by entry, and so turns
+# NovoGrad divides each part by its running norm, so a step's length is bounded. Adam scales entry by entry, and turns
 # one run that explodes into a stretch of every entry at once, from which the ascent does not recover.
 _OPTIMISER = optax.scale_by_novograd(b1=0.0, b2=0.9, eps=1.0)
 _STRETCH = 0.5

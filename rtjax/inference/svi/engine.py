@@ -35,7 +35,7 @@ class SVI(Settings):
 
     estimator: Form = setting("leave-one-out", help="The gradient's form: leave-one-out, or the noisier paper.")
     warmup: bool = setting(True, help="Begin with a biased gradient of little noise, which treats counts as normal.")
-    batch: Annotated[int, Field(ge=8, le=4096, multiple_of=4)] = setting(64, help="Runs of the model in each step.")
+    batch: Annotated[int, Field(ge=8, le=4096, multiple_of=2)] = setting(32, help="Runs of the model in each step.")
     learning_rate: Annotated[float, Field(gt=0, le=1)] = setting(0.4, help="The first step size, in posterior sds.")
     steps: Annotated[int, Field(ge=100, le=1_000_000)] = setting(5000, help="The most steps, if it does not converge.")
     draws: Annotated[int, Field(ge=100, le=100_000)] = setting(1000, help="Draws to keep.")

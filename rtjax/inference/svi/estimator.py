@@ -1,7 +1,7 @@
 """The paper's hybrid gradient (its Theorem 1): pathwise for continuous sites, the score function for discrete ones.
 
 Both forms estimate, without bias, f(vector) = log p(vector) + E[log p(data | vector, n)] and its gradient, where the
-discrete draws n come from the model given the vector. The warm-up's ``pathwise`` gradient is far less noisy, but biased.
+discrete draws n come from the model given the vector. The warm-up's ``pathwise`` gradient is less noisy, but biased.
 """
 
 from functools import partial
@@ -15,7 +15,7 @@ from rtjax.statespace.protocol import Series, StateSpaceModel
 
 Form = Literal["leave-one-out", "paper"]
 
-REPLICATES = 4
+REPLICATES = 2
 
 
 def replicates(layout: Layout, form: Form) -> int:
