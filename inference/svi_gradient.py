@@ -1,0 +1,36 @@
+"""The variance of svi's two gradient forms for the same number of model runs, at the start of a screening fit."""
+
+import jax
+import numpy as np
+
+import rtjax
+from rtjax.data.reading import read
+from rtjax.inference.svi import ascent
+from rtjax.inference.svi.start import first_guess
+from rtjax.inference.svi.trajectory import Layout
+
+REPEATS, BATCH = 100, 32
+
+
+def main() -> None:
+    gradient = jax.jit(ascent.gradient, static_argnums=(1, 2))
+    print("share tested a day, seed, positives, variance of the paper's form over that of leave-one-out")
+    for fraction, seed in ((f, s) for f in (0.0005, 0.005) for s in range(3)):
+        model = rtjax.models.Screening(
+            generation_time="gamma:4.7,2.9", population=100_000, test="pcr", tested_fraction=fraction
+        )
+        data = rtjax.simulate(model, scenario="random-trend", seed=seed)
+        problem = model.bind(read(data, model.needs), 0)
+        dynamics, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
+        layout = Layout.of(dynamics, series)
+        gaussian = first_guess(layout, dynamics, series, layout.size(len(series.mask["positive"])))
+        keys, variances = jax.random.split(jax.random.key(0), REPEATS), []
+        for form in ("paper", "leave-one-out"):
+            shifts = [gradient(layout, form, BATCH, dynamics, series, gaussian, key).shift for key in keys]
+            variances.append(np.var(shifts, axis=0).sum())
+        print(f"{fraction}, {seed}, {data['positive'].sum()}, {variances[0] / variances[1]:.1f}")
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        main()
