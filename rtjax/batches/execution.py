@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,6 +22,13 @@ MOST_WORKERS = 1024
 _JOBS_PER_THREAD = 3
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
+_LOCAL_CONFIG = {
+    # Dask's default makes glibc hand every large array back to the system, and a fit allocates thousands.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These sample the worker's threads many times a second, for a dashboard that is not there.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 class Failure(NamedTuple):
@@ -126,6 +134,7 @@ def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
     distributed = _distributed()
     with ExitStack() as stack:
         if workers is not None:
+            stack.enter_context(import_module("dask.config").set(_LOCAL_CONFIG))
             with _deaf_to_ctrl_c():
                 cluster = stack.enter_context(_local_cluster(workers))
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
@@ -146,6 +155,8 @@ def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
             raise InputError(
                 f"No worker joined the Dask scheduler in {_WORKER_SECONDS} s. Start some with `dask worker ADDRESS`."
             ) from None
+        if workers is not None:
+            _share_out_cores(client)
         yield client
 
 
@@ -164,6 +175,14 @@ def _local_cluster(workers: int) -> Any:
         # Workers share any GPU, so none may claim most of its memory at the start.
         env={"XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")},
     )
+
+
+def _share_out_cores(client: Any) -> None:
+    """XLA starts a thread for each core that it may use, and those of several workers would get in each other's way."""
+    if sys.platform == "linux":
+        cores, addresses = sorted(os.sched_getaffinity(0)), sorted(client.nthreads())
+        for index, address in enumerate(addresses if len(addresses) <= len(cores) else ()):
+            client.run(os.sched_setaffinity, 0, cores[index :: len(addresses)], workers=[address])
 
 
 @contextmanager

@@ -159,6 +159,14 @@ def test_a_series_that_kills_every_worker_fails_alone(tmp_path):
     assert "died" in status["reason"]["fatal"]
 
 
+@pytest.mark.heavy
+def test_workers_give_the_renewal_model_the_results_of_one_process(tmp_path):
+    options = {"by": "region", "generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
+    here = rtjax.batch(regions("abc"), out=tmp_path / "here", **options)
+    there = rtjax.batch(regions("abc"), out=tmp_path / "there", workers=2, **options)
+    assert here.ok and results(there.folder) == results(here.folder)
+
+
 def test_a_scheduler_that_does_not_answer_is_an_input_error(tmp_path, monkeypatch):
     monkeypatch.setattr(execution, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as deaf, pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
