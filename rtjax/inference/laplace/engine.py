@@ -27,7 +27,7 @@ class Laplace(Settings):
     """Fast inference for models driven by Gaussian noise, with the evidence and a check of its own accuracy."""
 
     draws: Annotated[int, Field(ge=400, le=100_000)] = setting(2000, help="Posterior draws.")
-    nodes: Annotated[int, Field(ge=8, le=300)] = setting(48, help="Effective hyperparameter values to reach.")
+    nodes: Annotated[int, Field(ge=8, le=300)] = setting(80, help="Effective hyperparameter values to reach.")
 
     def run(self, problem: Problem, run: Run) -> Posterior:
         rng = np.random.default_rng(run.seed)
@@ -82,7 +82,7 @@ def _failed(drawn: importance.Sample, steps: int) -> Notice:
 
 
 def _about_nodes(nodes: Nodes, wanted: int) -> Iterator[Notice]:
-    if nodes.points.size and nodes.effective < wanted / 2:
+    if nodes.points.size and nodes.effective < min(wanted / 2, 25):
         message = (
             f"Only {nodes.effective:.0f} effective values of the hyperparameters were found, so intervals may be too "
             "narrow. Fit with --engine nuts."

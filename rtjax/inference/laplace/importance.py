@@ -55,7 +55,9 @@ def sample(
     """Add about ``draws`` draws, in blocks that are shared among the nodes by weight."""
     log_ratios, blocks = (list(earlier.log_ratios), list(earlier.blocks)) if earlier else ([], [])
     shapes = (conditional.form.inner,), conditional.noise_shape
-    for node in evenly(nodes.weights, -(-draws // BLOCK), rng):
+    # In order of how much each node narrows the states, so that a few blocks cover that range evenly.
+    order = np.argsort([float(guide.log_volume) for guide in nodes.guides])
+    for node in order[evenly(nodes.weights[order], -(-draws // BLOCK), rng)]:
         guide = nodes.guides[node]
         white = White(*(rng.standard_normal((BLOCK, *shape)) for shape in shapes))
         block = conditional.run(nodes.points[node], nodes.path, guide, white)

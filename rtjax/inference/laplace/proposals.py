@@ -38,6 +38,13 @@ class Slice(NamedTuple):
         return cls._through(x, np.array([found[point] for point in x]), searched)
 
     @classmethod
+    def between(cls, quantiles: np.ndarray) -> "Slice":
+        """The distribution that has these evenly spaced quantiles."""
+        ends = quantiles[[0, -1]] + 2 * (quantiles[[0, -1]] - quantiles[[1, -2]])
+        shares = (np.arange(len(quantiles)) + 0.5) / len(quantiles)
+        return cls(np.r_[ends[0], quantiles, ends[1]], np.r_[0.0, shares, 1.0], float(np.median(quantiles)))
+
+    @classmethod
     def _through(cls, x: np.ndarray, heights: np.ndarray, searched: bool) -> "Slice":
         heights = np.maximum(heights - heights.max(), -1e3)
         curve = (interpolate.PchipInterpolator if searched else interpolate.Akima1DInterpolator)(x, heights)

@@ -14,7 +14,7 @@ import numpy as np
 from rtjax.errors import InferenceError
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.outer import Nodes, integrate
-from rtjax.inference.laplace.proposals import Kernels
+from rtjax.inference.laplace.proposals import Kernels, Product
 from rtjax.inference.nuts import kernel
 
 _WALK_ACCEPTANCE = 0.3
@@ -23,12 +23,16 @@ _WALK_ACCEPTANCE = 0.3
 class Sampler(NamedTuple):
     conditional: Conditional
     nodes: Nodes
-    proposal: Kernels | None
+    proposals: tuple[Kernels, *tuple[Product | Kernels, ...]] | None
+    """Mixed in equal shares. The first is fitted to all the nodes; the others reach further."""
 
     @classmethod
     def of(cls, conditional: Conditional, rng: np.random.Generator) -> "Sampler":
         nodes, searched = integrate(conditional, rng, wanted=100), np.array(conditional.form.searched, bool)
-        return cls(conditional, nodes, Kernels.around(nodes.points, nodes.weights, searched) if searched.size else None)
+        if not searched.size:
+            return cls(conditional, nodes, None)
+        fitted = Kernels.around(nodes.points, nodes.weights, searched)
+        return cls(conditional, nodes, (fitted, fitted, *nodes.proposals[:2]))
 
     def chain(self, rng: np.random.Generator, warmup: int, acceptance: float) -> Iterator[tuple[Any, dict[str, Any]]]:
         """Draws and their statistics without end, the first ``warmup`` of them while adapting."""
@@ -46,7 +50,7 @@ class Sampler(NamedTuple):
                 )
             (height, draw), moves = kernel.evaluate(target, position), 0
             # More moves for more parameters: independent ones, which cross between peaks, and one local step.
-            for move in range(2 + len(target.outer) // 3 if self.proposal else 0):
+            for move in range(2 + len(target.outer) // 3 if self.proposals else 0):
                 outer, correction = self._propose(target.outer, None if move else np.exp(log_scale), rng)
                 other = self._target(outer)
                 other_height, other_draw = kernel.evaluate(other, position)
@@ -63,8 +67,9 @@ class Sampler(NamedTuple):
 
     def _propose(self, old: np.ndarray, scale: float | None, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A random step of that ``scale``, or else an independent draw; with the log of the Hastings ratio."""
-        assert self.proposal is not None
+        assert self.proposals is not None
         if scale is not None:
-            return old + scale * self.proposal.factor @ rng.normal(size=len(old)), 0.0
-        new = self.proposal.draw(rng.random((1, len(old) + 1)))[0]
-        return new, float(np.subtract(*np.log(self.proposal.density(np.stack([old, new])))))
+            return old + scale * self.proposals[0].factor @ rng.normal(size=len(old)), 0.0
+        new = self.proposals[rng.integers(len(self.proposals))].draw(rng.random((1, len(old) + 1)))[0]
+        densities = sum(proposal.density(np.stack([old, new])) for proposal in self.proposals)
+        return new, float(np.subtract(*np.log(densities)))

@@ -45,15 +45,11 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
 
 
 def _reported(bound: Bound, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Without the parts of the model that are not in use, and internal sites, whose names begin with _."""
+    """Without the parts of the model that are not in use."""
     unused = {f"{signal.role}_weekday" for signal in bound.dynamics.signals if not signal.weekday_sd}
     if not bound.dynamics.rt.change_sd:
         unused |= {"change_day", "change_log_ratio"}
-    return {
-        name: draws
-        for name, draws in parameters.items()
-        if draws.size and name not in unused and not name.startswith("_")
-    }
+    return {name: draws for name, draws in parameters.items() if draws.size and name not in unused}
 
 
 def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarray:
