@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,13 +78,16 @@ def _named(given: tuple[Any, ...]) -> dict[str, Fit]:
     if len(items) < 2:
         raise InputError("A comparison needs at least two fits of the same data.")
     named: dict[str, Fit] = {}
+    seen = set()
     for label, item in items.items() if isinstance(items, Mapping) else ((None, item) for item in items):
         if not isinstance(item, Fit | str | os.PathLike):
             raise InputError(f"A {type(item).__name__} cannot be compared. Give fits, or the folders that hold them.")
         fit = item if isinstance(item, Fit) else load(item)
         name = str(label if label is not None else fit.model_name if fit is item else item)
-        if name in named and fit is not item:
+        identity = id(fit) if fit is item else Path(str(item)).expanduser().resolve()
+        if identity in seen:
             raise InputError(f"{name} is given twice, which would double its probability. Give each fit once.")
+        seen.add(identity)
         named[f"{name} ({len(named) + 1})" if name in named else name] = fit
     return named
 

@@ -56,6 +56,7 @@ def test_doubts_travel_with_the_comparison():
         ([known(1, 0, evidence=Evidence(0.0, 0.1, "xyz"))], None, "different data"),
         ([known(1, 0, evidence="a bound is not an evidence")], None, "no evidence: a bound is not"),
         ([known(1, 0, notices=(UNRELIABLE,))], None, "unreliable. The chains"),
+        ([LOW], None, "given twice"),
         ([3], None, "Give fits"),
         ([HIGH], [1], "Give 2 numbers"),
         ([HIGH], [1, -1], "none negative"),
@@ -84,6 +85,6 @@ def test_the_command(tmp_path, monkeypatch):
     assert pd.read_csv("pae.csv")["pae"].nunique() == 1
 
     (tmp_path / "cases.csv").write_text("date,cases\n")
-    bad = ["--out cases.csv", "--average low/estimates.csv", "--prior x", "low", "absent", "--out a --average a"]
+    bad = ["--out cases.csv", "--average low/estimates.csv", "--prior x", "low/../low", "absent", "--out a --average a"]
     assert [run(f"low =high {rest}").exit_code for rest in bad] == [2] * len(bad)
     assert (tmp_path / "cases.csv").read_text() == "date,cases\n"

@@ -96,6 +96,12 @@ def test_an_unconverged_run_says_so():
     assert isinstance(posterior.evidence, str)
 
 
+def test_a_run_that_stops_short_of_its_target_says_so():
+    posterior = replace(SHORT, chains=4, draws=512, ess=1600, max_iterations=512).run(PROBLEM, Run())
+    (notice,) = posterior.notices
+    assert notice.code == "few-draws" and "where 1600 was wanted" in notice.message
+
+
 def stop_at(task, done):
     def progress(now, count, total):
         if now == task and count >= done:

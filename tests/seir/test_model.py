@@ -42,7 +42,7 @@ def test_the_solver_matches_scipy_to_second_order(onset):
     contact = np.full(140, 0.5)
     exact = np.diff(simulation.solve(contact, 0.2, onset, [1 - 1e-3, 0.0, 1e-3])[3]).reshape(-1, 7).sum(axis=1)
     one, two = (np.abs(solved(contact, onset, n).onsets.reshape(-1, 7).sum(axis=1) / exact - 1).max() for n in (1, 2))
-    assert one < (0.01 if onset != 500 else 0.025) and two < one / 3
+    assert one < 0.01 and two < one / 3
 
 
 @pytest.mark.parametrize("onset", [None, 0.2, 1e6])
@@ -94,6 +94,17 @@ def test_a_rows_mean_is_the_reported_share_of_its_days_onsets():
     np.testing.assert_allclose(
         drawn["growth_rate"][30], np.log(drawn["infections"][31] / drawn["infections"][30]), 0.02
     )
+
+
+def test_an_epidemic_that_is_too_fast_for_the_solver_is_flagged():
+    def codes(daily, **settings):
+        problem = bound(SIR(population=1000, infectious_period=3, **settings))
+        draws = np.full((1, 2, len(problem.days)), daily)
+        return [
+            notice.code for notice in problem.finish(problem.posterior({"infections": draws, "cases": draws})).notices
+        ]
+
+    assert (codes(40.0), codes(80.0), codes(80.0, steps_per_day=2)) == ([], ["coarse-solver"], [])
 
 
 def test_priors_have_the_moments_that_are_written():

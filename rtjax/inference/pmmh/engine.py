@@ -1,10 +1,12 @@
 """The engine ``pmmh``: find a start, warm up, and sample until the chains agree."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
+from rtjax.errors import Notice
 from rtjax.inference import convergence
 from rtjax.inference.particle.filtering import Method
 from rtjax.inference.pmmh import chains, results
@@ -22,6 +24,8 @@ from rtjax.statespace.protocol import Problem
 # Each stage has random numbers of its own, so a resumed run needs no generator's state.
 _START, _MOVE, _ADAPT, _FINISH = range(4)
 _EVIDENCE_SE = 0.1
+_AT_LIMIT = "Raise engine.max_iterations, engine.warmup or engine.particles."
+_MORE = "Raise engine.ess and engine.draws."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +43,25 @@ class PMMH(PMMHSettings):
                 state = self._begin(plain, problem, run)
                 checkpoint.save(state)
             estimator = _estimator(plain, state)
-            state = self._sample(estimator, self._warm_up(estimator, state, run, checkpoint), run, checkpoint)
-            rng = np.random.default_rng([run.seed, _FINISH])
-            return results.posterior(problem, estimator, state, self.draws, rng, run.progress)
+            state = self._warm_up(estimator, state, run, checkpoint)
+            for sampled, cut_short in self._sample(estimator, state, run, checkpoint):
+                rng, advice = np.random.default_rng([run.seed, _FINISH]), _AT_LIMIT if cut_short else _MORE
+                posterior = results.posterior(problem, estimator, sampled, self.draws, advice, rng, run.progress)
+                # The trajectories may mix more slowly than the parameters, which is known only now.
+                least = min(posterior.diagnostics[name] for name in ("ess_bulk", "ess_tail"))
+                if least >= min(self._wanted / 2, 200):
+                    break
+        if cut_short and not {"not-converged", "few-draws"} & {notice.code for notice in posterior.notices}:
+            message = (
+                "The chains reached max_iterations before all their targets, with an effective sample size of "
+                f"{posterior.diagnostics['ess_bulk']:.0f} where {self._wanted:.0f} was wanted. {_AT_LIMIT}"
+            )
+            return posterior.noting(Notice("few-draws", message))
+        return posterior
+
+    @property
+    def _wanted(self) -> float:
+        return self.ess or min(400, 0.4 * self.chains * self.draws)
 
     @property
     def _warmup_segments(self) -> int:
@@ -67,26 +87,32 @@ class PMMH(PMMHSettings):
             run.progress("Warming up", state.segments * SEGMENT, self._warmup_segments * SEGMENT)
         return state
 
-    def _sample(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint) -> State:
-        """Check at lengths that grow by a quarter, so that the moment of stopping says little about the draws."""
+    def _sample(
+        self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint
+    ) -> Iterator[tuple[State, bool]]:
+        """Each state at which the run could stop, and whether it must, short of its targets.
+
+        The checks come at lengths that grow by a quarter, so the moment of stopping says little about the draws.
+        """
         goal, most = -(-self.draws // SEGMENT), -(-self.max_iterations // SEGMENT)
         while True:
             while (done := state.segments - self._warmup_segments) < goal:
                 state = _advance(estimator, state, run)[0]
                 checkpoint.save(state)
                 run.progress("Sampling", (done + 1) * SEGMENT, goal * SEGMENT)
-            if done >= most or (done == goal and self._is_enough(state)):
-                return state
+            if done == goal and ((enough := self._is_enough(state)) or done == most):  # a resumed run may be beyond it
+                yield state, not enough
+            if goal == most:
+                return
             goal = min(goal + -(-goal // 4), most)
 
     def _is_enough(self, state: State) -> bool:
         assert state.moves is not None
         held = chains.at(state.moves, results.kept(state.moves, self.draws))
         found = convergence.summary(held.vector, [held.tag])
-        wanted = self.ess or min(400, 0.4 * self.chains * self.draws)
         return (
-            found["ess_bulk"] >= wanted
-            and found["ess_tail"] >= min(0.7 * wanted, 400)
+            found["ess_bulk"] >= self._wanted
+            and found["ess_tail"] >= min(0.7 * self._wanted, 400)
             and found["rhat"] < 1.02
             and found.get("multivariate_psrf", 1.0) < 1.03
             and (state.proposals.mostly_walk or results.importance(state.moves)[1] <= _EVIDENCE_SE)

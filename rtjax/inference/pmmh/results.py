@@ -14,7 +14,6 @@ from rtjax.posterior import Evidence, Posterior
 from rtjax.protocols import Progress
 from rtjax.statespace.protocol import Problem
 
-_LONGER = "Raise engine.max_iterations, engine.warmup or engine.particles."
 _BLOCK = 256
 _FEWEST_EFFECTIVE = 20
 _LARGEST_SD = 2.0
@@ -42,13 +41,19 @@ def importance(moves: chains.Moves) -> tuple[float, float, float]:
 
 
 def posterior(
-    problem: Problem, estimator: Estimator, state: State, draws: int, rng: np.random.Generator, progress: Progress
+    problem: Problem,
+    estimator: Estimator,
+    state: State,
+    draws: int,
+    advice: str,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Posterior:
     moves = state.moves
     assert moves is not None
     held = chains.at(moves, kept(moves, draws))
     if not np.isfinite(held.log_target).all():
-        raise InferenceError(f"A chain found no parameters under which the data are possible. {_LONGER}")
+        raise InferenceError(f"A chain found no parameters under which the data are possible. {advice}")
     shape, count = held.log_target.shape, held.log_target.size
     rows = held.vector.reshape(count, held.vector.shape[2]), held.seed.reshape(count, 2), new_seeds(rng, count)
     blocks = []
@@ -60,7 +65,7 @@ def posterior(
     watched = np.unique(np.linspace(0, problem.fitted_steps - 1, 12).astype(int))
     others = [held.tag, *(values[:, :, watched].astype(float) for values in drawn.outputs.values())]
     public = {name: values for name, values in drawn.parameters.items() if not name.startswith("_")}
-    checks = convergence.assess(public, others, _LONGER)
+    checks = convergence.assess(public, others, advice)
     evidence, figures, doubts = _evidence(problem, moves)
     figures |= {
         "filter": "bootstrap" if state.references is None else "guided",

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rtjax.data.cleaning import clean, future_rows
+from rtjax.data.daily import by_day, change_days, usable_counts
 from rtjax.data.observations import Calendar, Counts, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.models.seir.dynamics import Day, Dynamics
@@ -14,6 +15,17 @@ from rtjax.models.seir.priors import Prior
 from rtjax.models.seir.settings import COVID_INFECTIOUS_PERIOD, COVID_LATENT_PERIOD, CompartmentSettings
 from rtjax.posterior import Posterior
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
+
+_MOST_INFECTED = 0.05  # of the population in one step of the solver
+
+
+class _Layout(NamedTuple):
+    settings: CompartmentSettings
+    latent_period: Prior | None
+    calendar: Calendar
+    counts: Counts
+    cleaning: tuple[Notice, ...]
+    shown: np.ndarray
 
 
 def dynamics_of(settings: CompartmentSettings, latent_period: Prior | None) -> Dynamics:
@@ -36,34 +48,20 @@ def dynamics_of(settings: CompartmentSettings, latent_period: Prior | None) -> D
 def bind(
     settings: CompartmentSettings, latent_period: Prior | None, observations: Observations, horizon: int
 ) -> Problem:
-    calendar, last_day = observations.calendar, observations.last_day
-    days = np.arange(observations.first_day, last_day + horizon + 1)
-    counts, notices = _counts(settings, observations)
-    ahead_day, ahead_span = future_rows(counts, calendar, int(days[-1] - counts.day[-1]))
-
-    continues, shown = np.zeros(len(days)), np.full(len(days), np.median(counts.span) < 2)
-    for day, span in zip([*counts.day, *ahead_day], [*counts.span, *ahead_span], strict=True):
-        continues[(days > day - span + 1) & (days <= day)] = 1
-        shown[(days > day - span) & (days <= day)] = False
-        shown[days == day] = True
-    value, seen = np.ones(len(days)), np.isin(days, counts.day)
-    value[seen] = counts.value
-
-    period = np.searchsorted(_changes(settings, calendar, days[0], last_day), days, side="right")
-    series = pad(Series(Day(continues, period), {"cases": value}, {"cases": seen}), padded_length(len(days)))
-    tables = {"fitted_data": pd.DataFrame({"day": counts.day, "cases": counts.value})} if notices else {}
-    finish = partial(_finish, shown, last_day, (*notices, *_assumed(settings, latent_period)), tables, latent_period)
+    days = np.arange(observations.first_day, observations.last_day + horizon + 1)
+    counts, cleaning = usable_counts(observations, "cases", settings.clean)
+    _check_total(settings, counts, observations.source)
+    changes = change_days("reporting_changes", settings.reporting_changes, observations)
+    if np.any(np.diff(changes) <= 0):
+        raise InputError("Setting reporting_changes has dates out of order, or repeated. List the earliest first.")
+    calendar, daily = observations.calendar, by_day(counts, observations.calendar, days)
+    inputs = Day((daily.span > 1).astype(float), np.searchsorted(changes, days, side="right"))
+    series = pad(Series(inputs, {"cases": daily.value}, {"cases": daily.seen}), padded_length(len(days)))
+    finish = partial(_finish, _Layout(settings, latent_period, calendar, counts, cleaning, daily.shown))
     return Problem(dynamics_of(settings, latent_period), series, days, len(days) - horizon, calendar, finish)
 
 
-def _counts(settings: CompartmentSettings, observations: Observations) -> tuple[Counts, tuple[Notice, ...]]:
-    counts, calendar, source = observations.counts("cases"), observations.calendar, observations.source
-    counts, notices = clean(counts, calendar, "cases") if settings.clean else (counts, ())
-    if np.any(counts.value < 0):
-        dates = calendar.labels(counts.day[counts.value < 0])
-        raise InputError(f"{source} has negative cases on {dates}. Correct the file there, or set clean=true.")
-    if not counts.value.any():
-        raise InputError(f"{source} has no cases above zero that can be used, so it says nothing of Rt.")
+def _check_total(settings: CompartmentSettings, counts: Counts, source: str) -> None:
     most = max(rate.bounds[1] for rate in settings.reporting_rate) * (1 - settings.initial_removed.bounds[0])
     if counts.value.sum() > most * settings.population:
         raise InputError(
@@ -71,22 +69,6 @@ def _counts(settings: CompartmentSettings, observations: Observations) -> tuple[
             f"{settings.population:,.0f} can give at most {most * settings.population:,.0f} with this reporting_rate "
             "and initial_removed. Check those three settings, and whether the counts are --cumulative."
         )
-    return counts, tuple(notices)
-
-
-def _changes(settings: CompartmentSettings, calendar: Calendar, first: int, last: int) -> np.ndarray:
-    days = np.array([calendar.day(date) for date in settings.reporting_changes], int)
-    if np.any(np.diff(days) <= 0):
-        raise InputError(
-            "Setting reporting_changes has dates out of order, or repeated. List each once, earliest first."
-        )
-    outside = days[(days <= first) | (days > last)]
-    if len(outside):
-        raise InputError(
-            f"Setting reporting_changes: {calendar.labels(outside)} is not after the first day of data and up to the "
-            f"last ({calendar.label(first)} to {calendar.label(last)}), so one period has no data. Remove it."
-        )
-    return days
 
 
 def _assumed(settings: CompartmentSettings, latent_period: Prior | None) -> tuple[Notice, ...]:
@@ -97,23 +79,31 @@ def _assumed(settings: CompartmentSettings, latent_period: Prior | None) -> tupl
     return (Notice("assumed-periods", message, "note"),) if names else ()
 
 
-def _finish(
-    shown: np.ndarray,
-    last_day: int,
-    notices: tuple[Notice, ...],
-    tables: dict[str, pd.DataFrame],
-    latent_period: Prior | None,
-    posterior: Posterior,
-) -> Posterior:
-    partial_from = None
-    if latent_period is not None:  # until its median latent period is over, an infection is more likely unseen
-        latent = np.median(posterior.parameters.get("latent_period", latent_period.centre))
-        partial_from = last_day + 1 - int(np.ceil(latent * np.log(2) - 0.5))
+def _too_fast(layout: _Layout, posterior: Posterior) -> tuple[Notice, ...]:
+    share = np.median(posterior.series["infections"], axis=(0, 1)) / layout.settings.population
+    fast = share > _MOST_INFECTED * layout.settings.steps_per_day
+    if not fast.any():
+        return ()
+    dates, steps = layout.calendar.labels(posterior.days[fast]), np.ceil(share.max() / _MOST_INFECTED) + 1
+    message = (
+        f"Up to {share.max():.0%} of the population is infected in a day ({dates}), which is too fast for the solver "
+        f"to be accurate. Set steps_per_day={steps:.0f}."
+    )
+    return (Notice("coarse-solver", message),)
+
+
+def _finish(layout: _Layout, posterior: Posterior) -> Posterior:
+    settings, latent_period, _, counts, cleaning, shown = layout
+    # Until its median latent period is over, an infection is more likely unseen.
+    latent = (
+        0.0 if latent_period is None else np.median(posterior.parameters.get("latent_period", latent_period.centre))
+    )
+    tables = {"fitted_data": pd.DataFrame({"day": counts.day, "cases": counts.value})} if cleaning else {}
     return replace(
         posterior,
         series=posterior.series | {"cases": np.where(shown, np.round(posterior.series["cases"]), np.nan)},
         parameters={name: draws for name, draws in posterior.parameters.items() if not name.startswith("_")},
-        notices=(*notices, *posterior.notices),
+        notices=(*cleaning, *_assumed(settings, latent_period), *_too_fast(layout, posterior), *posterior.notices),
         tables=posterior.tables | tables,
-        partial_from=partial_from,
+        partial_from=int(counts.day[-1] + 1 - np.ceil(latent * np.log(2) - 0.5)),
     )

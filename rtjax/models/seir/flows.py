@@ -28,7 +28,8 @@ def advance(before: Flow, contact: Any, removal: Any, onset: Any) -> Flow:
     if exposed is None:
         midway = infectious * jnp.maximum(1 + (contact * susceptible - removal) / 2, 0.5)
     else:
-        midway = infectious / (1 + removal / 2) + exposed * onset / (2 + onset)
+        waiting = exposed + contact * susceptible * infectious / 2
+        midway = (infectious + waiting * onset / (2 + onset)) / (1 + removal / 2)
     force = contact * susceptible / (1 + contact * midway / 2)
 
     if exposed is None:

@@ -39,5 +39,6 @@ class SEIR(_Compartments):
     """The model sir with a latent period between infection and the start of infectiousness."""
 
     latent_period: PriorLike = setting(
-        COVID_LATENT_PERIOD, help="Prior of the mean days exposed (1/kappa), or a number. The default is COVID-19's."
+        COVID_LATENT_PERIOD,
+        help="The mean days exposed (1/kappa), or a prior of that mean (not how people differ). Default: COVID-19.",
     )

@@ -19,7 +19,7 @@ class CompartmentSettings(Settings):
     population: Annotated[float, Field(ge=10)] = setting(help="The number of people.", example="5000000")
     infectious_period: PriorLike = setting(
         COVID_INFECTIOUS_PERIOD,
-        help="Prior of the mean days infectious (1/gamma), or a number. The default is COVID-19's.",
+        help="The mean days infectious (1/gamma), or a prior of that mean (not how people differ). Default: COVID-19.",
     )
     volatility: PriorLike = setting("uniform:0,0.5", help="Prior of the daily sd of the log contact rate (sigma).")
     overdispersion: PriorLike = setting("uniform:0,1", help="Prior of the relative noise of a row's count (eta).")
