@@ -35,7 +35,7 @@ def timed_fit(label: str, cases: pd.DataFrame, settings: dict[str, Any], *, firs
     """The compiled step serves any number of weeks, so a ``first`` fit of three compiles it."""
     options: dict[str, Any] = {"config": CONFIG, "progress": False}
     if first:
-        short = settings | {"engine.replicates": 1}
+        short = settings | {"engine.chains": 1}
         wall, cpu = seconds(lambda: rtjax.fit(cases, settings=short, end="2022-01-08", **options))
         print(f"{'  compiling, with three weeks':<40}{wall:7.1f} s {cpu:7.1f} CPU s", flush=True)
     wall, cpu = seconds(lambda: rtjax.fit(cases, settings=settings, **options))
@@ -47,7 +47,7 @@ def timed_fit(label: str, cases: pd.DataFrame, settings: dict[str, Any], *, firs
 def ashford(folder: Path, particles: int, stock: bool) -> None:
     cases, settings = rtjax.datasets.load("ashford", folder), {"engine.particles": particles}
     timed_fit("four replicates", cases, settings, first=True)
-    settings["engine.replicates"] = 1
+    settings["engine.chains"] = 1
     own = timed_fit("one replicate", cases, settings)
     people = {group: 100 * size for group, size in make_plan(config=CONFIG).model.population.to_plain().items()}
     large = timed_fit(

@@ -7,7 +7,6 @@ from study import HERE, engine_settings, parser, show
 
 import rtjax
 from rtjax.data import bands
-from rtjax.evaluation.agreement import pae
 
 TABLE_9 = {
     "all": (318, 195, 469),
@@ -44,7 +43,7 @@ def table_9(fit: rtjax.Fit, cases: pd.DataFrame) -> pd.DataFrame:
 
 
 def table_2(fit: rtjax.Fit, cases: pd.DataFrame, options: argparse.Namespace) -> pd.DataFrame:
-    errors = pd.concat(pae(fit, fitted(rows_of(cases, group), options, **MODEL_U)) for group in TABLE_9)
+    errors = pd.concat(rtjax.pae(fit, fitted(rows_of(cases, group), options, **MODEL_U)) for group in TABLE_9)
     paper = [(name, *pair) for name, own in TABLE_2.items() for pair in zip(TABLE_9, own, strict=False)]
     return pd.DataFrame(paper, columns=["variable", "group", "paper"]).merge(errors)
 

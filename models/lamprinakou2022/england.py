@@ -41,7 +41,7 @@ def main() -> None:
                 "worst_week": health["first_stage_ess"].idxmin().date(),
                 "rt_mcse_over_sd": (rt["mcse"] / rt["sd"]).mean(),
                 "dispersion": fit.posterior.parameters["dispersion"].mean(),
-                "verdict": next((n.level for n in fit.notices if n.code == "filter-degenerate"), "fine"),
+                "verdict": next((n.level for n in fit.notices if n.code == "few-paths"), "fine"),
             }
         )
     show("england", pd.DataFrame(rows), options)

@@ -16,13 +16,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     options.add_argument("--data", type=Path, default=data, help="the folder of published data")
     options.add_argument("--out", type=Path, help="a folder for the tables and fits")
     options.add_argument("--particles", type=int, help="in each replicate; by default, as in the run file")
-    options.add_argument("--replicates", type=int)
+    options.add_argument("--chains", type=int, help="independent replicates of the filter")
     options.add_argument("--seed", type=int, default=0)
     return options
 
 
 def engine_settings(options: argparse.Namespace) -> dict[str, Any]:
-    given = {"engine.particles": options.particles, "engine.replicates": options.replicates}
+    given = {"engine.particles": options.particles, "engine.chains": options.chains}
     return {key: value for key, value in given.items() if value is not None}
 
 

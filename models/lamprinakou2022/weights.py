@@ -16,7 +16,7 @@ def main() -> None:
     arguments.add_argument("--weeks", type=int, default=12)
     options = arguments.parse_args()
     model = make_plan(config=CONFIG).model
-    sizes = {"engine.particles": options.particles, "engine.chains": options.replicates}
+    sizes = {"engine.particles": options.particles, "engine.chains": options.chains}
     sizes = {key: value for key, value in sizes.items() if value is not None}
     tables = []
     for truth in VARIANTS:

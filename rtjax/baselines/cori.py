@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from rtjax.baselines.incidence import Incidence, Windowed
+from rtjax.data.cleaning import future_rows
 from rtjax.data.observations import Observations
 from rtjax.errors import Notice
 from rtjax.growth import exact_growth_rate
@@ -77,13 +78,11 @@ class Cori(Windowed):
 def _as_rows(daily: np.ndarray, observations: Observations, data: Incidence) -> np.ndarray:
     """Predicted counts (draw, day) as the file gives them: for a weekly file, each week's sum on its last day."""
     counts = observations.counts(data.role)
-    span = int(np.median(counts.span))
-    if span == 1:
+    if np.all(counts.span == 1):
         return daily
-    ends = counts.day - data.days[0]
-    ahead = np.arange(ends[-1] + span, daily.shape[1], span)
+    ahead, spans = future_rows(counts, observations.calendar, int(data.days[0] + daily.shape[1] - 1 - counts.day[-1]))
     rows = np.full(daily.shape, np.nan)
-    for end, covered in zip([*ends, *ahead], [*counts.span, *[span] * len(ahead)], strict=True):
+    for end, covered in zip(np.append(counts.day, ahead) - data.days[0], np.append(counts.span, spans), strict=True):
         rows[:, end] = daily[:, end - covered + 1 : end + 1].sum(axis=1)
     return rows
 

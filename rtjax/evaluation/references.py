@@ -11,7 +11,7 @@ _MEMORY = 182
 
 def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
     """Each target's value in the final data, (target,). NaN unless their rows cover exactly its days."""
-    counts = observed(final, forecast.variable, forecast.group)
+    counts = observed(final, forecast.variable, forecast.group, forecast.members)
     if "report_day" in final.table:  # the latest dates are still filling up
         longest = (final.table["report_day"] - final.table["day"]).max()
         counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
@@ -30,7 +30,7 @@ def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:
 
     Its errors are those that the same rule made at the same lead in the past half year, with either sign.
     """
-    counts = observed(known, forecast.variable, forecast.group)
+    counts = observed(known, forecast.variable, forecast.group, forecast.members)
     window = 1 if forecast.level else 7
     if len(counts.day) < 2:
         return None

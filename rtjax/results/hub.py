@@ -41,6 +41,8 @@ class Forecast(NamedTuple):
     last: np.ndarray
     draws: np.ndarray
     """(draw, target)."""
+    members: tuple[str, ...] = ()
+    """The data's groups that add up to ``group``, where the model has merged some or left some out."""
 
     @property
     def target(self) -> str:
@@ -113,31 +115,34 @@ def forecasts(
     series = series.reshape(-1, *series.shape[2:])
     groups = by_group(posterior, series, 2)
     level = variable == "active" or variable in levels
+    merged = posterior.tables.get("group_members", pd.DataFrame(columns=["group", "member"]))
     found = []
     for group, draws in groups.items():
         has_value = np.isfinite(draws[0])
         day, draws = posterior.days[has_value], draws[:, has_value].astype(float)
         if np.any(day > origin):
             rows = Forecast(variable, group, level, weekly, origin, day if level else _first_days(day), day, draws)
-            found.append(_targets(rows, observations))
+            members = tuple(merged["member"][merged["group"] == group])
+            found.append(_targets(rows._replace(members=members), observations))
     if not any(len(each.last) for each in found):
         raise InputError("The forecast does not reach the end of a week. Give a --horizon of 7 days or more.")
     return found
 
 
-def observed(observations: Observations, variable: str, group: str = ALL) -> Counts:
-    """The data of a forecast variable. Groups add up to ``all`` on the days on which each has a row."""
+def observed(observations: Observations, variable: str, group: str = ALL, members: tuple[str, ...] = ()) -> Counts:
+    """The data of a forecast variable. A group's ``members`` add up to it on the days on which each has a row."""
     table = observations.table
-    if variable == "active" and "active" not in table and {"cases", "recovered", "deaths"} <= set(table):
-        table = table.assign(active=table["cases"] - table["recovered"] - table["deaths"], active_span=1)
-    if variable not in table:
+    if variable == "active" and "active" not in table and {"cases", "recovered"} <= set(table):
+        table = table.assign(active=table["cases"] - table["recovered"] - table.get("deaths", 0), active_span=1)
+    if variable in table and "group" not in table:
+        return Observations(table).counts(variable)
+    members = members or (observations.groups if group == ALL and ALL not in observations.groups else (group,))
+    if variable not in table or not set(members) <= set(observations.groups):
         return Counts(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-    if "group" not in table or group in observations.groups:
-        return Observations(table).counts(variable, group if "group" in table else None)
-    if group != ALL:  # the model has regrouped the file's own groups
-        return Counts(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-    days = table.groupby("day")
-    total = days[variable].sum(min_count=len(observations.groups)).dropna()
+    if len(members) == 1:
+        return Observations(table).counts(variable, members[0])
+    days = table[table["group"].isin(members)].groupby("day")
+    total = days[variable].sum(min_count=len(members)).dropna()
     return Counts(
         total.index.to_numpy(int), days[f"{variable}_span"].max()[total.index].to_numpy(int), total.to_numpy()
     )
@@ -153,7 +158,7 @@ def _targets(rows: Forecast, observations: Observations) -> Forecast:
     ahead = rows.last > rows.origin
     saturday = observations.calendar.weekday(rows.last) == _SATURDAY
     span = np.median((rows.last - rows.first + 1)[ahead])
-    counts = observed(observations, rows.variable, rows.group)
+    counts = observed(observations, rows.variable, rows.group, rows.members)
     # Daily rows of zeros around one report a week are still a daily file, whose weeks end on Saturday.
     padded = len(counts.day) > 14 and counts.span[-14:].max() == 1 and np.sum(counts.value[-14:] == 0) >= 10
     if rows.weekly and not rows.level and (span < 7 or padded):

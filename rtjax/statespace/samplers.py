@@ -62,7 +62,7 @@ def sample(distribution: dist.Distribution, key: jax.Array) -> jax.Array:
 
 def normals_needed(distribution: dist.Distribution) -> int | None:
     """How many standard normals ``from_normals`` takes for each element, or None if it cannot draw this family."""
-    base = _unwrapped(distribution)
+    base = unwrapped(distribution)
     if isinstance(base, dist.Poisson):
         return 1
     if isinstance(base, dist.Gamma):
@@ -75,7 +75,7 @@ def from_normals(distribution: dist.Distribution, noise: jax.Array) -> jax.Array
 
     Nearby noise and parameters give nearby draws, as correlated likelihood estimates need.
     """
-    base = _unwrapped(distribution)
+    base = unwrapped(distribution)
     if isinstance(base, dist.Poisson):
         return poisson_from_normal(_floats(base.rate), noise[0])
     drawn = gamma_from_normal(_floats(base.concentration), noise[:_GAMMA_NORMALS]) / base.rate
@@ -139,7 +139,8 @@ def _floats(value: Any) -> jax.Array:
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 
 
-def _unwrapped(distribution: dist.Distribution) -> dist.Distribution:
+def unwrapped(distribution: dist.Distribution) -> dist.Distribution:
+    """The family under any ``expand`` and ``to_event``."""
     while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution

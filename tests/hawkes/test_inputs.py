@@ -195,7 +195,7 @@ def test_weekly_rows_give_the_same_weeks():
     found = bound(weekly)
     np.testing.assert_allclose(found.weeks.cases, bound().weeks.cases)
     np.testing.assert_allclose(found.weeks.seeds[:, 0], np.repeat([7, 14, 21], 7) / 0.5)
-    assert "weeks-split" in [notice.code for notice in bound(weekly, fit_from="2024-01-19").notices]
+    assert "spread-evenly" in [notice.code for notice in bound(weekly, fit_from="2024-01-19").notices]
 
 
 def test_missing_days_are_not_zeros():
@@ -218,3 +218,10 @@ def test_seeds_before_the_data_are_a_warning_unless_given():
 def test_initial_rt_follows_the_papers_rule():
     found = bound(initial_rt="0.5,2", susceptibles="0-9:5000,10-59:15000,60+:10000", variant="shared")
     np.testing.assert_allclose(found.dynamics.start.weight, np.array([[1.5], [6]]) / (0.5 * np.sum(MATRIX.rows)))
+
+
+def test_a_monday_that_carries_the_weekend_is_not_scaled_up():
+    dates = pd.bdate_range("2024-01-01", periods=51)
+    rows = pd.DataFrame({"date": dates, "cases": np.where(dates.weekday == 0, 300, 100) + np.arange(51) % 2})
+    found = bound(pd.concat(rows.assign(group=group) for group in MATRIX.labels), reporting_rate=1)
+    np.testing.assert_allclose(found.weeks.cases / found.weeks.exposure, 700, atol=4)

@@ -17,7 +17,7 @@ from tests import linear_gaussian
 from tests.linear_gaussian import Autoregression
 
 PROBLEM = linear_gaussian.problem()
-ENGINE = KDPF(particles=4000, replicates=12, draws=1000, lag=6)
+ENGINE = KDPF(particles=4000, chains=12, draws=1000, lag=6)
 
 
 @pytest.fixture(scope="module")
@@ -112,26 +112,31 @@ def with_value(value):
 
 
 def test_degeneracy_is_reported_with_its_date():
-    found = replace(ENGINE, replicates=2).run(with_value(40.0), Run())
-    notice = next(notice for notice in found.notices if notice.code == "filter-degenerate")
+    found = replace(ENGINE, chains=2).run(with_value(40.0), Run())
+    notice = next(notice for notice in found.notices if notice.code == "few-paths")
     assert notice.level == "unreliable" and "1970-01-07 to 1970-01-1" in notice.message
     assert found.tables["filter_steps"]["ess"].idxmin() == 12
 
 
-def test_replicates_with_nothing_in_common_are_reported():
-    draws = np.random.default_rng(0).normal(size=(4, 1, 20)) + np.zeros((4, 50, 20))
-    healthy = checks.Health(*np.full((4, 4, 30), 1000.0))
-    (notice,) = checks.notices(PROBLEM, healthy, checks.monte_carlo_errors({"rt": draws}, 100), [])
-    assert notice.code == "replicates-disagree" and "rt" in notice.message
+@pytest.mark.parametrize(
+    ("apart", "logs", "topic"),
+    [(0, 0.0, None), (20, 0.0, "about rt,"), (1, 0.0, "about the latest rt,"), (0, 5.0, "about the log likelihood")],
+)
+def test_replicates_that_disagree_are_reported(apart, logs, topic):
+    draws = np.random.default_rng(0).normal(size=(4, 50, 20))
+    draws[:, :, 20 - apart :] += 2 * np.arange(4)[:, None, None]
+    errors, latest = (checks.monte_carlo_errors({"rt": own}, 100) for own in (draws, draws[:, :, -1:]))
+    found = checks.disagreement(errors, latest, logs * np.arange(4))
+    assert [topic in notice.message for notice in found] == [True] * (topic is not None)
 
 
 def test_impossible_data_are_an_error_with_their_date():
     with pytest.raises(InferenceError, match="1970-01-13"):
-        replace(ENGINE, replicates=1).run(with_value(1e200), Run())
+        replace(ENGINE, chains=1).run(with_value(1e200), Run())
 
 
 def test_a_seed_gives_the_same_draws():
-    first, again, other = (replace(ENGINE, replicates=2).run(PROBLEM, Run(seed)).series["rt"] for seed in (5, 5, 6))
+    first, again, other = (replace(ENGINE, chains=2).run(PROBLEM, Run(seed)).series["rt"] for seed in (5, 5, 6))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
@@ -150,11 +155,11 @@ class Regimes:
         return 0
 
     def transition(self, params, state, day):
-        return numpyro.sample("regime", dist.Categorical(jnp.array([[0.9, 0.1], [0.1, 0.9]])[jnp.int32(state)]))
+        return numpyro.sample("regime", dist.Categorical(jnp.array([[0.9, 0.1], [0.1, 0.9]])[state]))
 
     def observe(self, params, state, day):
-        numpyro.deterministic("rt", jnp.array([0.5, 2.0])[jnp.int32(state)])
-        numpyro.sample("cases", dist.Cauchy(jnp.array([10.0, 50.0])[jnp.int32(state)], 1.0))
+        numpyro.deterministic("rt", jnp.array([0.5, 2.0])[state])
+        numpyro.sample("cases", dist.Cauchy(jnp.array([10.0, 50.0])[state], 1.0))
 
 
 def test_a_users_model_is_fitted():

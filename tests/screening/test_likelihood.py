@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rtjax.models.screening.binding import LEAD_DAYS
+from rtjax.models.screening.binding import LEAD_DAYS, bind
 from rtjax.models.screening.dynamics import Parameters
 from rtjax.models.screening.simulation import screen
 from rtjax.statespace import sites
@@ -83,3 +83,17 @@ def test_a_skipped_round_leaves_its_conversions_to_the_next():
     skipped = expected(settings, observations(tested, np.zeros(DAYS)))
     np.testing.assert_allclose(skipped[35:42], every[28:35] + every[35:42], rtol=3e-3)
     np.testing.assert_allclose(skipped[42:], every[42:], rtol=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("period", "days", "gaps"),
+    [
+        (7, [0, 7, 15, 21, 28], [7, 7, 8, 6, 7]),
+        (7, [0, 3, 7, 10, 13, 17, 21, 31], [7, 7, 7, 7, 6, 7, 8, 14]),
+        (3, [0, 3, 7, 10, 14], [3, 3, 4, 3, 4]),
+    ],
+)
+def test_a_round_that_slips_is_still_of_the_same_people(period, days, gaps):
+    tested = 100 * np.isin(np.arange(days[-1] + 1), days)
+    settings = model(**PANEL | SEROLOGY | {"retest_days": period})
+    assert bind(settings, observations(tested, 0 * tested), 0).gaps.tolist() == gaps

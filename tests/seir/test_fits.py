@@ -85,7 +85,6 @@ def test_bayes_factors_favour_the_true_reporting_model(rates, truth):
     table = rtjax.simulate(SIR(**changing, reporting_rate=rates), days=84)
     models = {"constant": SIR(**common), "varying": SIR(**changing)}
     result = rtjax.compare({name: rtjax.fit(table, model, engine=QUICK, horizon=10) for name, model in models.items()})
-    print(result)
     assert result.table.set_index("run")["probability"][truth] > 0.6
 
 
@@ -93,7 +92,6 @@ def test_bayes_factors_favour_the_true_reporting_model(rates, truth):
 def test_sir_compares_with_the_renewal_model_on_the_same_weeks(fit, data):
     renewal = rtjax.fit(data, generation_time="gamma:5,5", delay="fixed:0", horizon=10)
     result = rtjax.compare(fit, renewal)
-    print(result)
     assert result.table["log_bayes_factor"].min() > -15
     assert result.estimates().query("variable == 'cases'")["date"].tolist()[:-1] == data["date"].tolist()
     with pytest.raises(rtjax.InputError, match="different data"):

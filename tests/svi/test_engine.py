@@ -38,12 +38,13 @@ def test_it_reaches_the_optimum_of_its_bound(fitted):
 
 def test_it_stops_by_itself_keeps_its_trace_and_claims_no_evidence(fitted):
     assert fitted.diagnostics["converged"]
-    assert len(fitted.tables["objective"]) == fitted.diagnostics["steps"] < SVI().steps
+    assert len(fitted.tables["objective"]) == fitted.diagnostics["steps"] < SVI().max_iterations
+    assert 0 < fitted.diagnostics["warm_start_steps"] <= fitted.diagnostics["steps"] - 2 * ascent.WINDOW
     assert "lower bound" in fitted.evidence
 
 
 def test_a_run_cut_short_is_unreliable_and_follows_its_seed():
-    first, again, other = (SVI(steps=100, draws=100).run(tiny.PROBLEM, Run(seed)) for seed in (1, 1, 2))
+    first, again, other = (SVI(max_iterations=100, draws=100).run(tiny.PROBLEM, Run(seed)) for seed in (1, 1, 2))
     assert ("not-converged", "unreliable") in [(notice.code, notice.level) for notice in first.notices]
     np.testing.assert_array_equal(first.series["rt"], again.series["rt"])
     assert not np.array_equal(first.series["rt"], other.series["rt"])

@@ -9,6 +9,8 @@ from rtjax.statespace.protocol import Problem
 
 _FEW, _TOO_FEW = 50, 8
 _LARGE_ERROR = 0.35  # of a posterior sd. Four replicates that have nothing in common give 0.58.
+_LARGE_SINGLE_ERROR = 0.45  # one step's error is itself noisy
+_LARGEST_SD = 3.0
 _FIX = "Raise engine.particles, lower engine.lag, or fit a smaller model, such as one with fewer groups."
 
 
@@ -34,19 +36,28 @@ def monte_carlo_errors(draws: dict[str, np.ndarray], particles: int) -> pd.DataF
     return pd.DataFrame(rows, columns=["variable", "element", "sd", "mcse", "mcse_paper"])
 
 
-def notices(problem: Problem, health: Health, errors: pd.DataFrame, parameters: list[str]) -> tuple[Notice, ...]:
-    found = []
+def degeneracy(problem: Problem, health: Health) -> tuple[Notice, ...]:
     worth = health.effective_ancestors.sum(axis=0)
-    if worth.min() < _FEW:
-        days = problem.calendar.labels(problem.days[: len(worth)][worth < _FEW])
-        message = (
-            f"The filter degenerates: the estimates of the steps that end on {days} rest on under {_FEW} distinct "
-            f"paths, and at worst on {worth.min():.0f}. {_FIX}"
-        )
-        found.append(Notice("filter-degenerate", message, "unreliable" if worth.min() < _TOO_FEW else "warning"))
-    if names := list(dict.fromkeys(errors["variable"][errors["mcse"] > _LARGE_ERROR * errors["sd"] + 1e-9])):
-        names = [name for name in names if not name.startswith("_")] or names
-        kind = "static parameters" if set(names) <= set(parameters) else "estimates"
-        message = f"The replicates disagree about some {kind} ({', '.join(names)}); another seed will move them. {_FIX}"
-        found.append(Notice("replicates-disagree", message))
-    return tuple(found)
+    if worth.min() >= _FEW:
+        return ()
+    days = problem.calendar.labels(problem.days[: len(worth)][worth < _FEW])
+    message = (
+        f"The filter degenerates: the estimates of the steps that end on {days} rest on under {_FEW} distinct "
+        f"paths, and at worst on {worth.min():.0f}. {_FIX}"
+    )
+    return (Notice("few-paths", message, "unreliable" if worth.min() < _TOO_FEW else "warning"),)
+
+
+def disagreement(errors: pd.DataFrame, latest: pd.DataFrame, log_likelihoods: np.ndarray) -> tuple[Notice, ...]:
+    """From the errors over all steps and of the last alone, which an average would hide and users read first."""
+
+    def noisy(table: pd.DataFrame, share: float) -> list[str]:
+        names = table["variable"][table["mcse"] > share * table["sd"] + 1e-9]
+        return [name for name in dict.fromkeys(names) if not name.startswith("_")]
+
+    topics = noisy(errors, _LARGE_ERROR)
+    topics += [f"the latest {name}" for name in noisy(latest, _LARGE_SINGLE_ERROR) if name not in topics]
+    if len(log_likelihoods) > 1 and (sd := log_likelihoods.std(ddof=1)) > _LARGEST_SD:
+        topics.append(f"the log likelihood (sd {sd:.1f})")
+    message = f"The replicates disagree about {', '.join(topics)}, so another seed will give other values. {_FIX}"
+    return (Notice("filters-disagree", message),) if topics else ()

@@ -30,7 +30,7 @@ class KDPF(Settings):
     """An auxiliary particle filter that learns a few static parameters in the same pass, with fixed-lag smoothing."""
 
     particles: Annotated[int, Field(ge=10)] = setting(20_000, help="Particles in each replicate.")
-    replicates: Annotated[int, Field(ge=1, le=1000)] = setting(4, help="Independent filters, whose draws are pooled.")
+    chains: Annotated[int, Field(ge=1, le=1000)] = setting(4, help="Independent replicates of the filter, pooled.")
     draws: Count = setting(500, help="Draws kept from each replicate, and at most one for each particle.")
     lag: Annotated[int, Field(ge=0)] = setting(28, help="Days of later data that each day's estimate uses.")
     discount: Annotated[float, Field(ge=0.5, le=1)] = setting(
@@ -48,18 +48,19 @@ class KDPF(Settings):
         draws, replicates = min(self.draws, self.particles), []
         with jax.enable_x64(True):
             _require_continuous(problem)
-            memory.require_room(self.particles, self._bytes_per_particle(problem) * parallel.workers(self.replicates))
-            seeds = list(rng.integers(2**32, size=(self.replicates, 2)))
-            run.progress("Filtering", 0, self.replicates)
+            memory.require_room(self.particles, self._bytes_per_particle(problem) * parallel.workers(self.chains))
+            seeds = list(rng.integers(2**32, size=(self.chains, 2)))
+            run.progress("Filtering", 0, self.chains)
             for one in parallel.spread(lambda seed: replicate(problem, method, self.lag, draws, seed), seeds):
                 replicates.append(one)
-                run.progress("Filtering", len(replicates), self.replicates)
+                run.progress("Filtering", len(replicates), self.chains)
             pooled = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
             predicted = {name: predict(distribution, rng) for name, distribution in pooled.observed.items()}
 
         fitted = {name: values[:, :, : problem.fitted_steps] for name, values in pooled.outputs.items()}
         static = {name: values[:, :, None] for name, values in pooled.parameters.items() if values.size}
         errors = checks.monte_carlo_errors(fitted | static, self.particles)
+        latest = checks.monte_carlo_errors({name: own[:, :, -1:] for name, own in fitted.items()}, self.particles)
         logs = pooled.log_likelihood
         diagnostics = {
             "log_likelihood": float(special.logsumexp(logs) - np.log(len(logs))),
@@ -73,7 +74,7 @@ class KDPF(Settings):
             tables={"filter_steps": checks.by_step(problem, pooled.health), "monte_carlo_error": errors},
             evidence=_NO_EVIDENCE,
             diagnostics=diagnostics,
-            notices=checks.notices(problem, pooled.health, errors, list(static)),
+            notices=(*checks.degeneracy(problem, pooled.health), *checks.disagreement(errors, latest, logs)),
         )
 
     def _bytes_per_particle(self, problem: Problem) -> int:

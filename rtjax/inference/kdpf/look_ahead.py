@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from rtjax.inference.particle.propagation import FromNoise, or_impossible
-from rtjax.statespace import sites
+from rtjax.statespace import samplers, sites
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 _BLIND_SHARE = 0.1  # so no second-stage weight is over ten times what a bootstrap filter would give
@@ -38,10 +38,7 @@ def guess(
     fallback = FromNoise(None, key)
 
     def typical(name: str, distribution: dist.Distribution) -> jax.Array:
-        base = distribution
-        while isinstance(base, dist.Independent | dist.ExpandedDistribution):
-            base = base.base_dist
-        if distribution.support.is_discrete and not isinstance(base, _COUNTS):
+        if distribution.support.is_discrete and not isinstance(samplers.unwrapped(distribution), _COUNTS):
             return fallback(name, distribution)  # the mean of a regime or a category is no value that it can take
         try:
             return jnp.broadcast_to(distribution.mean, distribution.shape())

@@ -34,10 +34,14 @@ class SVI(Settings):
     """A full-covariance Gaussian fitted by stochastic gradients, for models whose transitions draw counts."""
 
     estimator: Form = setting("leave-one-out", help="The gradient's form: leave-one-out, or the noisier paper.")
-    warmup: bool = setting(True, help="Begin with a biased gradient of little noise, which treats counts as normal.")
+    warm_start: bool = setting(
+        True, help="Begin with a biased gradient of little noise, which treats counts as normal."
+    )
     batch: Annotated[int, Field(ge=8, le=4096, multiple_of=2)] = setting(32, help="Runs of the model in each step.")
     learning_rate: Annotated[float, Field(gt=0, le=1)] = setting(0.4, help="The first step size, in posterior sds.")
-    steps: Annotated[int, Field(ge=100, le=1_000_000)] = setting(5000, help="The most steps, if it does not converge.")
+    max_iterations: Annotated[int, Field(ge=100, le=1_000_000)] = setting(
+        5000, help="The most steps, if it does not converge."
+    )
     draws: Annotated[int, Field(ge=100, le=100_000)] = setting(1000, help="Draws to keep.")
 
     def run(self, problem: Problem, run: Run) -> Posterior:
@@ -53,12 +57,13 @@ class SVI(Settings):
                     f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {size}. "
                     "Fit fewer days, or use another engine."
                 )
-            gaussian, trace, converged = self._ascend(layout, model, fitted, size, run, rng)
+            gaussian, trace, warm_steps, converged = self._ascend(layout, model, fitted, size, run, rng)
             gaps, parameters, outputs, observed = self._draw(layout, model, series, problem.fitted_steps, gaussian, rng)
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
         diagnostics = {
             "converged": converged,
             "steps": len(trace),
+            "warm_start_steps": warm_steps,
             "skipped_steps": int(np.isnan(trace).sum()),
             "objective": float(np.nanmean(trace[-ascent.WINDOW :])),
             "bound_gap": float(np.median(gaps)),
@@ -74,7 +79,7 @@ class SVI(Settings):
 
     def _ascend(
         self, layout: Layout, model: StateSpaceModel, series: Series, size: int, run: Run, rng: np.random.Generator
-    ) -> tuple[Gaussian, np.ndarray, bool]:
+    ) -> tuple[Gaussian, np.ndarray, int, bool]:
         """Each window that gains next to nothing lowers the rate. Two such end the warm-up, two more the ascent.
 
         One that clearly loses ground is undone with the one before it, where the trouble may have begun.
@@ -82,10 +87,11 @@ class SVI(Settings):
         before = state = ascent.init(first_guess(layout, model, series, size))
         climb = partial(ascent.climb, layout, self.estimator, self.batch, model, series)
         windows: list[np.ndarray] = []
-        stalls, earlier, best, rate = 0, -np.inf, -np.inf, np.float64(self.learning_rate)
-        while stalls < _STALLS and len(windows) * ascent.WINDOW < self.steps:
-            warming = np.bool_(self.warmup and stalls < _WARMUP_STALLS)
+        stalls, warm_steps, earlier, best, rate = 0, 0, -np.inf, -np.inf, np.float64(self.learning_rate)
+        while stalls < _STALLS and len(windows) * ascent.WINDOW < self.max_iterations:
+            warming = np.bool_(self.warm_start and stalls < _WARMUP_STALLS)
             moved, values = climb(state, rate, _key(rng), warming)
+            warm_steps += ascent.WINDOW * int(warming)
             windows.append(np.asarray(values))
             level, spread = _level(windows[-1])
             if level < best - max(spread / 2, 1.0):
@@ -96,9 +102,9 @@ class SVI(Settings):
                 before, state, earlier, best = state, moved, best, max(best, level)
             if rate < _LEAST_RATE * self.learning_rate:
                 break
-            run.progress("svi", min(len(windows) * ascent.WINDOW, self.steps), self.steps)
-        run.progress("svi", self.steps, self.steps)
-        return state.gaussian, np.concatenate(windows), stalls == _STALLS
+            run.progress("svi", min(len(windows) * ascent.WINDOW, self.max_iterations), self.max_iterations)
+        run.progress("svi", self.max_iterations, self.max_iterations)
+        return state.gaussian, np.concatenate(windows), warm_steps, stalls == _STALLS
 
     def _draw(
         self,
@@ -154,7 +160,9 @@ def _paths(layout: Layout, model: StateSpaceModel, series: Series, vectors: jax.
 def _cautions(diagnostics: dict[str, Any]) -> Iterator[Notice]:
     if not diagnostics["converged"]:
         message = f"The objective had not settled after {diagnostics['steps']} steps."
-        yield Notice("not-converged", f"{message} Raise engine.steps, or lower engine.learning_rate.", "unreliable")
+        yield Notice(
+            "not-converged", f"{message} Raise engine.max_iterations, or lower engine.learning_rate.", "unreliable"
+        )
     if diagnostics["bound_gap"] > _LOOSE:
         message = (
             f"The bound that svi maximises is loose by at least {diagnostics['bound_gap']:.1f}, because it does not "

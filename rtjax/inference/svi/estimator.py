@@ -56,8 +56,10 @@ def _whole_series(rewards: jax.Array) -> jax.Array:
 
     That mean holds the run itself, which shrinks the estimate by (b - 1) / b. This undoes the shrinking.
     """
-    totals = rewards.sum(axis=-1, keepdims=True)
-    return (totals - totals.mean()) * totals.size / (totals.size - 1)
+    batch = rewards[..., 0].size
+    # Only the draws of ``initial`` can change the density of the static sites.
+    totals = rewards[..., 1:].sum(axis=-1, keepdims=True) + jnp.zeros_like(rewards).at[..., 0].set(rewards[..., 0])
+    return (totals - totals.mean(axis=(0, 1))) * batch / (batch - 1)
 
 
 def _later_days(rewards: jax.Array) -> jax.Array:

@@ -17,6 +17,8 @@ _AROUND_STEADY = np.array([0.3, 3.0])
 
 
 class Bound(NamedTuple):
+    members: dict[str, tuple]
+    """The data's groups within each modelled one; None stands for data without groups."""
     structure: Structure
     weeks: Weeks
     dynamics: Dynamics
@@ -46,7 +48,7 @@ def bind(settings: HawkesSettings, observations: Observations, horizon: int) -> 
     median_delay = int(np.searchsorted(np.cumsum(settings.delay.pmf()), 0.5))
     notices = (*_about_labels(settings, observations), *groups.notices, *weeks.notices)
     partial_from = observations.last_day - median_delay + 1
-    return Bound(groups, weeks, dynamics, series, days, observations.calendar, partial_from, notices)
+    return Bound(members, groups, weeks, dynamics, series, days, observations.calendar, partial_from, notices)
 
 
 def assemble(settings: HawkesSettings, groups: Structure, seeds: np.ndarray) -> Dynamics:

@@ -102,7 +102,7 @@ class Dynamics:
         numpyro.deterministic("rt", _product(self.contacts.T, (weight * susceptibles / self.population)[:, None])[:, 0])
         numpyro.deterministic("weight", weight)
         numpyro.deterministic("pressure", jnp.stack(pressures))
-        numpyro.deterministic("susceptibles", susceptibles)
+        numpyro.deterministic("susceptible", susceptibles)
         if self.record_parents:
             numpyro.deterministic("links", links)
         return state.after(infections, self.kernels)._replace(weight=weight, susceptibles=susceptibles)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.errors import Notice
+from rtjax.growth import exact_growth_rate
 from rtjax.models.hawkes.binding import Bound
 from rtjax.models.hawkes.dynamics import WEEK
 from rtjax.posterior import Posterior
@@ -17,12 +18,12 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     dynamics, groups = bound.dynamics, bound.structure.groups
     infections = raw["infections"]  # like the others here: (chain, draw, week, day of the week, group)
     weight = np.broadcast_to(raw["weight"][..., None, :], infections.shape)
-    left = raw["susceptibles"][..., None, :] + infections.sum(axis=3, keepdims=True) - infections.cumsum(axis=3)
+    left = raw["susceptible"][..., None, :] + infections.sum(axis=3, keepdims=True) - infections.cumsum(axis=3)
     risk = weight * (left + infections / 2) / dynamics.population  # at midday
     intensity = risk * (raw["pressure"] @ dynamics.contacts.T)
     shares = _shares(infections + 1e-6 * _shares(intensity + 1e-30))  # on a day without infections, the expected ones
 
-    daily = {"infections": infections, "intensity": intensity, "susceptibles": left}
+    daily = {"infections": infections, "intensity": intensity, "susceptible": left}
     weekly = {
         "cases": np.round(raw["cases"] / bound.series.inputs.exposure),
         "weekly_infections": raw["weekly_infections"],
@@ -31,11 +32,14 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     series = {name: _unfolded(_with_all(draws, (draws * shares).sum(-1))) for name, draws in rates.items()}
     series |= {name: _unfolded(_with_all(draws, draws.sum(-1))) for name, draws in daily.items()}
     series |= {name: _on_last_day(_with_all(draws, draws.sum(-1))) for name, draws in weekly.items()}
+    # A group's Rt counts infections in all groups, so only the overall one gives a rate of growth.
+    series["growth_rate"] = np.full_like(series["rt"], np.nan)
+    series["growth_rate"][..., -1] = exact_growth_rate(series["rt"][..., -1], dynamics.kernels.pressure[1:, 0])
 
     days = np.arange(bound.weeks.first_day, bound.days[-1] + 1)
     unstructured = groups == ("all",)
     if unstructured:
-        del series["susceptibles"], series["weight"]
+        del series["susceptible"], series["weight"]
     return replace(
         posterior,
         days=days,
@@ -43,7 +47,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         groups=() if unstructured else (*groups, "all"),
         parameters={name: posterior.parameters[name] for name in dynamics.ranges._fields},
         matrices={} if unstructured else _links(bound, raw),
-        tables=_labelled(bound, posterior.tables) | {"fitted_data": _fitted_data(bound)},
+        tables=_labelled(bound, posterior.tables) | {"fitted_data": _fitted_data(bound)} | _members(bound),
         notices=(*bound.notices, *posterior.notices, *_misfit(bound, weekly["cases"])),
         partial_from=bound.partial_from,
     )
@@ -99,6 +103,13 @@ def _fitted_data(bound: Bound) -> pd.DataFrame:
     return wide.melt(var_name="group", value_name="cases", ignore_index=False).dropna().reset_index()
 
 
+def _members(bound: Bound) -> dict[str, pd.DataFrame]:
+    """Which of the data's groups make up each reported one, for scoring forecasts against the same sums."""
+    pairs = [(group, part) for group, parts in bound.members.items() for part in parts if part is not None]
+    pairs += [("all", part) for group, part in pairs if group != "all"]
+    return {"group_members": pd.DataFrame(pairs, columns=["group", "member"])} if pairs else {}
+
+
 def _misfit(bound: Bound, predicted: np.ndarray) -> list[Notice]:
     """Weeks far from what the fit itself says of them, as after a backlog, an import or wrong seeds."""
     observed = bound.weeks.cases / bound.weeks.exposure
@@ -110,4 +121,4 @@ def _misfit(bound: Bound, predicted: np.ndarray) -> list[Notice]:
     groups = ", ".join(np.array(bound.structure.groups)[outside.any(axis=0)])
     weeks = bound.calendar.labels(bound.days[: len(observed)][outside.any(axis=1)])
     message = f"The model cannot reproduce the cases of {groups} in the weeks ending {weeks}. Check them for backlogs."
-    return [Notice("weeks-misfit", message)]
+    return [Notice("poor-fit", message)]

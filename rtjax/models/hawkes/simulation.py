@@ -34,7 +34,7 @@ class Epidemic(NamedTuple):
         dates = pd.date_range(_START, periods=len(self.cases), freq="7D")
         rows = pd.MultiIndex.from_product([dates, groups], names=["date", "group"])
         truth = {"true_rt": self.rt, "true_weight": self.weight, "true_weekly_infections": self.infections}
-        columns = {"cases": self.cases} | truth | {"true_susceptibles": self.susceptibles}
+        columns = {"cases": self.cases} | truth | {"true_susceptible": self.susceptibles}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, rows).reset_index()
 
 
@@ -59,7 +59,7 @@ def simulate(settings: HawkesSettings, scenario: str, days: int, seed: int) -> p
     else:
         weights = random_walk(np.full(count, 1.1 * steady), _SMOOTHNESS, weeks, rng)
     table = epidemic(dynamics, weights, _DISPERSION, rng).table(groups.groups)
-    return table.drop(columns=["group", "true_weight", "true_susceptibles"]) if unstructured else table
+    return table.drop(columns=["group", "true_weight", "true_susceptible"]) if unstructured else table
 
 
 def random_walk(first: np.ndarray, smoothness: float, weeks: int, rng: np.random.Generator) -> np.ndarray:

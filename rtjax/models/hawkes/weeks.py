@@ -52,11 +52,14 @@ def lay_out(settings: HawkesSettings, observations: Observations, members: dict[
         message = f"Not fitted, as they are negative or cover under {_FEWEST_DAYS} days: the cases of {where(~used)}."
         notices.append(Notice("weeks-missing", message))
     if (short := used & (days_seen < WEEK)).any():
-        message = f"Days are missing for {where(short)}. The other days are fitted; if those had no cases, write 0."
+        message = (
+            f"Days are missing for {where(short)}, so those weeks were scaled up to seven days. If the days had no "
+            "cases, use --set data.gaps=zeros; if their cases are in the next row, data.gaps=sums."
+        )
         notices.append(Notice("weeks-incomplete", message))
     if split := _split_rows(observations, first, members):
         message = f"Rows that reach into two weeks were spread evenly over their days: {calendar.labels(split)}."
-        notices.append(Notice("weeks-split", message))
+        notices.append(Notice("spread-evenly", message))
     return Weeks(first, np.where(used, cases, np.nan), np.where(used, days_seen / WEEK, 1.0), seeds, tuple(notices))
 
 
@@ -107,7 +110,8 @@ def _seeds(
 ) -> tuple[np.ndarray, list[Notice]]:
     """The paper's H0: a day's infections are the cases of one usual delay later, over the reporting rate."""
     if settings.seeds is not None:
-        return np.repeat(_given_seeds(settings, groups), WEEK, axis=0) / WEEK, []
+        message = f"The fit begins with the given seeds, and assumes a reporting_rate of {settings.reporting_rate:g}."
+        return np.repeat(_given_seeds(settings, groups), WEEK, axis=0) / WEEK, [Notice("seeded", message, "note")]
     wanted = np.arange(lead - seed_days(settings), lead) + _usual_delay(settings)
     seeds = np.zeros((len(wanted), len(groups)))
     for index, cases in enumerate(daily.T):

@@ -30,6 +30,7 @@ class Bound(NamedTuple):
     series: Series
     days: np.ndarray
     rows: Rows
+    gaps: np.ndarray
     lag: int
     """The age by which half of what the tests will tell of a cohort is known."""
 
@@ -55,7 +56,7 @@ def bind(settings: ScreeningSettings, observations: Observations, horizon: int) 
         past=by_step(past),
     )
     past_positive = _of_the_past(positive[None], len(days))[0]
-    remembers = np.max(past / design.scale) > 0.01 * design.curves.max()
+    remembers = settings.population is not None and np.max(past / design.scale) > 0.01 * design.curves.max()
     dynamics = Dynamics(
         process=Process.of(settings.kernel, settings.length_scale),
         amplitude=settings.amplitude,
@@ -75,7 +76,9 @@ def bind(settings: ScreeningSettings, observations: Observations, horizon: int) 
     )
     usual = design.curves[np.bincount(design.kind).argmax()]
     lag = int(np.argmax(usual >= usual.max() / 2)) if usual[-1] else _median(usual)
-    return Bound(settings, observations, dynamics, pad(series, len(days) + -len(days) % 32), days, rows, lag)
+    return Bound(
+        settings, observations, dynamics, pad(series, len(days) + -len(days) % 32), days, rows, design.gaps, lag
+    )
 
 
 def _memory(curves: np.ndarray, least: int, steps: int) -> int:

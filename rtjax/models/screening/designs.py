@@ -1,5 +1,6 @@
 """Each design as weights on the cohorts of infections, with the times of conversion and reversion summed out."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ class Design(NamedTuple):
     curves: np.ndarray  # (kind, age)
     kind: np.ndarray  # (row,)
     scale: np.ndarray  # (row,)
+    gaps: np.ndarray  # (row,): days since the same people were tested; infinite if they were not
 
 
 def design_of(settings: ScreeningSettings, rows: Rows) -> Design:
@@ -35,26 +37,49 @@ def design_of(settings: ScreeningSettings, rows: Rows) -> Design:
         return np.convolve(daily, np.full(span, 1 / span))[:AGES]
 
     kinds, kind = np.unique(np.column_stack([gaps, rows.span]), axis=0, return_inverse=True)
-    return Design(np.array([curve(gap, int(span)) for gap, span in kinds]), kind.ravel(), scale)
+    return Design(np.array([curve(gap, int(span)) for gap, span in kinds]), kind.ravel(), scale, gaps)
+
+
+@dataclass
+class _Group:
+    last_tested: float
+    left: float = 1.0
 
 
 def _rounds(settings: ScreeningSettings, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """For each row: the days since its group was last tested, and the share of people whom those tests leave.
 
-    This is the sequential likelihood's conditioning on earlier results. Rows a whole number of ``retest_days`` apart
-    are of one group. Its share left is a product over its earlier rounds, which false positives do not lower.
+    This is the sequential likelihood's conditioning on earlier results. A group's share left is a product over its
+    earlier rounds, which false positives do not lower.
     """
     period, first = settings.retest_days or 1, int(rows.day[0] - rows.span[0]) + 1
-    before = first + (np.arange(period) - first) % period - period
-    last_tested = np.full(period, -np.inf) if settings.first_round else before.astype(float)
-    remaining = np.ones(period)
+    covered = [range(day - span + 1, day + 1) for day, span in zip(rows.day, rows.span, strict=True)]
+    test_days = {day for days in covered for day in days}
+    groups: list[_Group] = []
     gaps, left = np.empty((2, len(rows.day)))
-    for row, (day, span, tested, positive) in enumerate(zip(*rows, strict=True)):
-        gaps[row] = max(day - last_tested[day % period], period) if span <= period else period
-        left[row] = min(remaining[day % period], 1.0)
-        for covered in range(day - span + 1, day + 1):
-            last_tested[covered % period] = covered
+    for row, (days, tested, positive) in enumerate(zip(covered, rows.tested, rows.positive, strict=True)):
+        for day in days:
+            group = _due(groups, day, period, test_days) if day >= first + period else None
+            if group is None:
+                groups.append(group := _Group(-np.inf if settings.first_round else day - period))
+            gaps[row], left[row], group.last_tested = day - group.last_tested, min(group.left, 1.0), day
             if not np.isnan(positive):
                 # If all were positive, whoever is tested next is new; half a person keeps the share above zero.
-                remaining[covered % period] *= max(tested - positive, 0.5) / tested / settings.specificity
+                group.left *= max(tested - positive, 0.5) / tested / settings.specificity
     return gaps, left
+
+
+def _due(groups: list[_Group], day: int, period: int, test_days: set[int]) -> _Group | None:
+    """The group tested one period ago; or else, of those that miss their own day, the one closest to its schedule."""
+
+    def off_schedule(group: _Group) -> tuple[float, float]:
+        gap = day - group.last_tested
+        return min(gap % period, -gap % period), gap
+
+    free = [
+        group
+        for group in groups
+        if day - group.last_tested == period
+        or (day - group.last_tested > period / 2 and group.last_tested + period not in test_days)
+    ]
+    return min(free, key=off_schedule, default=None)

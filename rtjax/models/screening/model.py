@@ -18,7 +18,7 @@ from rtjax.statespace.protocol import Problem
 class Screening(ScreeningSettings):
     """Rt from the few positives of a testing programme at a school, workplace or town."""
 
-    engines: ClassVar[tuple[str, ...]] = ("laplace", "svi", "pmmh", "nuts")
+    engines: ClassVar[tuple[str, ...]] = ("laplace", "svi", "pmmh", "nuts", "particle", "kdpf")
     scenarios: ClassVar[tuple[str, ...]] = tuple(simulation.SCENARIOS)
 
     @property

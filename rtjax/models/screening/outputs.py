@@ -23,7 +23,9 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         "growth_rate": exact_growth_rate(raw["rt"], bound.dynamics.generation_time),
         "positive": np.where(np.isin(posterior.days, bound.rows.day), raw["positive"], np.nan),
     }
-    if bound.settings.population is not None:
+    # With a test that never reverts, prevalence needs the share infected long ago, which only some designs can tell.
+    knows_all = bound.dynamics.past_infected is not None or not bound.dynamics.positive[-1]
+    if bound.settings.population is not None and knows_all:
         series["prevalence"] = raw["prevalence"]
     return replace(
         posterior,
@@ -39,6 +41,14 @@ def _about_settings(bound: Bound) -> Iterator[Notice]:
     if not (settings.test or settings.test_onset or settings.positivity):
         message = "No test was named, so it was taken to be PCR for SARS-CoV-2. Set test, test_onset or positivity."
         yield Notice("assumed-test", message)
+    irregular = np.isfinite(bound.gaps) & (bound.gaps != settings.retest_days) & np.isfinite(bound.rows.positive)
+    if irregular.any():
+        message = (
+            f"The tests of {bound.observations.calendar.labels(bound.rows.day[irregular])} are off the schedule of "
+            f"retest_days={settings.retest_days}. Each was taken to be of the group that was due, last tested "
+            f"{bound.gaps[irregular].min():g} to {bound.gaps[irregular].max():g} days before."
+        )
+        yield Notice("irregular-rounds", message)
     owners = {"tested_fraction": "uniform", "test_delay": "uniform"}
     owners |= {"retest_days": "longitudinal", "first_round": "longitudinal"}
     if unused := [name for name, design in owners.items() if getattr(settings, name) and design != settings.design]:
