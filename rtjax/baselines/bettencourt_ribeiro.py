@@ -8,11 +8,10 @@ from scipy import special
 
 from rtjax.baselines.incidence import Windowed
 from rtjax.data.observations import Observations
+from rtjax.draws import poisson
 from rtjax.posterior import Posterior
 from rtjax.protocols import Run
 from rtjax.settings import Count, setting
-
-_LARGEST_MEAN = 1e15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +46,11 @@ class BettencourtRibeiro(Windowed):
         factor[:, days] = np.where(
             above > 1e-300, special.gammainccinv(shape[valid], levels * above) / rate[valid], least
         )
-        counts[:, days] = rng.poisson(np.minimum(factor[:, days] * before[valid], _LARGEST_MEAN))
+        counts[:, days] = poisson(factor[:, days] * before[valid], rng)
         if valid[-1]:
             today = np.full(self.draws, cases[-1])
             for day in range(len(cases), len(cases) + horizon):
-                today = counts[:, day] = rng.poisson(np.minimum(factor[:, days[-1]] * today, _LARGEST_MEAN))
+                today = counts[:, day] = poisson(factor[:, days[-1]] * today, rng)
         growth = self._dated(np.log(factor[:, : len(cases)]), horizon)
         series = {"rt": np.maximum(1 + period * growth, 0), "growth_rate": growth}
         if np.all(observations.counts(data.role).span == 1):  # daily predictions would not match longer rows

@@ -9,6 +9,7 @@ from scipy import special
 from rtjax.baselines.incidence import Incidence, Windowed
 from rtjax.data.cleaning import future_rows
 from rtjax.data.observations import Observations
+from rtjax.draws import poisson
 from rtjax.errors import Notice
 from rtjax.growth import exact_growth_rate
 from rtjax.posterior import QUANTILES, Posterior
@@ -16,7 +17,6 @@ from rtjax.protocols import Run
 from rtjax.settings import Positive, setting
 
 _WIDEST = 0.3  # EpiEstim's limit for the posterior's coefficient of variation
-_LARGEST_MEAN = 1e15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class Cori(Windowed):
         rng, valid = np.random.default_rng(run.seed), np.isfinite(shape)
         rt, counts = np.full((2, self.draws, len(shape)), np.nan)
         rt[:, valid] = rng.gamma(shape[valid], 1 / rate[valid], (self.draws, valid.sum()))
-        counts[:, valid] = rng.poisson(np.minimum(rt[:, valid] * pressure[valid], _LARGEST_MEAN))
+        counts[:, valid] = poisson(rt[:, valid] * pressure[valid], rng)
         latest = rt[:, valid][:, -1:] if valid.any() else rt[:, :0]
         counts = np.hstack([counts, self._project(data, weights, latest, horizon, rng)])
         rt = self._dated(rt, horizon)
@@ -70,7 +70,7 @@ class Cori(Windowed):
         cases[:, :memory] = np.pad(data.local + data.imported, (memory, 0))[-memory:]
         for day in range(horizon):
             mean = rt[:, 0] * (cases[:, day : day + memory] @ weights[:0:-1])
-            local[:, day] = rng.poisson(np.minimum(mean, _LARGEST_MEAN))
+            local[:, day] = poisson(mean, rng)
             cases[:, day + memory] = local[:, day] + rng.poisson(imports, self.draws)
         return local
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-_LARGEST_RATE = 1e15
+from rtjax.draws import poisson
 
 
 def predict(distribution: dist.Distribution, rng: np.random.Generator) -> np.ndarray:
@@ -19,20 +19,15 @@ def predict(distribution: dist.Distribution, rng: np.random.Generator) -> np.nda
         distribution = distribution.base_dist
     if isinstance(distribution, dist.GammaPoisson):
         shape, rate = np.asarray(distribution.concentration, float), np.asarray(distribution.rate, float)
-        return _poisson(rng.gamma(*np.broadcast_arrays(shape, 1 / rate)), rng)
+        return poisson(rng.gamma(*np.broadcast_arrays(shape, 1 / rate)), rng)
     if isinstance(distribution, dist.Poisson):
-        return _poisson(np.asarray(distribution.rate, float), rng)
+        return poisson(np.asarray(distribution.rate, float), rng)
     if isinstance(distribution, dist.BinomialProbs | dist.BinomialLogits):
         trials = np.asarray(distribution.total_count).astype(np.int64)
         return rng.binomial(trials, np.clip(np.nan_to_num(np.asarray(distribution.probs, float)), 0, 1)).astype(float)
     if isinstance(distribution, dist.Normal):
         return rng.normal(np.asarray(distribution.loc), np.asarray(distribution.scale))
     return _by_jax(distribution, rng)
-
-
-def _poisson(rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    drawable = rate < _LARGEST_RATE
-    return np.where(drawable, rng.poisson(np.where(drawable, rate, 0.0)), rate)
 
 
 def _by_jax(distribution: dist.Distribution, rng: np.random.Generator) -> np.ndarray:

@@ -61,6 +61,11 @@ class History(NamedTuple):
         return History(jnp.concatenate([newest[None], self.values[:-1]]))
 
 
+def is_history(node: Any) -> bool:
+    """As ``is_leaf``, it keeps a ``History`` whole."""
+    return isinstance(node, History)
+
+
 class Series(NamedTuple):
     """Everything that is known step by step. Each leaf's first axis is the step."""
 

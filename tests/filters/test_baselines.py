@@ -47,7 +47,7 @@ def test_gseir_fit_forecasts_its_own_equations():
 
 def test_a_curve_that_misses_says_so():
     data = rtjax.simulate("sird", days=100)
-    assert "poor-curve" in support.messages(rtjax.fit(data, SIRFit(population=1e6)))
+    assert "poor-fit" in support.messages(rtjax.fit(data, SIRFit(population=1e6)))
     never = rtjax.fit(data.assign(recovered=0, deaths=0, active=1000 + 10 * data.index), SIRFit(population=1e6))
     assert "recovery_rate" in support.messages(never)["rate-at-limit"]
 

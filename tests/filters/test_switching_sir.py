@@ -49,6 +49,30 @@ def test_without_recoveries_rt_is_finite_and_doubted():
     assert np.isfinite(support.rows_of(fit)["upper_95"]).all()
 
 
+def test_a_doubtful_recovery_rate_keeps_its_moments_and_stays_above_zero():
+    rng, count = np.random.default_rng(0), 40_000
+    gamma = rng.choice([0.002, 0.01, 0.05], count)
+    now = forecasting.Members(np.full(count, 1e3), np.zeros(count), rng.uniform(0.1, 0.2, count), gamma)
+    later = forecasting.ensemble(now, forecasting.Trend(0, 0, 0, 0), 1e6, 1, rng).recovery_rate
+    assert later.min() > 0
+    assert later.mean() == pytest.approx(gamma.mean(), abs=4 * gamma.std() / count**0.5)
+
+
+def test_a_days_infections_are_those_that_end_on_it():
+    active = 1e4 * 1.2 ** np.arange(15)
+    data = support.frame(active.round(), (0.1 * (active.cumsum() - active)).round())
+    fit = rtjax.fit(data, MODEL, settings={"population": 1e9}, horizon=0)
+    # A day too early would be 20% too high. The grid's cells are 8% of the rate wide.
+    np.testing.assert_allclose(support.rows_of(fit, "infections")["median"][-8:], 0.3 * active[-9:-1], rtol=0.08)
+
+
+@pytest.mark.parametrize("model", [MODEL, rtjax.models.SIRD(population=1e6), rtjax.baselines.SIRFit(population=1e6)])
+def test_days_of_incomplete_last_rows_are_not_called_estimates(model):
+    data = DATA.assign(recovered=DATA["recovered"].where(DATA.index < len(DATA) - 2))
+    kinds = support.rows_of(rtjax.fit(data, model, horizon=5), "active")["kind"]
+    assert list(kinds[-8:]) == ["estimate", "partial", "partial", *["forecast"] * 5]
+
+
 def test_the_chain_is_the_papers():
     moves = grids.chain(np.arange(4.0), None, 0.9).moves
     np.testing.assert_allclose(moves, [[0.9, 0.1, 0, 0], [0.05, 0.9, 0.05, 0], [0, 0.05, 0.9, 0.05], [0, 0, 0.1, 0.9]])

@@ -48,7 +48,7 @@ class _CurveFit(Settings):
         rows = data.days[first + 1 :] - data.days[first]
         if len(rows) * len(self.fitted) <= len(self.ranges):
             raise InputError(f"{observations.source} has too few rows after its first active case. Give more days.")
-        days = np.arange(data.days[first], data.days[-1] + horizon + 1)
+        days = np.arange(data.days[first], observations.last_day + horizon + 1)
         reported = np.concatenate([getattr(data, name)[first + 1 :] for name in self.fitted])
         start, scale = np.array([data.active, data.recovered, data.deaths])[:, first], np.linalg.norm(reported)
 
@@ -106,6 +106,7 @@ class _CurveFit(Settings):
                 "least_squares": dict(zip(self.ranges, np.exp(best.x).tolist(), strict=True)),
             },
             notices=(*data.notices, *_cautions(error, best.success, at_limit)),
+            partial_from=int(data.days[-1]) + 1,
         )
 
 
@@ -125,7 +126,7 @@ def _cautions(error: float, converged: bool, at_limit: list[str]) -> list[Notice
             f"The curve misses the active cases by {error:.0%}: constant rates do not describe these data. Use "
             "--start to fit only the latest phase, or the model switching-sir."
         )
-        notices.append(Notice("poor-curve", message))
+        notices.append(Notice("poor-fit", message))
     return notices
 
 

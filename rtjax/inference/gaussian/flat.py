@@ -13,7 +13,8 @@ from rtjax.errors import InputError
 from rtjax.statespace import sites
 from rtjax.statespace.noise import from_normal
 from rtjax.statespace.parameters import constrain, free_shape
-from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
+from rtjax.statespace.samplers import unwrapped
 
 _BERNOULLI = (dist.BernoulliProbs, dist.BernoulliLogits)
 _SWITCHES = (dist.CategoricalProbs, dist.CategoricalLogits, *_BERNOULLI)
@@ -67,9 +68,7 @@ class Fill:
 
 def moments_of(name: str, distribution: dist.Distribution) -> tuple[jax.Array, jax.Array]:
     """The mean and the variance of a site whose elements are independent, in the site's shape."""
-    base = distribution
-    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
-        base = base.base_dist
+    base = unwrapped(distribution)
     try:
         if not base.event_shape:
             return jnp.broadcast_to(base.mean, distribution.shape()), jnp.broadcast_to(
@@ -81,10 +80,6 @@ def moments_of(name: str, distribution: dist.Distribution) -> tuple[jax.Array, j
         f"A Gaussian filter needs independent values with a mean and a variance, which the site {name!r} "
         f"({type(base).__name__}) does not give. Use another distribution there, or the engine pmmh."
     )
-
-
-def _is_history(node: Any) -> bool:
-    return isinstance(node, History)
 
 
 @jax.tree_util.register_static
@@ -113,7 +108,7 @@ class Flat:
     def pack(self, state: PyTree) -> tuple[jax.Array, jax.Array]:
         """The regime and the vector of a state."""
         regime, vector = [jnp.zeros(0, int)], [jnp.zeros(0)]
-        for (kind, _), part in zip(self.parts, jax.tree.leaves(state, is_leaf=_is_history), strict=True):
+        for (kind, _), part in zip(self.parts, jax.tree.leaves(state, is_leaf=is_history), strict=True):
             values = jnp.log(part.values) if kind == "history" else jnp.ravel(part)
             (vector if kind in ("float", "history") else regime).append(values)
         return jnp.concatenate(regime, dtype=int), jnp.concatenate(vector, dtype=float)
@@ -146,12 +141,12 @@ def flat_of(model: StateSpaceModel, series: Series) -> Flat:
     switching = bool(first.sites.switches or later.sites.switches)
 
     def describe(part: Any) -> tuple[str, tuple[int, ...]]:
-        if _is_history(part):
+        if is_history(part):
             return "history", part.values.shape
         dtype = np.dtype(jnp.result_type(part))
         return dtype.name if switching and dtype.kind in "iub" else "float", jnp.shape(part)
 
-    parts, tree = jax.tree.flatten(step.value, is_leaf=_is_history)
+    parts, tree = jax.tree.flatten(step.value, is_leaf=is_history)
     return Flat(
         tree=tree,
         parts=tuple(map(describe, parts)),

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from rtjax.errors import InferenceError, Notice
+from rtjax.inference import weights
 from rtjax.protocols import Run
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
@@ -66,18 +67,17 @@ def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: i
             )
         if settled or batch == _MOST_BATCHES - 1:
             pooled.append((thetas, logs))
-            if _effective(np.concatenate([part for _, part in pooled])) >= _WANTED:
+            if weights.effective(np.concatenate([part for _, part in pooled])) >= _WANTED:
                 break
         else:
-            power = _flattening(logs)
+            power = weights.tempering(logs, np.isfinite(logs).sum() / 4)
             proposal, settled = _fitted(thetas, special.softmax(power * logs), rng), power == 1
         thetas = proposal.rvs(_BATCH).reshape(_BATCH, -1)
         log_proposal = proposal.logpdf(thetas)
     run.progress("Parameters", _MOST_BATCHES, _MOST_BATCHES)
     thetas, logs = map(np.concatenate, zip(*pooled, strict=True))
-    places = (rng.random() + np.arange(count)) / count
-    chosen = rng.permutation(thetas[np.searchsorted(np.cumsum(special.softmax(logs))[:-1], places)])
-    effective = _effective(logs)
+    chosen = rng.permutation(thetas[weights.evenly(special.softmax(logs), count, rng)])
+    effective = weights.effective(logs)
     message = (
         f"The static parameters rest on only {effective:.0f} effective draws. Give them tighter priors, fix some of "
         "them, or use the engine pmmh."
@@ -85,26 +85,12 @@ def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: i
     return Nodes(
         chosen,
         jax.tree.map(lambda x: np.asarray(x)[:count], _priors(model, np.resize(chosen, (_BATCH, chosen.shape[1])))[0]),
-        {"importance_ess": effective, "approximate_log_evidence": float(special.logsumexp(logs) - np.log(len(logs)))},
-        (Notice("few-parameter-draws", message, "unreliable"),) if effective < _LEAST else (),
+        {"importance_ess": effective, "approximate_log_evidence": weights.log_mean(logs)[0]},
+        (Notice("few-nodes", message, "unreliable"),) if effective < _LEAST else (),
     )
 
 
-def _effective(logs: np.ndarray) -> float:
-    return float(1 / np.sum(special.softmax(logs) ** 2))
-
-
-def _flattening(logs: np.ndarray) -> float:
-    """The largest power of the weights, up to 1, that leaves a quarter of the usable draws effective."""
-    usable = logs[np.isfinite(logs)]
-
-    def spare(log_power: float) -> float:
-        return _effective(np.exp(log_power) * usable) - len(usable) / 4
-
-    return 1.0 if spare(0.0) >= 0 else float(np.exp(optimize.brentq(spare, -700.0, 0.0)))
-
-
-def _fitted(thetas: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Any:
-    centred = thetas - weights @ thetas
-    shape = (weights * centred.T) @ centred
-    return stats.multivariate_t(weights @ thetas, shape + np.diag(1e-6 * np.diag(shape) + 1e-12), _DEGREES, seed=rng)
+def _fitted(thetas: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> Any:
+    centred = thetas - shares @ thetas
+    shape = (shares * centred.T) @ centred
+    return stats.multivariate_t(shares @ thetas, shape + np.diag(1e-6 * np.diag(shape) + 1e-12), _DEGREES, seed=rng)

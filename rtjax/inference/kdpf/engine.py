@@ -9,10 +9,11 @@ from pydantic import Field
 from scipy import special
 
 from rtjax.errors import InputError
+from rtjax.inference import parallel
 from rtjax.inference.kdpf import checks
 from rtjax.inference.kdpf.kernel import Method
 from rtjax.inference.kdpf.smoothing import replicate
-from rtjax.inference.particle import memory, parallel
+from rtjax.inference.particle import memory
 from rtjax.inference.particle.engine import Resampling
 from rtjax.inference.particle.propagation import rehearse
 from rtjax.posterior import Posterior

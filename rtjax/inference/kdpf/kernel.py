@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from rtjax.inference import parallel
 from rtjax.inference.kdpf import look_ahead
-from rtjax.inference.particle import parallel, randomness, resampling
+from rtjax.inference.particle import randomness, resampling
 from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all, settled
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain

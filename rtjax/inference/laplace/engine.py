@@ -12,6 +12,7 @@ from rtjax.errors import Notice
 from rtjax.inference.laplace import importance
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.outer import Nodes, integrate
+from rtjax.inference.weights import evenly
 from rtjax.posterior import Evidence, Posterior
 from rtjax.protocols import Run
 from rtjax.settings import Settings, setting
@@ -44,7 +45,7 @@ class Laplace(Settings):
                 drawn = importance.sample(conditional, nodes, self.draws, rng, drawn)
             passed = drawn.pareto_k <= importance.HIGHEST_PARETO_K and drawn.effective >= _LEAST_EFFECTIVE
             weights = drawn.weights if passed else drawn.softened(self.draws / 4)
-            parameters, outputs, observed = drawn.take(rng.permutation(importance.evenly(weights, self.draws, rng)))
+            parameters, outputs, observed = drawn.take(rng.permutation(evenly(weights, self.draws, rng)))
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
 
         evidence: Evidence | str = Evidence(*importance.log_evidence(nodes, drawn), problem.digest())

@@ -15,11 +15,7 @@ from numpyro.distributions import Distribution, constraints
 from rtjax.statespace import sites
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
-from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel
-
-
-def _is_history(node: Any) -> bool:
-    return isinstance(node, History)
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel, is_history
 
 
 @jax.tree_util.register_static
@@ -65,9 +61,9 @@ class Form:
         return sites.call(model.transition, params, state, inputs, draw=Noise(noise))
 
     def coordinates(self, state: PyTree, *, fresh_only: bool = False) -> jax.Array:
-        parts = jax.tree.leaves(state, is_leaf=_is_history)
+        parts = jax.tree.leaves(state, is_leaf=is_history)
         kept = slice(1 if fresh_only else None)
-        flat = [jnp.log(p.values[kept]) if _is_history(p) else jnp.ravel(p) for p in parts]
+        flat = [jnp.log(p.values[kept]) if is_history(p) else jnp.ravel(p) for p in parts]
         return jnp.concatenate(flat, dtype=float)
 
     def advance(self, coordinates: jax.Array, fresh: jax.Array) -> jax.Array:
@@ -99,10 +95,10 @@ def form_of(model: StateSpaceModel, series: Series) -> Form:
     sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
     effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
     outer = [(name, site) for name, site in prior.sites.items() if name not in effects]
-    parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_history)
+    parts, tree = jax.tree.flatten(initial.value, is_leaf=is_history)
     return Form(
         tree=tree,
-        parts=tuple((_is_history(part), jnp.shape(part.values if _is_history(part) else part)) for part in parts),
+        parts=tuple((is_history(part), jnp.shape(part.values if is_history(part) else part)) for part in parts),
         effect_names=tuple(sorted(effects)),
         effects=sum(sizes[name] for name in effects),
         inner=sum(sizes[name] for name in [*effects, *initial.sites]),

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from rtjax.errors import InferenceError
 from rtjax.inference import arviz_calls
 from rtjax.inference.laplace.conditional import BLOCK, Conditional
 from rtjax.inference.laplace.outer import Nodes
 from rtjax.inference.laplace.rollout import White
+from rtjax.inference.weights import evenly, log_mean, tempering
 
 HIGHEST_PARETO_K = 0.7
 
@@ -35,18 +36,8 @@ class Sample(NamedTuple):
     def softened(self, effective: float) -> np.ndarray:
         """The weights to the highest power that leaves this many draws effective: a partial correction."""
         logs = np.maximum(self.log_ratios.ravel() - self.log_ratios.max(), -1e6)
-
-        def surplus(power: float) -> float:
-            return 1 / np.sum(special.softmax(power * logs) ** 2) - effective
-
-        if surplus(1.0) >= 0:
-            return self.weights
-        return special.softmax(logs * (optimize.brentq(surplus, 1e-3, 1.0) if surplus(1e-3) > 0 else 1e-3))
-
-
-def evenly(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling."""
-    return np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(count)) / count)
+        power = tempering(logs, effective)
+        return self.weights if power == 1 else special.softmax(power * logs)
 
 
 def sample(
@@ -72,8 +63,6 @@ def sample(
 
 def log_evidence(nodes: Nodes, drawn: Sample) -> tuple[float, float]:
     """The approximation's evidence times the mean ratio, and an error that takes nodes and blocks as independent."""
-    total, variance = 0.0, 0.0
-    for logs in (nodes.log_weights, special.logsumexp(drawn.log_ratios, axis=1) - np.log(BLOCK)):
-        total += special.logsumexp(logs) - np.log(len(logs))
-        variance += np.sum(special.softmax(logs) ** 2) - 1 / len(logs)
-    return float(total), float(np.sqrt(max(variance, 0.0)))
+    blocks = special.logsumexp(drawn.log_ratios, axis=1) - np.log(BLOCK)
+    total, variance = np.add(log_mean(nodes.log_weights), log_mean(blocks))
+    return float(total), float(np.sqrt(variance))

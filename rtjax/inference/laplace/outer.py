@@ -16,6 +16,7 @@ from rtjax.errors import InferenceError
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.gaussian import Guide, Path
 from rtjax.inference.laplace.proposals import Kernels, Product, Slice
+from rtjax.inference.weights import effective
 
 _ROUND = 32
 _MOST_ROUNDS = 16
@@ -38,7 +39,7 @@ class Nodes(NamedTuple):
 
     @property
     def effective(self) -> float:
-        return float(1 / np.sum(self.weights**2))
+        return effective(self.log_weights)
 
 
 def integrate(conditional: Conditional, rng: np.random.Generator, wanted: int) -> Nodes:

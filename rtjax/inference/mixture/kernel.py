@@ -19,6 +19,7 @@ from rtjax.inference.gaussian.kalman import Gaussian, Score
 from rtjax.inference.gaussian.roots import root
 from rtjax.inference.gaussian.system import Arrays
 from rtjax.inference.mixture.regimes import NEVER, Regimes
+from rtjax.inference.weights import evenly
 from rtjax.statespace import sites
 from rtjax.statespace.filter_forms import Chains
 from rtjax.statespace.protocol import PyTree, Series
@@ -163,7 +164,7 @@ class Switching:
         assert rng is not None, "only Subdaily models ask for the estimate alone"
         days = []
         for probability, mean, covariance in zip(*map(records.get, ("probability", "mean", "covariance")), strict=True):
-            chosen = np.searchsorted(np.cumsum(probability)[:-1], (rng.permutation(count) + rng.random()) / count)
+            chosen = rng.permutation(evenly(probability, count, rng))
             used, places = np.unique(chosen, return_inverse=True)
             noise = np.einsum("dij,dj->di", root(covariance[used])[places], rng.standard_normal((count, self.size)))
             days.append(np.hstack([mean[chosen] + noise, self.regimes.values[chosen]]))

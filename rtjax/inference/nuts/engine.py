@@ -11,10 +11,9 @@ import numpy as np
 from pydantic import Field
 
 from rtjax.errors import Notice
-from rtjax.inference import convergence
+from rtjax.inference import convergence, parallel
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts.sampler import Sampler
-from rtjax.inference.particle import parallel
 from rtjax.posterior import Posterior
 from rtjax.protocols import Run
 from rtjax.settings import Settings, setting

@@ -10,7 +10,8 @@ from scipy import special
 
 from rtjax import devices
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference.particle import memory, parallel
+from rtjax.inference import parallel
+from rtjax.inference.particle import memory
 from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.statics import without_statics
 from rtjax.inference.particle.trajectories import draw_trajectories, with_predictions

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rtjax.inference.particle import parallel
+from rtjax.inference import parallel
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.mixture import Mixture, flattened
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rtjax.inference.parallel import kernel, spread
 from rtjax.inference.particle.filtering import Filtered, Method, run_filter
-from rtjax.inference.particle.parallel import kernel, spread
 from rtjax.inference.particle.propagation import or_impossible, sample_all
 from rtjax.inference.particle.trajectories import Trajectories, draw_trajectories
 from rtjax.inference.pmmh.guide import Guide

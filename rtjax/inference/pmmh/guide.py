@@ -19,7 +19,7 @@ from numpyro.distributions import constraints
 from rtjax.inference.particle import randomness
 from rtjax.inference.particle.propagation import FromNoise, rehearse, settled
 from rtjax.statespace import sites
-from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
 
 _MOST_NUMBERS = 12  # in a state and its noise; the recursion costs their cube
 
@@ -215,7 +215,7 @@ def _on_histories(function: Callable[[jax.Array], jax.Array], state: PyTree) -> 
     def one(part: Any) -> Any:
         return History(function(part.values)) if isinstance(part, History) else part
 
-    return jax.tree.map(one, state, is_leaf=lambda part: isinstance(part, History))
+    return jax.tree.map(one, state, is_leaf=is_history)
 
 
 def _dot(row: jax.Array, columns: list[Any]) -> Any:

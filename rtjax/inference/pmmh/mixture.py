@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rtjax.inference.weights import effective, tempering
+
 _DEGREES = 8.0
 _WIDE_DEGREES, _WIDE_SHARE = 3.0, 0.08
 _MOST_COMPONENTS = 6
@@ -72,14 +74,9 @@ def flattened(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float
 
     They sum to their effective number. At least one log weight must be finite.
     """
-    finite = np.isfinite(log_weights)
-    logs = np.where(finite, log_weights, log_weights[finite].max()) - log_weights[finite].max()
-    for power in 0.8 ** np.arange(200):
-        weights = np.exp(power * logs) * finite
-        effective = weights.sum() ** 2 / np.sum(weights**2)
-        if effective >= min(wanted, 0.7 * finite.sum()):
-            break
-    return weights / weights.sum() * effective, float(power)
+    power = tempering(log_weights, min(wanted, 0.7 * np.isfinite(log_weights).sum()))
+    logs = np.where(np.isfinite(log_weights), power * log_weights, -np.inf)
+    return special.softmax(logs) * effective(logs), power
 
 
 def _moments(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

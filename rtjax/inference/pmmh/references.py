@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rtjax.inference.particle.parallel import kernel
+from rtjax.inference.parallel import kernel
 from rtjax.inference.pmmh import guide as guides
 from rtjax.inference.pmmh.guide import Guide, Path
 from rtjax.statespace.parameters import constrain

@@ -2,10 +2,9 @@
 
 import jax
 import numpy as np
-from scipy import special
 
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import arviz_calls, convergence
+from rtjax.inference import arviz_calls, convergence, weights
 from rtjax.inference.particle.trajectories import with_predictions
 from rtjax.inference.pmmh import chains
 from rtjax.inference.pmmh.checkpoints import State
@@ -32,12 +31,8 @@ def importance(moves: chains.Moves) -> tuple[float, float, float]:
     logs = moves.log_weight[~moves.walked]
     if not np.isfinite(logs).any():
         return -np.inf, np.inf, 0.0
-    squares = np.sum(special.softmax(logs) ** 2)
-    return (
-        float(special.logsumexp(logs) - np.log(len(logs))),
-        float(max(squares - 1 / len(logs), 0) ** 0.5),
-        1 / squares,
-    )
+    log, variance = weights.log_mean(logs)
+    return log, variance**0.5, weights.effective(logs)
 
 
 def posterior(

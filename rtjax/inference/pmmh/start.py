@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from rtjax.errors import InputError
-from rtjax.inference.particle import memory, parallel
+from rtjax.inference import parallel
+from rtjax.inference.particle import memory
 from rtjax.inference.particle.engine import impossible
 from rtjax.inference.pmmh import guide
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds, prior_draws

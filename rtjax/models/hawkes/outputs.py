@@ -1,11 +1,11 @@
 """What the Hawkes model reports: an engine's weekly steps unfolded into days, with the whole population added."""
 
-import zlib
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from rtjax.draws import generator_from
 from rtjax.errors import Notice
 from rtjax.growth import exact_growth_rate
 from rtjax.models.hawkes.binding import Bound
@@ -75,7 +75,7 @@ def _links(bound: Bound, raw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """(chain, draw, infector, infected): who infected whom, summed over the fitted weeks."""
     fitted = len(bound.weeks.cases)
     counts = np.round(raw["infections"][:, :, :fitted]).astype(np.int64)
-    rng = np.random.default_rng(zlib.crc32(counts.tobytes()))  # so it follows the run's seed
+    rng = generator_from(counts)
     sampled = np.zeros((*counts.shape[:2], *bound.dynamics.contacts.shape))
     for week in range(fitted):
         # Method B: each infection's parent is drawn in proportion to what each group adds to its intensity.

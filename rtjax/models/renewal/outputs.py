@@ -1,11 +1,11 @@
 """What the renewal model reports, made from an engine's draws."""
 
-import zlib
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from rtjax.draws import generator_from, poisson
 from rtjax.errors import Notice
 from rtjax.growth import exact_growth_rate
 from rtjax.models.renewal import cautions
@@ -58,13 +58,13 @@ def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarra
     steps = np.flatnonzero(rows.inputs.unreported_odds > 0)
     mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_reported", "_unreported_odds"))
     size = posterior.parameters["cases_overdispersion"][:, :, None] ** -2.0 * rows.inputs.span[steps]
-    rng = np.random.default_rng(zlib.crc32(mean.tobytes()))  # so it follows the run's seed
+    rng = generator_from(mean)
     seen, sd = rows.seen[steps], rows.inputs.unreported_sd[steps]
     so_far = np.where(seen, rows.value[steps], 0.0)
     rate = rng.gamma(size + so_far, 1 / (size / mean + seen))
     to_come = (odds * np.exp(sd * rng.normal(size=odds.shape)) + ~seen) * rate
     cases = cases.copy()
-    cases[:, :, steps] = np.where(rows.shown[steps], so_far + rng.poisson(np.minimum(to_come, 1e15)), np.nan)
+    cases[:, :, steps] = np.where(rows.shown[steps], so_far + poisson(to_come, rng), np.nan)
     return cases
 
 

@@ -30,7 +30,6 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     return replace(
         posterior,
         series=series,
-        parameters={name: draws for name, draws in posterior.parameters.items() if not name.startswith("_")},
         notices=(*posterior.notices, *_about_settings(bound), *_about_fit(bound, posterior)),
         partial_from=bound.observations.last_day - bound.lag + 1,
     )

@@ -102,7 +102,6 @@ def _finish(layout: _Layout, posterior: Posterior) -> Posterior:
     return replace(
         posterior,
         series=posterior.series | {"cases": np.where(shown, np.round(posterior.series["cases"]), np.nan)},
-        parameters={name: draws for name, draws in posterior.parameters.items() if not name.startswith("_")},
         notices=(*cleaning, *_assumed(settings, latent_period), *_too_fast(layout, posterior), *posterior.notices),
         tables=posterior.tables | tables,
         partial_from=int(counts.day[-1] + 1 - np.ceil(latent * np.log(2) - 0.5)),

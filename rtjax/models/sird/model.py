@@ -42,7 +42,7 @@ class SIRD(Settings):
         help="The share of cases who die: a number, or deaths over cases so far (running) or at the end (final).",
     )
     window: Count = setting(3, help="Days of the low-pass stage, a trailing mean of Rt.")
-    substeps: Annotated[int, Field(ge=2, le=1000)] = setting(_PAPER_SUBSTEPS, help="Steps a day.")
+    steps_per_day: Annotated[int, Field(ge=2, le=1000)] = setting(_PAPER_SUBSTEPS, help="Steps of the filter in a day.")
     interpolation: Literal["akima", "linear"] | None = setting(
         None, help="Between rows: akima (modified Akima) or linear. By default akima, unless causal."
     )
@@ -70,10 +70,11 @@ class SIRD(Settings):
         return NEEDS
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
-        """The first row is the initial state. Each later day has ``substeps`` steps, the last of them on its row."""
+        """The first row is the initial state. Each later day has ``steps_per_day`` steps, the last on its row."""
         data = compartments(observations, self.population)
-        steps = np.arange(1, (data.days[-1] - data.days[0]) * self.substeps + 1)
-        times, knots = steps / self.substeps, data.days - data.days[0]
+        horizon += observations.last_day - int(data.days[-1])  # incomplete last rows are forecast too
+        steps = np.arange(1, (data.days[-1] - data.days[0]) * self.steps_per_day + 1)
+        times, knots = steps / self.steps_per_day, data.days - data.days[0]
         levels = np.stack([self.population - data.cases, data.active, data.recovered, data.deaths])
         new_cases = np.diff(data.cases) / np.diff(knots)
         values = [*(self._between(knots, level, times) for level in levels), self._between(knots[1:], new_cases, times)]
@@ -82,7 +83,7 @@ class SIRD(Settings):
         series = Series(fatality[np.searchsorted(knots, times)], dict(zip(OBSERVED, values, strict=True)), mask)
 
         others = self.sensitivity_periods
-        finer = self.substeps / _PAPER_SUBSTEPS  # keeps the noise of a day the same, whatever the step
+        finer = self.steps_per_day / _PAPER_SUBSTEPS  # keeps the noise of a day the same, whatever the step
         dynamics = Dynamics(
             population=np.float64(self.population),
             period=np.float64(self.infectious_period),
@@ -93,11 +94,11 @@ class SIRD(Settings):
             observation_variance=np.array(self.observation_variance) * finer,
             flow_variance=np.float64(self.flow_variance),
             first_state=np.r_[levels[:, 0], 0.0, 0.0],
-            substeps=self.substeps,
+            substeps=self.steps_per_day,
             causal=self.causal,
         )
         finish = Finish(dynamics, data, observations.calendar, horizon, self.window, fatality[-1])
-        days = data.days[0] + 1 + (steps - 1) // self.substeps
+        days = data.days[0] + 1 + (steps - 1) // self.steps_per_day
         return Problem(dynamics, series, days, len(days), observations.calendar, finish)
 
     def simulate(self, scenario: str, days: int | None, seed: int) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """The second stage of ``sird``: the low-pass filter, the sensitivity band and the RRMSE; and a forecast."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from rtjax.data.compartments import Compartments
 from rtjax.data.observations import Calendar
+from rtjax.draws import generator_from
 from rtjax.errors import Notice
 from rtjax.models.sird.dynamics import Dynamics
 from rtjax.models.sird.simulation import advance
@@ -78,6 +78,7 @@ class Finish:
             series={name: values[None] for name, values in series.items()},
             exact=exact,
             tables=tables,
+            partial_from=int(days[-1]) + 1,
         ).noting(*data.notices, *self._mismatch())
 
     def _errors(self, draws: dict[str, np.ndarray], days: np.ndarray) -> pd.DataFrame:
@@ -94,7 +95,7 @@ class Finish:
         The filter's own process noise is a tuning parameter, and would spread Rt by 4.5 in a day.
         """
         model, count = self.dynamics, len(rt)
-        rng = np.random.default_rng(list(hashlib.sha256(rt[:, 0].astype(np.float32).tobytes()).digest()))
+        rng = generator_from(rt[:, 0])
         recent = estimates[-_RECENT:]
         lag = min(7, len(recent) - 1)
         pace = np.sqrt(np.mean((recent[lag:] - recent[:-lag]) ** 2) / lag) if lag > 0 else 0.0

@@ -52,9 +52,17 @@ def adaptive_trend(estimates: np.ndarray, windows: tuple[int, int], false_alarm:
 
 
 def ensemble(now: Members, trend: Trend, population: float, horizon: int, rng: np.random.Generator) -> Members:
-    """Each member's next days. The rates start from a Gaussian fitted to those of ``now``, and so leave the grid."""
+    """Each member's next days. The rates start from a Gaussian fitted to those of ``now``, and so leave the grid.
+
+    The recovery rate is bent to a lognormal of the same mean and variance: Rt divides by it, so it must not reach 0.
+    """
     rates = np.stack([now.infection_rate, now.recovery_rate])
-    beta, gamma = np.maximum(rng.multivariate_normal(rates.mean(axis=1), np.cov(rates), rates.shape[1]).T, 0)
+    (_, mean), (_, sd) = rates.mean(axis=1), rates.std(axis=1, ddof=1)
+    beta, gamma = rng.multivariate_normal(rates.mean(axis=1), np.cov(rates), rates.shape[1]).T
+    if sd > 1e-6 * mean:
+        spread = np.sqrt(np.log1p((sd / mean) ** 2))
+        gamma = mean * np.exp(spread * (gamma - mean) / sd - spread**2 / 2)
+    beta, gamma = np.maximum(beta, 0), np.maximum(gamma, 0)
     active, removed = np.maximum(now.active, 0), np.maximum(now.removed, 0)
     path = np.empty((len(now), len(active), horizon))
     for day in range(horizon):

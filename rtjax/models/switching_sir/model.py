@@ -71,6 +71,7 @@ class SwitchingSIR(Settings):
     def bind(self, observations: Observations, horizon: int) -> Problem:
         """The first row with an active case is the initial state. The forecast is Algorithm 2's for any engine."""
         data = compartments(observations, self.population)
+        horizon += observations.last_day - int(data.days[-1])  # incomplete last rows are forecast too
         exposed = data.active * (1 - data.cases / self.population)
         infection, recovery = (
             np.linspace(*grid) if grid else grids.automatic_rates(data, total, at_risk, points)

@@ -1,12 +1,12 @@
 """What ``switching-sir`` adds to any engine's draws: the forecast, Rt, and warnings about the grids."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtjax.data.observations import Calendar
+from rtjax.draws import generator_from
 from rtjax.errors import Notice
 from rtjax.models.switching_sir.dynamics import Dynamics
 from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, ensemble
@@ -28,8 +28,7 @@ class Finish:
     def __call__(self, posterior: Posterior) -> Posterior:
         model, chains = self.dynamics, len(posterior.series["active"])
         draws = {name: values.reshape(-1, len(posterior.days)) for name, values in posterior.series.items()}
-        # The draws follow from the run's seed, so a generator that is seeded by them does too.
-        rng = np.random.default_rng(list(hashlib.sha256(draws["infection_rate"][:, 0].tobytes()).digest()))
+        rng = generator_from(draws["infection_rate"][:, 0])
         fitted = Members(draws["_active"], draws["_removed"], draws["infection_rate"], draws["recovery_rate"])
         trend = adaptive_trend(fitted.infection_rate.mean(axis=0), self.windows, self.false_alarm)
         later = ensemble(Members(*(x[:, -1] for x in fitted)), trend, model.population, self.horizon, rng)
@@ -47,7 +46,7 @@ class Finish:
         lowest = model.recovery.rates[0] or model.recovery.rates[1] / 4  # a grid may hold 0, where Rt is infinite
         series |= {
             "rt": force / np.maximum(gamma, lowest),
-            "infections": force * active,
+            "infections": force * np.hstack([np.full((len(active), 1), model.first_row[0]), active[:, :-1]]),
             "growth_rate": np.log(np.maximum(1 + force - gamma, 1e-3)),
             "infection_rate": beta,
             "recovery_rate": gamma,
@@ -64,6 +63,7 @@ class Finish:
             days=np.arange(posterior.days[0], posterior.days[-1] + self.horizon + 1),
             series={name: values.reshape(chains, -1, values.shape[1]) for name, values in series.items()},
             diagnostics=posterior.diagnostics | chosen,
+            partial_from=int(posterior.days[-1]) + 1,
         ).noting(*self.notices, *self._edges(fitted, posterior.days))
 
     def _edges(self, fitted: Members, days: np.ndarray) -> Iterator[Notice]:
