@@ -52,7 +52,7 @@ def _offspring(
     """The cases caused by each day's cases: their expectation (day,), and their number in random trees (draw, day)."""
     cases, pressure = data.local + data.imported, data.infectiousness(weights)
     expected, drawn = np.zeros(len(cases)), np.zeros((draws, len(cases)))
-    for day in np.flatnonzero((data.local > 0) & (pressure > 0)):
+    for day in np.flatnonzero((data.local > 0) & (pressure > 0)).tolist():
         sources = np.arange(max(day - len(weights) + 1, 0), day)
         shares = cases[sources] * weights[day - sources]
         shares /= shares.sum()

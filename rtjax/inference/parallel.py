@@ -43,7 +43,7 @@ def spread(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         with jax.enable_x64(True), jax.default_device(found[index % len(found)] if len(found) > 1 else chosen):
             return function(items[index])
 
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     pool = ThreadPoolExecutor(workers(len(items)))
     try:
         yield from pool.map(run, range(len(items)))

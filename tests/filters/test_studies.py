@@ -27,8 +27,8 @@ def test_sources_add_up_and_have_populations(load, name, by):
 
 def test_first_rows_are_the_papers(load):
     for data, first in (
-        (load("italy").query("region == 'Lombardia' and date == '2020-02-24'"), (166, 6)),
-        (load("jhu").query("place == 'US' and date == '2020-03-01'"), (22, 8)),
+        (load("italy").set_index(["region", "date"]).loc["Lombardia", "2020-02-24"], (166, 6)),
+        (load("jhu").set_index(["place", "date"]).loc["US", "2020-03-01"], (22, 8)),
     ):
         assert (data["active"].item(), (data["recovered"] + data["deaths"]).item()) == first
 

@@ -222,6 +222,6 @@ def test_initial_rt_follows_the_papers_rule():
 
 def test_a_monday_that_carries_the_weekend_is_not_scaled_up():
     dates = pd.bdate_range("2024-01-01", periods=51)
-    rows = pd.DataFrame({"date": dates, "cases": np.where(dates.weekday == 0, 300, 100) + np.arange(51) % 2})
+    rows = pd.DataFrame({"date": dates, "cases": np.where(dates.day_of_week == 0, 300, 100) + np.arange(51) % 2})
     found = bound(pd.concat(rows.assign(group=group) for group in MATRIX.labels), reporting_rate=1)
     np.testing.assert_allclose(found.weeks.cases / found.weeks.exposure, 700, atol=4)

@@ -1,6 +1,7 @@
 """A model as a Gaussian system: each draw is its mean plus noise, and Jacobians in state and noise give F and Q."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,8 @@ class _Form:
         raise NotImplementedError
 
     def predict(self, model: Any, params: PyTree, belief: Gaussian, inputs: Any) -> tuple[Gaussian, jax.Array]:
-        return kalman.linearised(lambda *x: self.move(model, params, *x, inputs), belief, self.flat.transition.noise)
+        move = partial(self.move, model, params, inputs=inputs)
+        return kalman.linearised(move, belief, self.flat.transition.noise)
 
     def ahead(self, model: Any, params: PyTree, point: jax.Array, inputs: PyTree, key: jax.Array) -> jax.Array:
         return self.move(model, params, point, jax.random.normal(key, (self.flat.transition.noise,)), inputs)

@@ -119,7 +119,7 @@ def update(
     count = sum(jnp.sum(seen) for seen in now.mask.values())
     mean = belief.mean
     if iterate:
-        start = (jnp.zeros_like(mean), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int))
+        start: tuple[jax.Array, ...] = (jnp.zeros_like(mean), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int))
         pull, peak, *_ = jax.lax.while_loop(lambda s: (s[2] > 1e-6) & (s[3] < _MOST_ITERATIONS), improve, start)
         mean = mean + belief.covariance @ pull
     here = linear(mean)

@@ -38,7 +38,9 @@ def replicate(problem: Problem, method: kernel.Method, lag: int, draws: int, see
     model, rng, fitted = jax.device_put(model), np.random.default_rng(seed), problem.fitted_steps
 
     def advance(function: Any, index: int, *cloud: kernel.Cloud) -> Any:
-        key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+        key = jax.random.wrap_key_data(
+            jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)), impl="threefry2x32"
+        )
         return function(model, *cloud, jax.tree.map(lambda leaf: leaf[index], series), key, method)
 
     cloud, everyone = advance(kernel.init, 0), np.arange(method.particles)

@@ -23,20 +23,20 @@ from rtjax.statespace.protocol import Series, StateSpaceModel
 class Path(NamedTuple):
     """The trajectory about which the model is linearised."""
 
-    inner: jax.Array  # (inner,)
-    noise: jax.Array  # (step, noise)
-    coordinates: jax.Array  # (step + 1, coordinate)
+    inner: Any  # (inner,)
+    noise: Any  # (step, noise)
+    coordinates: Any  # (step + 1, coordinate)
 
 
 class Guide(NamedTuple):
     """With standard normal e, inner = path's + ``shift`` + ``factor`` e; noise = ``gain`` deviation + ``spread`` e."""
 
-    shift: jax.Array  # (inner,)
-    factor: jax.Array  # (inner, inner)
-    gain: jax.Array  # (step, noise, deviation)
-    spread: jax.Array  # (step, noise, noise)
-    log_volume: jax.Array  # the log determinant of that map
-    log_marginal: jax.Array  # log p(data, outer), if the linearised model were exact
+    shift: Any  # (inner,)
+    factor: Any  # (inner, inner)
+    gain: Any  # (step, noise, deviation)
+    spread: Any  # (step, noise, noise)
+    log_volume: Any  # the log determinant of that map
+    log_marginal: Any  # log p(data, outer), if the linearised model were exact
 
 
 class _Linear(NamedTuple):

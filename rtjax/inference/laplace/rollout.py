@@ -15,8 +15,8 @@ from rtjax.statespace.protocol import Series, StateSpaceModel
 class White(NamedTuple):
     """The coordinates in which the approximation is standard normal."""
 
-    inner: jax.Array  # (inner,)
-    noise: jax.Array  # (step, noise)
+    inner: Any  # (inner,)
+    noise: Any  # (step, noise)
 
 
 class Rollout(NamedTuple):

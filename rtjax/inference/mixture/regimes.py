@@ -55,7 +55,7 @@ def regimes_of(flat: Flat, problem: Problem) -> Regimes:
             if (target := tuple(reached[0, outcome])) not in places:
                 places[target] = len(found)
                 found.append(target)
-            moves.setdefault(places[target], []).append((source, outcome))
+            moves.setdefault(places[target], []).append((source, int(outcome)))
     table = np.full((max(map(len, moves.values())), len(found), 2), -1)
     for place, into in moves.items():
         table[: len(into), place] = into

@@ -23,7 +23,7 @@ _WALK_ACCEPTANCE = 0.3
 class Sampler(NamedTuple):
     conditional: Conditional
     nodes: Nodes
-    proposals: tuple[Kernels, *tuple[Product | Kernels, ...]] | None
+    proposals: tuple[Kernels, Kernels, *tuple[Product | Kernels, ...]] | None
     """Mixed in equal shares. The first is fitted to all the nodes; the others reach further."""
 
     @classmethod

@@ -89,7 +89,7 @@ def _sampled(call: sites.Call) -> Sampled:
 def settled(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree) -> PyTree:
     """One particle's first state, in the types and shapes that ``transition`` returns, as a loop needs them."""
     after = rehearse(model.transition, params, state, inputs)[0].value
-    if jax.tree.structure(state) != jax.tree.structure(after):
+    if jax.tree.structure(state) != jax.tree.structure(after):  # type: ignore[operator]
         raise InputError(
             f"The model's initial returns {jax.tree.structure(state)}, but its transition returns "
             f"{jax.tree.structure(after)}. Return a state of the same form from both."

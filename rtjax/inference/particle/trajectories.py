@@ -62,7 +62,8 @@ def _replay(
 
     slices = (series, jnp.arange(length) < steps, values, jax.random.split(key, length))
     scalars = {name: value for name, value in start.items() if value.ndim == 0}
-    return scalars | initial.outputs, *jax.lax.scan(step, state, slices)[1]
+    outputs, observed = jax.lax.scan(step, state, slices)[1]
+    return scalars | initial.outputs, outputs, observed
 
 
 def with_predictions(drawn: Trajectories, steps: int, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -33,7 +33,7 @@ class State(NamedTuple):
     """Of the warm-up, and then of the sampling alone."""
 
 
-_NESTED = {
+_NESTED: dict[Any, dict[str, Any]] = {
     State: {"references": References, "proposals": Proposals, "positions": Position, "moves": Moves},
     References: {"paths": guide.Path},
     Proposals: {"mixture": Mixture},

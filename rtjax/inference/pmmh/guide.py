@@ -45,7 +45,7 @@ class Guide(NamedTuple):
 
     def look_ahead(self, step: jax.Array, state: PyTree) -> jax.Array:
         columns, cost = _columns(state), self.costs[step]
-        return -0.5 * sum(column * _dot(row, columns) for column, row in zip(columns, cost, strict=True))
+        return -0.5 * _dot(columns, [_dot(row, columns) for row in cost])
 
 
 def obstacle(model: StateSpaceModel, series: Series) -> str | None:
@@ -62,7 +62,7 @@ def obstacle(model: StateSpaceModel, series: Series) -> str | None:
     if sum(leaf.size for leaf in leaves) + max(start.used, step.used) > _MOST_NUMBERS:
         return f"its state and noise have more than {_MOST_NUMBERS} numbers"
     try:
-        jax.eval_shape(lambda *both: _misfit(model, *both, now, False), params, first.value)
+        jax.eval_shape(lambda given, state: _misfit(model, given, state, now, False), params, first.value)
     except NotImplementedError:
         return "its observed sites have no mean and variance"
     return None
@@ -134,7 +134,7 @@ def follow(
     noise, later = jax.lax.scan(forward, first, (series, guide.panels, old))[1]
     _, root, residual = jax.vmap(lambda now, x: _misfit(model, params, to_state(x[:-1]), now, far))(series, later)
     squares = sum(jnp.sum(part**2) for part in (first_noise, noise, root * residual))
-    return Path(first_noise, noise, jnp.vstack([first, later])), squares
+    return Path(first_noise, noise, jnp.vstack([first, later])), jnp.asarray(squares)
 
 
 def _maps(model: StateSpaceModel, series: Series, params: PyTree, path: Path) -> tuple[Callable, Callable, Callable]:
@@ -218,7 +218,7 @@ def _on_histories(function: Callable[[jax.Array], jax.Array], state: PyTree) -> 
     return jax.tree.map(one, state, is_leaf=is_history)
 
 
-def _dot(row: jax.Array, columns: list[Any]) -> Any:
+def _dot(row: Any, columns: list[Any]) -> Any:
     return sum(row[i] * column for i, column in enumerate(columns))
 
 

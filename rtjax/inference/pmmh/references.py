@@ -53,7 +53,8 @@ def extended(known: References | None, data: Data, vector: np.ndarray, scales: n
             if gain < 0.5:
                 break
     new = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (vector, path, squares))
-    return References(*(new if known is None else jax.tree.map(lambda *a: np.concatenate(a), known[:3], new)), scales)
+    vectors, paths, costs = new if known is None else jax.tree.map(lambda *a: np.concatenate(a), known[:3], new)
+    return References(vectors, paths, costs, scales)
 
 
 def guides_for(references: References, data: Data, vectors: np.ndarray) -> Guide:

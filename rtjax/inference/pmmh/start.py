@@ -89,7 +89,8 @@ def _search(
 ) -> tuple[Estimator, Mixture, np.ndarray]:
     """Adaptive importance sampling from weighted prior draws. Flattened weights move each proposal only part way."""
     count, size = points.shape
-    covariance, heights = np.diag(np.var(points, axis=0)), []
+    covariance = np.diag(np.var(points, axis=0))
+    heights: list[float] = []
     for round_ in range(_MOST_ROUNDS):
         weights, power = flattened(logs, count / 5)
         mixture = Mixture.fit(points, weights, covariance, rng)

@@ -28,8 +28,8 @@ def first_guess(layout: Layout, model: StateSpaceModel, series: Series, size: in
 
     def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         blocks = np.pad(vectors, ((0, -len(vectors) % _BLOCK), (0, 0)), mode="edge").reshape(-1, _BLOCK, size)
-        heights, slopes = zip(*(_at_means(layout, model, series, block) for block in blocks), strict=True)
-        heights, slopes = np.concatenate(heights)[: len(vectors)], np.concatenate(slopes)[: len(vectors)]
+        parts = zip(*(_at_means(layout, model, series, block) for block in blocks), strict=True)
+        heights, slopes = (np.concatenate(part)[: len(vectors)] for part in parts)
         return np.where(np.isfinite(heights + slopes.sum(axis=1)), heights, -np.inf), slopes
 
     point, covariance = np.zeros(size), np.eye(size)

@@ -91,7 +91,8 @@ class Dynamics:
     def transition(self, params: Parameters, state: State, week: Week) -> State:
         ratio = numpyro.sample("ratio", dist.Gamma(params.smoothness, params.smoothness).expand(state.weight.shape))
         weight = jnp.where(week.first, state.weight, state.weight * ratio)
-        susceptibles, counts, pressures, links = state.susceptibles, [], [], 0.0
+        susceptibles, pressures, links = state.susceptibles, [], jnp.zeros(())
+        counts: list[jax.Array] = []
         for day in range(WEEK):
             pressures.append(state.pressure[day] + sum(self.kernels.pressure[day, j] * n for j, n in enumerate(counts)))
             by_parent = self._infect(f"infections_{day}", weight, susceptibles, pressures[-1])

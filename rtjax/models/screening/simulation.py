@@ -101,7 +101,8 @@ def screen(
 
 def _courses(assay: Assay, infected: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The first day on which each person tests positive, and the first on which they no longer do."""
-    lasting = np.minimum.accumulate(np.where(np.tri(*assay.table.shape, -1, dtype=bool), np.inf, assay.table), axis=1)
+    before = np.tril(np.ones(assay.table.shape, bool), -1)
+    lasting = np.minimum.accumulate(np.where(before, np.inf, assay.table), axis=1)
     lasting = np.minimum(lasting, assay.conversions[:, None])
     chances = -np.diff(lasting, axis=1, append=0.0).ravel()
     course = np.searchsorted(np.cumsum(chances), rng.random(len(infected)), side="right")

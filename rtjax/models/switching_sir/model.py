@@ -41,7 +41,7 @@ class SwitchingSIR(Settings):
     recovery_prior: tuple[NonNegative, Positive] | None = setting(
         None, help="The same for the recovery rate.", example="0.06,0.02"
     )
-    infection_stay: Open = setting(0.7, help="The probability that the infection rate stays on its point for a day.")
+    infection_stay: Open = setting(0.4, help="The probability that the infection rate stays on its point for a day.")
     recovery_stay: Open = setting(0.9, help="The same for the recovery rate.")
     noise: Positive | tuple[Positive, Positive] | None = setting(
         None,
@@ -88,7 +88,7 @@ class SwitchingSIR(Settings):
             infection=grids.chain(infection, self.infection_prior, self.infection_stay),
             recovery=grids.chain(recovery, self.recovery_prior, self.recovery_stay),
             noise=noise if self.noise else grids.PERSISTENT * noise,
-            least_noise=noise,
+            least_noise=noise if self.noise else noise / 2,  # rounded down, since too much biases small counts
             first_row=np.array([counts[0] for counts in rows.values()]),
         )
         days = np.arange(data.days[first] + 1, data.days[-1] + 1)
