@@ -1,4 +1,4 @@
-"""The renewal model on real surveillance data: two signals, imported cases, and a nowcast beside a chain ladder."""
+"""The renewal model on surveillance data: several signals, imported cases, and a nowcast beside a chain ladder."""
 
 import argparse
 import os
@@ -25,6 +25,21 @@ def signals(data: Path, out: Path) -> None:
         fit.save(out / name)
         rt = fit.estimates().query("variable == 'rt' and kind != 'forecast'")
         print(fit, f"\nMean width of Rt's 90% interval: {(rt['upper_90'] - rt['lower_90']).mean():.3f}\n")
+
+
+def simulated(data: Path, out: Path) -> None:
+    """Simulated waves of which 2% of infections are reported, fitted with ever more of their signals."""
+    times = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5", "reporting_rate": 0.02}
+    further = {"admission_delay": "gamma:10,4", "death_delay": "gamma:18,7", "positive_delay": "gamma:11,5"}
+    tables = [rtjax.simulate("renewal", scenario="waves", seed=seed, settings=times | further) for seed in range(10)]
+    for count in range(len(further) + 1):
+        settings, errors, held = times | dict(list(further.items())[:count]), [], []
+        for table in tables:
+            rt = rtjax.fit(table, settings=settings, horizon=0).estimates().query("variable == 'rt'")
+            truth = table["true_rt"].to_numpy()
+            errors.append((rt["median"] - truth).abs().mean())
+            held.append(((rt["lower_90"] <= truth) & (truth <= rt["upper_90"])).mean())
+        print(f"Cases and {list(further)[:count]}: error of Rt {np.mean(errors):.3f}, coverage {np.mean(held):.1%}")
 
 
 def imports(data: Path, out: Path) -> None:
@@ -63,7 +78,7 @@ def nowcast(data: Path, out: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (signals, imports, nowcast)}
+    parts = {part.__name__: part for part in (signals, simulated, imports, nowcast)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("RTJAX_DATA", HERE.parents[2] / "shared" / "data"))
     parser.add_argument("--out", type=Path, default=Path("rtjax-surveillance"))

@@ -22,10 +22,13 @@ class Constrained(NamedTuple):
 
 
 class Unconstrained:
-    """A ``Draw`` that takes each site from the next part of a vector, and adds up the log density on the way."""
+    """A ``Draw`` that takes each site from the next part of a vector, and adds up the log density on the way.
 
-    def __init__(self, vector: jax.Array) -> None:
-        self.vector, self.used = vector, 0
+    Without ``density`` it does not, which spares most of the time that tracing a prior takes.
+    """
+
+    def __init__(self, vector: jax.Array, *, density: bool = True) -> None:
+        self.vector, self.used, self.density = vector, 0, density
         self.log_prior = jnp.zeros((), vector.dtype)
 
     def __call__(self, name: str, distribution: Distribution) -> jax.Array:
@@ -33,7 +36,8 @@ class Unconstrained:
         free = self.vector[self.used : self.used + math.prod(shape)].reshape(shape)
         self.used += free.size
         value = transform(free)
-        self.log_prior += distribution.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
+        if self.density:
+            self.log_prior += distribution.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
         return value
 
 

@@ -38,9 +38,11 @@ class Form:
         """For each coordinate: whether a step fills it with the coordinate before it. The others are *fresh*."""
         return np.concatenate([(np.arange(math.prod(shape)) > 0) & history for history, shape in self.parts])
 
-    def prior(self, model: StateSpaceModel, outer: jax.Array, effects: jax.Array) -> tuple[sites.Call, jax.Array]:
+    def prior(
+        self, model: StateSpaceModel, outer: jax.Array, effects: jax.Array, *, density: bool = True
+    ) -> tuple[sites.Call, jax.Array]:
         """Run ``prior``; also gives the log density of the two vectors."""
-        from_outer, from_effects = Unconstrained(outer), Unconstrained(effects)
+        from_outer, from_effects = Unconstrained(outer, density=density), Unconstrained(effects, density=density)
 
         def draw(name: str, distribution: Distribution) -> jax.Array:
             return (from_effects if name in self.effect_names else from_outer)(name, distribution)

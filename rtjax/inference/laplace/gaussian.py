@@ -88,12 +88,12 @@ def _linearise(
     noise: jax.Array,
 ) -> _Linear:
     def move(noise: jax.Array, coordinates: jax.Array, effects: jax.Array) -> tuple[jax.Array, jax.Array]:
-        params = form.prior(model, outer, effects)[0].value
+        params = form.prior(model, outer, effects, density=False)[0].value
         state = form.step(model, params, form.state(coordinates), now.inputs, noise).value
         return (form.coordinates(state, fresh_only=True),) * 2
 
     def explain(coordinates: jax.Array, effects: jax.Array) -> tuple[jax.Array, Any]:
-        params = form.prior(model, outer, effects)[0].value
+        params = form.prior(model, outer, effects, density=False)[0].value
         seen = sites.observe(model, params, form.state(coordinates), now.inputs, now.observed)
         rows = [(*linked(seen.sites[name]), mask) for name, mask in now.mask.items()]
         mean, weight, target, mask = (jnp.concatenate([jnp.ravel(x) for x in xs]) for xs in zip(*rows, strict=True))

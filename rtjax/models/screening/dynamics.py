@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from rtjax.models import branching
+from rtjax.models.counts import Binomial
 from rtjax.models.screening.process import Process
 from rtjax.statespace.protocol import EFFECT, History
 
@@ -109,7 +110,7 @@ class Dynamics:
         else:
             true = _below(total(day.row) + _NOBODY / self.population)
             chance = (true + self.false_positive * (1 - true)) * (1 - 1e-6)
-            numpyro.sample("positive", dist.BinomialProbs(chance, day.tested, validate_args=False))
+            numpyro.sample("positive", Binomial(chance, day.tested, validate_args=False))
 
 
 def _below(share: jax.Array) -> jax.Array:

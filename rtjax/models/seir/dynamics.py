@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import erfc, ndtri
 from numpyro.distributions import constraints
 
-from rtjax.models.counts import NegativeBinomial
+from rtjax.models.counts import NegativeBinomial, Ordered
 from rtjax.models.seir import flows
 from rtjax.models.seir.priors import Prior
 from rtjax.statespace.protocol import History
@@ -47,7 +47,7 @@ class State(NamedTuple):
     """Expected reports so far in this row."""
 
 
-class NormalReports(dist.Distribution):
+class NormalReports(Ordered):
     """A normal distribution cut off below zero. ``mean`` and ``variance`` are those before the cut."""
 
     arg_constraints = {"loc": constraints.positive, "scale": constraints.positive}
