@@ -29,7 +29,7 @@ class WallingaTeunis(Windowed):
             raise InputError(f"{observations.source} has no window with a case in it after its first days.")
 
         last = data.days[-1] - self._shift
-        half, most = np.searchsorted(np.cumsum(weights), [0.5, _COMPLETE])
+        most = np.searchsorted(np.cumsum(weights), _COMPLETE)
         message = (
             f"From {observations.calendar.label(last - most + 1)} on, Rt is too low: some of the cases caused by those "
             "days' cases come after the data end. Use cori or renewal for the latest Rt."
@@ -42,7 +42,7 @@ class WallingaTeunis(Windowed):
             },
             evidence="wallinga-teunis has no model of the counts",
             notices=(*data.notices, Notice("right-censored", message)),
-            partial_from=int(last - half + 1),
+            partial_from=int(last - most + 1),
         )
 
 

@@ -67,7 +67,7 @@ def settings_by_series(source: Any, by: str | None) -> dict[str, dict[str, Any]]
             f"Its columns are: {', '.join(table.columns[:20])}."
         )
     names = table.columns[keys.index(called[0])]
-    cells = {column: _values(table, column, source) for column in table.columns if column != names}
+    cells = {_setting(column): _values(table, column, source) for column in table.columns if column != names}
     found: dict[str, dict[str, Any]] = {}
     for row, series in enumerate(table.text(names)):
         if series in found:
@@ -87,11 +87,17 @@ def _by_column(table: Table, filters: list[str], reading: ReadOptions) -> dict[s
     return {name: replace(table, cells=table.cells[[*shared, name]], inherited=table.shown) for name in names}
 
 
+def _setting(column: str) -> str:
+    """``Reporting rate`` is ``reporting_rate``. A third part, as in ``data.where.State``, is the user's own name."""
+    parts = column.split(".", 2)
+    return ".".join([*map(key_of, parts[:2]), *parts[2:]])
+
+
 def _values(table: Table, column: str, source: Any) -> list[str]:
     """Cells as they would be typed after ``--set``: numbers in plain digits, and files from the table's own folder."""
     texts = list(table.text(column))
     if all(kind_of(text) == "number" for text in texts if text):
-        return [text_of(value) for value in table.numbers(column)]
+        return [text_of(value) for value in table.numbers(column, people=key_of(column) == "population")]
     if not isinstance(source, str | os.PathLike):
         return texts
     paths = [os.path.abspath(os.path.join(os.path.dirname(source), text)) for text in texts]

@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from rtjax.data import limits
+from rtjax.data import limits, names
 from rtjax.data.cells import key_of
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.tables import Table
@@ -43,7 +43,9 @@ def require_distinct(table: Table, keys: pd.DataFrame, columns: dict[str, str], 
         raise InputError(f"{problem} Remove or add up the repeats, or select one series with --where COLUMN=VALUE.")
     flags = " ".join(f"--where {shlex.quote(f'{column}={labels[column][first]}')}" for column in chosen)
     batch = f", or fit them all with rtjax batch --by {shlex.quote(chosen[0])}" if len(chosen) == 1 else ""
-    raise InputError(f"{problem} It holds several series. Select one, for example with {flags}{batch}.")
+    ages = len(chosen) == 1 and key_of(chosen[0]) in names.PLAIN["group"] | names.OTHER["group"]
+    joint = " Groups that infect each other suit --model hawkes." if ages else ""
+    raise InputError(f"{problem} It holds several series. Select one, for example with {flags}{batch}.{joint}")
 
 
 def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) -> None:

@@ -17,6 +17,7 @@ from rtjax.data.tables import Table, read_table
 from rtjax.errors import InputError
 from rtjax.settings import build, locate
 
+_TOTALS = ("total", "all", "all_ages", "sum")
 _LABEL_WORDS = {"group", "age", "band", "class", "stratum", "agegroup"}
 _VALUE_WORDS = {"population", "pop", "people", "persons", "susceptibles", "seroprevalence", "immune", "value"}
 _FORMS = "Write GROUP:VALUE,GROUP:VALUE, or name a file with a column of groups and one of values."
@@ -89,9 +90,9 @@ def amount(value: Any, whose: str) -> float:
     return number
 
 
-def amounts(table: Table, column: str) -> np.ndarray:
+def amounts(table: Table, column: str, *, people: bool = False) -> np.ndarray:
     """A column of numbers, (row,), none of them missing or negative."""
-    values = table.numbers(column)
+    values = table.numbers(column, people=people)
     if (bad := ~(values >= 0)).any():
         raise InputError(f"{table.place(int(bad.argmax()))}: {column!r} is missing or negative. Give a number.")
     return values
@@ -135,7 +136,12 @@ def _from_table(table: Table) -> list[Any]:
     if any(cell.endswith("%") for cell in table.text(named[0])):
         return list(zip(table.text(labels[0]), [c.replace(",", ".") for c in table.text(named[0])], strict=True))
     percent = "%" in named[0] or words[named[0]] & {"percent", "percentage", "pct"}
-    return list(zip(table.text(labels[0]), amounts(table, named[0]) / (100 if percent else 1), strict=True))
+    values = amounts(table, named[0], people=not percent) / (100 if percent else 1)
+    return [
+        (label, value)
+        for label, value in zip(table.text(labels[0]), values, strict=True)
+        if not (key_of(label) in _TOTALS and np.isclose(2 * value, values.sum(), rtol=0.005))
+    ]
 
 
 def absent(given: Any) -> bool:

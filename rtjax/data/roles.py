@@ -14,6 +14,11 @@ from rtjax.errors import InputError, Notice
 
 _COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")
 _DERIVED = {"rate", "per", "smoothed", "average", "avg", "mean", "rolling", "percent", "pct", "change", "cumulative"}
+_SUITS = (
+    ({"active", "recovered"}, "switching-sir or sird"),
+    ({"tested", "positive"}, "screening"),
+    ({"cases"}, "renewal"),
+)
 
 
 def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, str], list[Notice]]:
@@ -114,8 +119,14 @@ class _Finder:
             listing = f"The columns are: {_listed(self.table.columns)}. Each row must hold a date and its count."
         raise InputError(
             f"{self.table.name} has no column that is plainly {' or '.join(alternatives)}. "
-            f"Name it with --column {role}=NAME. {listing}"
+            f"Name it with --column {role}=NAME. {listing}{self._other_model(role)}"
         )
+
+    def _other_model(self, missing: str) -> str:
+        """The file may be fine, and the model the wrong one for it."""
+        present = {role for role in names.PLAIN if set(self.keys.values()) & (names.PLAIN[role] | names.OTHER[role])}
+        suits = [models for roles, models in _SUITS if roles <= present] if missing not in present else []
+        return f" As it stands, it suits --model {suits[0]}." if suits else ""
 
     def _called(self, keys: set[str]) -> list[str]:
         """Also ``cases (2)``, the name given to a second column ``cases``, and ``cases (n)``."""

@@ -74,11 +74,14 @@ class Table:
         codes, values = self.distinct(column)
         return np.array([text_of(value) for value in values], dtype=object)[codes]
 
-    def numbers(self, column: str) -> np.ndarray:
-        """A column as floats, (row,), with NaN for missing. A cell that is no number is refused."""
+    def numbers(self, column: str, *, people: bool = False) -> np.ndarray:
+        """A column as floats, (row,), with NaN for missing. A cell that is no number is refused.
+
+        Among ``people``, 46.257 is a whole number unless the file shows that the point is its decimal mark.
+        """
         from rtjax.data.columns import read_numbers
 
-        return read_numbers(self, column)[0]
+        return read_numbers(self, column, counts=people)[0]
 
     def dates(self, column: str) -> np.ndarray:
         """A column as ``datetime64[ns]``, (row,), or as integers if it holds day numbers."""

@@ -106,3 +106,8 @@ def test_a_window_longer_than_the_data_is_refused(model):
 def test_they_do_not_import_jax():
     code = "import sys, rtjax.baselines.cori, rtjax.baselines.wallinga_teunis; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_latest_wallinga_teunis_rt_is_not_one_that_the_datas_end_has_lowered():
+    fit = rtjax.fit(frame(cases=[1000] * 60), "wallinga-teunis", generation_time="gamma:4.7,2.9")
+    assert fit.latest()["rt"].item() == pytest.approx(1, abs=0.03)

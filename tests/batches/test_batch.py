@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import rtjax
 from rtjax import InputError, registry
 from rtjax.batches.naming import series_seed
+from rtjax.batches.series import settings_by_series
 from rtjax.cli.app import app
 from tests.batches.regions import BROKEN, CRASHING, DOUBTFUL, Level, regions, starting_with
 from tests.results.test_report import Page
@@ -221,3 +222,11 @@ def test_a_mistake_that_would_fail_every_series_is_refused_before_anything_is_wr
     with pytest.raises(InputError, match=message):
         batch(regions(["a", "b"]), **options)
     assert not os.listdir()
+
+
+def test_a_settings_table_from_a_spreadsheet(tmp_path):
+    (tmp_path / "table.csv").write_text("State;Population;Engine.Draws\nGuam;153.836;500\nWyoming;576.851;\n")
+    assert settings_by_series(tmp_path / "table.csv", "state") == {
+        "Guam": {"population": "153836", "engine.draws": "500"},
+        "Wyoming": {"population": "576851"},
+    }

@@ -173,3 +173,24 @@ def test_the_compile_cache_is_the_users_own_if_they_chose_one(monkeypatch, tmp_p
     os.environ["JAX_COMPILATION_CACHE_DIR"] = "mine"
     cache.use_compile_cache()
     assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine"
+
+
+def test_a_ctrl_c_that_lands_in_a_finaliser_is_not_lost():
+    program = """
+import time, rtjax.cli, rtjax.cli.app
+class Unlucky:
+    def __del__(self):
+        raise KeyboardInterrupt
+def work(**_):
+    Unlucky()
+    for _ in range(400):
+        time.sleep(0.05)
+rtjax.cli.app.app = work
+rtjax.cli.main()
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", "import signal; signal.signal(2, signal.default_int_handler)" + program],
+        capture_output=True,
+        text=True,
+    )
+    assert (run.returncode, run.stderr) == (130, "")

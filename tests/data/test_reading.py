@@ -334,3 +334,17 @@ def test_fast_growth_is_not_refused_as_cumulative():
     growth = np.round(2 * 1.25 ** np.arange(30))
     growth[3] = 1
     assert codes(load(day=DAYS[:30], cases=growth)) == ["maybe-cumulative"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "needs", "model"),
+    [
+        ({"date": DAYS, "tested": 2 * DAILY, "positive": DAILY}, Needs(), "screening"),
+        ({"date": DAYS, "active": DAILY, "recovered": DAYS}, Needs(), "switching-sir or sird"),
+        ({"date": DAYS, "cases": DAILY}, Needs(required=("tested", "positive")), "renewal"),
+        ({"date": DAYS // 2, "age": ["0-59", "60+"] * 42, "cases": DAILY}, Needs(), "hawkes"),
+    ],
+)
+def test_a_file_for_another_model_is_told_which(columns, needs, model):
+    with pytest.raises(InputError, match=f"--model {model}"):
+        load(needs, **columns)

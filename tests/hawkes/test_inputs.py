@@ -225,3 +225,9 @@ def test_a_monday_that_carries_the_weekend_is_not_scaled_up():
     rows = pd.DataFrame({"date": dates, "cases": np.where(dates.day_of_week == 0, 300, 100) + np.arange(51) % 2})
     found = bound(pd.concat(rows.assign(group=group) for group in MATRIX.labels), reporting_rate=1)
     np.testing.assert_allclose(found.weeks.cases / found.weeks.exposure, 700, atol=4)
+
+
+@pytest.mark.parametrize("text", ["0-59;46.257\n60+;19.160\n", "0-59;46257\n60+;19160\nTotal;65417\n"])
+def test_people_with_points_between_thousands_or_a_total(text, tmp_path):
+    (tmp_path / "people.csv").write_text(f"group;population\n{text}")
+    assert GroupValues.of(tmp_path / "people.csv").to_plain() == {"0-59": 46257, "60+": 19160}
