@@ -2,6 +2,9 @@
 
 Most proposals are drawn afresh from a mixture, and the rest are steps of a random walk. The former do not depend on
 where the chain is, so their filters run as one batch, and they are also an importance sample for the evidence.
+
+A guided filter's estimate is nearly smooth in the parameters for a given seed, so some steps keep the seed. A chain
+that holds a lucky estimate can then walk away with it, where any new estimate would be rejected.
 """
 
 from typing import NamedTuple
@@ -65,10 +68,13 @@ def _segment(estimator: Estimator, proposals: Proposals, position: Position, rng
     steps = rng.normal(size=(SEGMENT, size)) @ mixture.factors[0].T * (2.38 * proposals.stride / max(size, 1) ** 0.5)
     fresh, seeds, thresholds = mixture.draw(rng, SEGMENT), new_seeds(rng, SEGMENT), -rng.exponential(size=SEGMENT)
 
+    same_seed = walked & (index % 2 == 0) & (estimator.references is not None)
+
     moves: list[Moves] = []
     while len(moves) < SEGMENT:
         batch = index[len(moves) :][: estimator.batch]
         vectors = np.where(walked[batch, None], position.vector + steps[batch], fresh[batch])
+        seeds[batch[same_seed[batch]]] = position.seed
         targets = estimator.one_batch(vectors, seeds[batch]).log_target
         *densities, density = mixture.log_density(np.vstack([vectors, position.vector]))
         moved = False
@@ -77,7 +83,7 @@ def _segment(estimator: Estimator, proposals: Proposals, position: Position, rng
                 break  # this step was taken from where the chain no longer is
             accepted = target > position.log_target + thresholds[i] + (0.0 if walked[i] else own - density)
             if accepted:
-                position, density, moved = Position(vector, seeds[i], target), own, True
+                position, density, moved = Position(vector, seeds[i].copy(), target), own, True
             moves.append(Moves(position, accepted, walked[i], vector, target - own))
     return _stacked(moves)
 
