@@ -8,14 +8,12 @@ engine gives uniform ranks. Finished runs are kept in the output folder, so a la
 
 import argparse
 import hashlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from calibration_models import PROBLEMS
+from calibration_models import PROBLEMS, simulated
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -24,22 +22,17 @@ from rtjax.cli.cache import use_compile_cache
 from rtjax.cli.options import pairs
 from rtjax.protocols import Run
 from rtjax.settings import build
-from rtjax.statespace.generative import simulate
 from rtjax.statespace.protocol import Problem
 
 RANKS, BINS = 50, 10
 """The truth is ranked among 49 draws, taken far enough apart to be nearly independent."""
 
-_simulate = jax.jit(simulate)
-
 
 def one_run(template: Problem, engine: Any, seed: int) -> dict[str, float]:
     """The ranks of the scalar parameters, and of Rt on the first, middle, last and last forecast day."""
-    with jax.enable_x64(True):
-        truth = jax.device_get(_simulate(template.dynamics, template.series.inputs, jax.random.key(seed)))
-    observed = {name: np.where(mask, truth[name], 1.0) for name, mask in template.series.mask.items()}
+    problem, truth = simulated(template, seed)
     try:
-        posterior = engine.run(replace(template, series=template.series._replace(observed=observed)), Run(seed))
+        posterior = engine.run(problem, Run(seed))
     except InferenceError:
         return {"seed": seed, "failed": 1, "unreliable": 0}
     ranked = {name: (draws, truth[name]) for name, draws in posterior.parameters.items() if draws.ndim == 2}

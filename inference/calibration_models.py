@@ -1,7 +1,7 @@
-"""Small models for ``calibration.py``. Each is a ``Problem`` whose observed values that script replaces."""
+"""Small models for ``calibration.py`` and ``distances.py``, each a ``Problem`` whose data ``simulated`` replaces."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,9 +12,12 @@ import numpyro.distributions as dist
 
 import rtjax
 from rtjax.data.reading import read
+from rtjax.statespace.generative import simulate
 from rtjax.statespace.protocol import Problem, Series
 
 STEPS, HORIZON = 20, 3
+
+_simulate = jax.jit(simulate)
 
 
 @jax.tree_util.register_static
@@ -70,6 +73,14 @@ def _sir() -> Problem:
         initial_infectious=(1e-4, 1e-3),
     )
     return model.bind(read(rtjax.simulate(model, days=56), model.needs), 7)
+
+
+def simulated(template: Problem, seed: int) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem with data drawn from its prior, and the true value of every site."""
+    with jax.enable_x64(True):
+        truth = jax.device_get(_simulate(template.dynamics, template.series.inputs, jax.random.key(seed)))
+    observed = {name: np.where(mask, truth[name], 1.0) for name, mask in template.series.mask.items()}
+    return replace(template, series=template.series._replace(observed=observed)), truth
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
