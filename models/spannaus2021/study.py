@@ -17,7 +17,7 @@ import rtjax
 from rtjax.cli.cache import use_compile_cache
 
 HERE = Path(__file__).resolve().parent
-SHORT = {"engine.draws": 100, "engine.ess": 100, "engine.warmup": 384, "engine.max_iterations": 512}
+SHORT = {"engine.draws": 100, "engine.ess": 100, "engine.warmup": 384, "engine.max_iterations": 2048}
 """A repeat is wanted only for its evidence, which needs far fewer iterations than the posterior does."""
 
 

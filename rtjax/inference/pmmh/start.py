@@ -30,7 +30,7 @@ class _Range(NamedTuple):
     """Of the log likelihood, to aim for. The guide's fixed cost makes a lower one worth having."""
 
 
-_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(64, 1024, 0.6)
+_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(128, 1024, 0.6)
 
 
 class Start(NamedTuple):
