@@ -40,11 +40,13 @@ class Custom:
         return getattr(self.model, name)
 
     def _observed(self) -> dict[str, sites.Site]:
+        """In the engines' precision: JAX 0.12 can fail on a model's NumPy constant that it has met in the other."""
         day = Day(np.int32(0), np.int32(0), np.True_)
-        params = sites.call(self.model.prior, draw=sites.placeholder).value
-        state: PyTree = sites.call(self.model.initial, params, draw=sites.placeholder).value
-        state = sites.call(self.model.transition, params, state, day, draw=sites.placeholder).value
-        return sites.observe(self.model, params, state, day, {}).sites
+        with jax.enable_x64(True):
+            params = sites.call(self.model.prior, draw=sites.placeholder).value
+            state: PyTree = sites.call(self.model.initial, params, draw=sites.placeholder).value
+            state = sites.call(self.model.transition, params, state, day, draw=sites.placeholder).value
+            return sites.observe(self.model, params, state, day, {}).sites
 
     @property
     def needs(self) -> Needs:

@@ -58,12 +58,14 @@ def test_the_guided_filter_is_exact_for_a_linear_gaussian_model():
 
 
 @pytest.mark.parametrize("mostly_walk", [False, True])
-def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(mostly_walk):
+@pytest.mark.parametrize("guided", [False, True])
+def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(guided, mostly_walk):
     class Noisy:
-        batch = 16
+        batch, references = 16, guided or None
 
         def one_batch(self, vectors, seeds):
-            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) * 0.7
+            spread = 0.7 + 0.3 * np.tanh(vectors[:, 0])  # so a lucky seed favours one side
+            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) * spread - spread**2 / 2
             return estimator.Estimates(-(vectors[:, 0] ** 2) / 2 + noise, None, None)
 
     poor = Mixture(np.ones(1), np.array([[1.0]]), np.array([[[1.5]]]), np.array([4.0]))

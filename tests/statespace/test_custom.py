@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -41,3 +42,16 @@ def test_only_whole_rows_are_predicted():
 def test_a_negative_count_is_refused_by_date():
     with pytest.raises(InputError, match="negative cases on 2024-01-21"):
         bind(WEEKLY.assign(cases=WEEKLY.cases.where(WEEKLY.index != 2, -3)))
+
+
+def test_a_model_with_a_numpy_constant_can_be_bound_again_after_a_fit():
+    weights = np.array([[1.0, 2.0], [3.0, 4.0]])
+
+    class Weighted(Regimes):
+        def prior(self):
+            return jnp.ones(2) @ weights
+
+    traced = jax.jit(Weighted().prior)
+    with jax.enable_x64(True):
+        traced()
+    assert Custom(Weighted()).needs.required == ("cases",)

@@ -85,7 +85,7 @@ class Dynamics:
         def effect(name: str, sd: float, *shape: int) -> jax.Array:
             return numpyro.sample(name.format(signal.role), dist.Normal(np.zeros(shape), sd), infer=EFFECT)
 
-        weekday = jnp.exp(signal.weekday_sd * effect("_{}_weekday", 1.0, 6) @ _CONTRASTS)
+        weekday = jnp.exp(signal.weekday_sd * effect("_{}_weekday", 1.0, 6) @ jnp.asarray(_CONTRASTS, float))
         return {
             "delay": signal.delay.sample(f"{signal.role}_delay"),
             "size": numpyro.sample(f"{signal.role}_overdispersion", dist.LogNormal(np.log(0.15), 1.0)) ** -2,
