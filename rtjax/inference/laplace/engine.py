@@ -20,6 +20,7 @@ from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 
 _LEAST_EFFECTIVE = 100
+_MOST_EFFORT = 3
 _WORST_MISMATCH = 4.0
 
 
@@ -34,11 +35,13 @@ class Laplace(Settings):
         rng = np.random.default_rng(run.seed)
         with jax.enable_x64(True):
             conditional = Conditional.of(problem)
-            nodes = integrate(conditional, rng, self.nodes)
-            drawn = importance.sample(conditional, nodes, self.draws, rng)
+            # The more outer parameters, the more of an output's variance lies between nodes, and not within them.
+            effort = int(np.clip((len(conditional.form.searched) - 1) // 2, 1, _MOST_EFFORT))
+            nodes = integrate(conditional, rng, effort * self.nodes)
+            drawn = importance.sample(conditional, nodes, effort * self.draws, rng)
             # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
             while (
-                len(drawn.weights) < 3 * self.draws
+                len(drawn.weights) < (effort + 2) * self.draws
                 and drawn.effective > _LEAST_EFFECTIVE / 3
                 and (drawn.pareto_k > importance.HIGHEST_PARETO_K or drawn.effective < self.draws / 4)
             ):
