@@ -36,7 +36,7 @@ def calibration(scores: pd.DataFrame, path: Path) -> None:
 
 def main() -> None:
     parser = scoring.parser(__doc__, "wilder2020", "wallinga-teunis,cori,renewal,laplace")
-    parser.add_argument("--instances", type=int, default=2, help="of each of the 96 settings; the paper has 100")
+    parser.add_argument("--instances", type=int, default=2, help="of each of the 48 settings; the paper has 100")
     given = parser.parse_args()
     shared = tomllib.loads(Path(__file__).with_name("programme.toml").read_text())["model"]
     del shared["name"]

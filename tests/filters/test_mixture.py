@@ -175,9 +175,10 @@ def test_the_faster_forms_agree_with_the_sample_sites(outbreak):
 @pytest.mark.heavy
 def test_particle_on_the_same_program_agrees():
     model = SwitchingSIR(population=1e6, **support.GRIDS)
-    problem = support.bound(model, model.simulate("gradual", 37, seed=2)[20:])
-    ours = Mixture().run(problem, Run())
-    theirs = Particle(particles=20_000, chains=4).run(problem, Run())
+    # So short, and with so many components, that pruning costs next to nothing.
+    problem = support.bound(model, model.simulate("gradual", 28, seed=2)[20:])
+    ours = Mixture(components=256, draws=20_000).run(problem, Run())
+    theirs = Particle(particles=100_000, chains=4, draws=2000).run(problem, Run())
     assert ours.diagnostics["approximate_log_evidence"] == pytest.approx(
         theirs.evidence.log, abs=0.15 + 4 * theirs.evidence.se
     )

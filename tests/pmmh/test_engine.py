@@ -16,7 +16,7 @@ from scipy import stats
 from rtjax import InferenceError, InputError
 from rtjax.inference import arviz_calls
 from rtjax.inference.particle import Method
-from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, references
+from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, references, start
 from rtjax.inference.pmmh.mixture import Mixture
 from rtjax.protocols import Run
 from rtjax.statespace.protocol import Problem, Series
@@ -174,6 +174,12 @@ class Mirrored(linear_gaussian.Autoregression):
         numpyro.sample("cases", dist.Normal(jnp.abs(state), 0.5))
 
 
+def test_a_lucky_bootstrap_estimate_is_not_taken_for_a_missed_mode():
+    gains = np.array([1.15, 1.64, -1.24, 1.41])
+    assert not start._finds_more(gains, 0.06, 1e7)
+    assert start._finds_more(gains, 0.06, 0.5) and start._finds_more(gains + 10, 0.06, 1e7)
+
+
 @pytest.mark.heavy
 def test_a_guide_that_misses_a_mode_gives_way_to_the_bootstrap():
     series = Series(np.arange(4), {"cases": np.array([4.0, 3.5, 3.0, 3.0])}, {"cases": np.ones(4, bool)})
@@ -199,7 +205,7 @@ def test_more_particles_are_chosen_for_a_noisier_likelihood():
 ON_DEVICES = """
 import json, os, signal, sys
 from pathlib import Path
-from rtjax.inference.pmmh import checkpoints, estimator
+from rtjax.inference.pmmh import start, checkpoints, estimator
 from rtjax.protocols import Run
 from tests.pmmh.test_engine import PROBLEM, SHORT
 

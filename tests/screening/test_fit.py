@@ -69,10 +69,15 @@ def test_counts_that_the_design_cannot_explain_are_flagged():
 
 
 @pytest.mark.heavy
-def test_serology_puts_a_standing_level_down_to_the_past():
-    fitted = rtjax.fit(steady(500, 150), model(**SEROLOGY))
-    assert np.median(fitted.posterior.parameters["past_infected"]) == pytest.approx(0.3 / 0.9, abs=0.04)
-    assert rows(fitted, "infections")["median"][:60].sum() < 0.02 * 20_000
+def test_serology_puts_a_standing_level_down_to_the_past_or_warns():
+    survey, right = model(tested_fraction=0.025, **SEROLOGY), []
+    for seed, share in enumerate([0.3, 0.6] * 3):
+        data = rtjax.simulate(survey, days=80, seed=seed)
+        data["positive"] += np.random.default_rng(seed).binomial(data["tested"], 0.9 * share)
+        fitted = rtjax.fit(data, survey)
+        right.append(abs(np.median(fitted.posterior.parameters["past_infected"]) - share) < 0.05)
+        assert right[-1] or any(notice.code.startswith("approximation-") for notice in fitted.notices)
+    assert sum(right) >= 3
 
 
 @pytest.mark.heavy

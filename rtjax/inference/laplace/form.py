@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import BinomialLogits, BinomialProbs, Distribution, constraints
 
 from rtjax.statespace import sites
 from rtjax.statespace.noise import Noise
@@ -119,5 +119,18 @@ def linked(site: sites.Site) -> tuple[jax.Array, jax.Array, jax.Array]:
     support = getattr(distribution.support, "base_constraint", distribution.support)
     if support.is_discrete or support is constraints.positive:
         mean = mean + 1e-100
-        return jnp.log(mean), mean**2 / variance, jnp.log(mean * (site.value + 0.5) / (mean + 0.5))
+        information = mean**2 / variance
+        if isinstance(distribution, BinomialProbs | BinomialLogits):
+            information *= _stiffening(site.value, mean, variance, distribution.total_count)
+        return jnp.log(mean), information, jnp.log(mean * (site.value + 0.5) / (mean + 0.5))
     return mean, 1 / variance, site.value
+
+
+def _stiffening(value: jax.Array, mean: jax.Array, variance: jax.Array, trials: jax.Array) -> jax.Array:
+    """Far from a binomial count, Fisher's parabola peaks above the likelihood, and makes false modes of the marginal.
+
+    This factor gives it the observed curvature where the count is too low, and its peak at the count where too high.
+    """
+    ratio = jnp.maximum((value + 0.5) / (mean + 0.5), 1.001)
+    factor = jnp.where(value < mean, (trials - value) / (trials - mean + 1e-100), (ratio - 1) / jnp.log(ratio))
+    return jnp.where((value - mean) ** 2 > 16 * variance + 16, factor, 1.0)

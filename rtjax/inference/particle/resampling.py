@@ -5,6 +5,8 @@ import jax.numpy as jnp
 
 from rtjax.inference.particle import randomness
 
+_MANY = 2048
+
 
 def normalise(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Weights that sum to one, and the log of the mean weight. If all are zero: equal weights, and -inf."""
@@ -24,9 +26,20 @@ def systematic(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
 
     A particle's copies end at a place that its running sum gives directly, so no search is needed.
     """
-    running = jnp.cumsum(weights)
+    running = _running(weights)
     ends = jnp.ceil(running / running[-1] * count - randomness.uniforms(key, ())).astype(jnp.int32)
-    return jnp.minimum(jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")), len(weights) - 1)
+    return jnp.minimum(_running(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")), len(weights) - 1)
+
+
+def _running(values: jax.Array) -> jax.Array:
+    """``cumsum``. For many particles on a CPU, a plain loop is five times faster than XLA's parallel form."""
+
+    def in_turn(values: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda total, one: (total + one,) * 2, jnp.zeros((), values.dtype), values, unroll=8)[1]
+
+    if len(values) < _MANY or values.dtype == jnp.float32:  # in float32, its rounding errors would add up
+        return jnp.cumsum(values)
+    return jax.lax.platform_dependent(values, cpu=in_turn, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
 def multinomial(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:

@@ -134,5 +134,10 @@ def _bootstrap_is_better(start: Start, rng: np.random.Generator) -> bool:
     if plain_variance <= variance > _GUIDED.variance:
         return True
     with np.errstate(invalid="ignore"):
-        error = np.sqrt((variance + min(plain_variance, 4.0)) / (_POINTS * _REPEATS))
-        return bool(np.median(unguided - guided) > 0.2 + 3 * error)
+        return _finds_more(unguided - guided, variance, plain_variance)
+
+
+def _finds_more(gains: np.ndarray, variance: float, plain_variance: float) -> bool:
+    """A very noisy estimate is often a few times too high by luck; by Markov's inequality, seldom fifty times."""
+    margin = 0.2 + 3 * np.sqrt((variance + plain_variance) / (_POINTS * _REPEATS)) if plain_variance <= 4 else 4.0
+    return bool(np.median(gains) > margin)

@@ -55,8 +55,10 @@ class ScreeningSettings(Settings):
     positivity: OptionalCurve = setting(
         None, help="A CSV of days since infection and the chance of a positive test.", example="curve.csv"
     )
-    past_infected: Annotated[float, Field(gt=0, lt=1)] = setting(
-        0.01, help="Prior median of the share infected over 8 weeks before the data. It matters for serology."
+    past_infected: Annotated[float, Field(gt=0, lt=1)] | None = setting(
+        None,
+        help="Prior median of the share infected over 8 weeks before the data; by default, from the first tests.",
+        example="0.3",
     )
     imports: Positive | None = setting(
         None, help="Prior mean of infections a day from outside. By default, sqrt(population) / 60.", example="2"
