@@ -28,7 +28,7 @@ def calibration(scores: pd.DataFrame, path: Path) -> None:
             label = f"screening ({method})" if method in ("laplace", "svi", "pmmh") else method
             axis.plot(scoring.LEVELS, 100 * rows.filter(like="inside_").mean(), marker=".", label=label)
         axis.set_title(f"{test}, {design}")
-    axes[0, 0].legend(frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.supxlabel("Level of the central interval (%)")
     figure.supylabel("Simulated days whose true Rt it holds (%)")
     figure.savefig(path, dpi=80)

@@ -205,7 +205,7 @@ def test_more_particles_are_chosen_for_a_noisier_likelihood():
 ON_DEVICES = """
 import json, os, signal, sys
 from pathlib import Path
-from rtjax.inference.pmmh import start, checkpoints, estimator
+from rtjax.inference.pmmh import checkpoints, estimator
 from rtjax.protocols import Run
 from tests.pmmh.test_engine import PROBLEM, SHORT
 
