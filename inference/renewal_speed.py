@@ -48,7 +48,7 @@ def stock(given: Namespace) -> None:
         sampler.run(jax.random.key(0), extra_fields=("num_steps",))
         rt = np.asarray(sampler.get_samples()["rt"])[None, :, : problem.fitted_steps]
         seconds = time.process_time() - started
-    ess, steps = arviz_calls.ess(rt), np.mean(sampler.get_extra_fields()["num_steps"])
+    ess, steps = arviz_calls.ess(rt), np.asarray(sampler.get_extra_fields()["num_steps"]).mean()
     per_draw = seconds / (given.warmup + given.draws)
     ours = compiled_fit(example(given))
     print(f"Stock NUTS: {seconds:.0f} CPU s, {steps:.0f} steps a draw. laplace: {ours:.2f} CPU s.")
