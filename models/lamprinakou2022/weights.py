@@ -1,7 +1,7 @@
 """Bayes factors for separate against shared weights, on two groups simulated under each."""
 
 import pandas as pd
-from study import HERE, parser, show
+from study import HERE, engine_settings, parser, show
 
 import rtjax
 from rtjax.plans import make_plan
@@ -16,8 +16,7 @@ def main() -> None:
     arguments.add_argument("--weeks", type=int, default=12)
     options = arguments.parse_args()
     model = make_plan(config=CONFIG).model
-    sizes = {"engine.particles": options.particles, "engine.chains": options.chains}
-    sizes = {key: value for key, value in sizes.items() if value is not None}
+    sizes = engine_settings(options)
     tables = []
     for truth in VARIANTS:
         data = rtjax.simulate(

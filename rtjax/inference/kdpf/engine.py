@@ -6,10 +6,9 @@ from typing import Annotated, Literal
 import jax
 import numpy as np
 from pydantic import Field
-from scipy import special
 
 from rtjax.errors import InputError
-from rtjax.inference import parallel
+from rtjax.inference import parallel, weights
 from rtjax.inference.kdpf import checks
 from rtjax.inference.kdpf.kernel import Method
 from rtjax.inference.kdpf.smoothing import replicate
@@ -64,7 +63,7 @@ class KDPF(Settings):
         latest = checks.monte_carlo_errors({name: own[:, :, -1:] for name, own in fitted.items()}, self.particles)
         logs = pooled.log_likelihood
         diagnostics = {
-            "log_likelihood": float(special.logsumexp(logs) - np.log(len(logs))),
+            "log_likelihood": weights.log_mean(logs)[0],
             "log_likelihood_sd": float(logs.std(ddof=1)) if len(logs) > 1 else None,
             "least_ess": float(pooled.health.ess.min()),
             "least_effective_ancestors": float(pooled.health.effective_ancestors.sum(axis=0).min()),

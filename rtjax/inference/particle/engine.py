@@ -6,11 +6,10 @@ from typing import Annotated, Any, Literal
 import jax
 import numpy as np
 from pydantic import Field
-from scipy import special
 
 from rtjax import devices
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import parallel
+from rtjax.inference import parallel, weights
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.statics import without_statics
@@ -66,7 +65,7 @@ class Particle(Settings):
         logs = filtered.log_likelihood
         paths = _effective_paths(drawn.forebears[:, :, 0])
         sd = float(np.std(logs, ddof=1)) if self.chains > 1 else None
-        log_mean = float(special.logsumexp(logs) - np.log(self.chains))
+        log_mean = weights.log_mean(logs)[0]
         diagnostics = {
             "log_likelihood": log_mean,
             "log_likelihood_sd": sd,
