@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import rtjax
-from rtjax import devices
+from rtjax.core import devices
 from rtjax.data.reading import read
 from rtjax.inference.laplace.conditional import Conditional
 

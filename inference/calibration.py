@@ -17,11 +17,12 @@ from calibration_models import PROBLEMS, simulated
 from matplotlib.figure import Figure
 from scipy import stats
 
-from rtjax import InferenceError, registry
+from rtjax import InferenceError
 from rtjax.cli.cache import use_compile_cache
 from rtjax.cli.options import pairs
-from rtjax.protocols import Run
-from rtjax.settings import build
+from rtjax.contracts.components import Run
+from rtjax.core import registry
+from rtjax.core.settings import build
 from rtjax.statespace.protocol import Problem
 
 RANKS, BINS = 50, 10

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from calibration_models import PROBLEMS, simulated
 
-from rtjax import registry
 from rtjax.cli.cache import use_compile_cache
-from rtjax.protocols import Run
+from rtjax.contracts.components import Run
+from rtjax.core import registry
 
 ENGINES = {"counts": ("pmmh", "laplace", "ekf", "mixture", "kdpf", "svi"), "branching": ("pmmh", "kdpf", "svi")}
 PARAMETER = {"counts": "volatility", "branching": "r0"}

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import rtjax
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 from rtjax.statespace import samplers
 
 ROOT = Path(__file__).resolve().parents[1]

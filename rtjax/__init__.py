@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
-    from rtjax.fitted import Fit, load
-    from rtjax.fitting import fit
-    from rtjax.simulation import simulate
+    from rtjax.workflow.fitting import fit
+    from rtjax.workflow.result import Fit, load
+    from rtjax.workflow.simulation import simulate
 
 __version__ = "0.1.0"
 
@@ -40,10 +40,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Fit": "fitted",
-    "load": "fitted",
-    "fit": "fitting",
-    "simulate": "simulation",
+    "Fit": "workflow.result",
+    "load": "workflow.result",
+    "fit": "workflow.fitting",
+    "simulate": "workflow.simulation",
     "batch": "batches",
     "backtest": "evaluation.backtesting",
     "pae": "evaluation.agreement",

@@ -1,8 +1,9 @@
 import pytest
 
 import rtjax
-from rtjax import protocols, registry
-from rtjax.settings import REQUIRED, build, describe, to_plain
+from rtjax.contracts import components
+from rtjax.core import registry
+from rtjax.core.settings import REQUIRED, build, describe, to_plain
 
 
 def example(cls):
@@ -12,19 +13,19 @@ def example(cls):
 @pytest.mark.parametrize("name", registry.MODELS)
 def test_a_model_keeps_its_protocols(name):
     model = example(registry.model_class(name))
-    assert isinstance(model, protocols.Model) and isinstance(model, protocols.Simulator)
+    assert isinstance(model, components.Model) and isinstance(model, components.Simulator)
     assert set(model.engines) <= set(registry.ENGINES)
 
 
 @pytest.mark.parametrize("name", registry.BASELINES)
 def test_a_baseline_keeps_its_protocol(name):
-    assert isinstance(example(registry.model_class(name)), protocols.Baseline)
+    assert isinstance(example(registry.model_class(name)), components.Baseline)
 
 
 @pytest.mark.parametrize("name", registry.ENGINES)
 def test_an_engine_keeps_its_protocol(name):
     engine = example(registry.engine_class(name))
-    assert isinstance(engine, protocols.Engine)
+    assert isinstance(engine, components.Engine)
     assert build(type(engine), to_plain(engine)) == engine
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import rtjax
+from rtjax.contracts.components import Run
 from rtjax.data.observations import Observations
-from rtjax.plans import Plan
-from rtjax.protocols import Run
+from rtjax.planning.plans import Plan
 
 HORIZON = 14
 

@@ -16,7 +16,7 @@ import pandas as pd
 import rtjax
 from rtjax.cli.cache import use_compile_cache
 from rtjax.cli.options import pairs
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 
 HERE = Path(__file__).resolve().parent
 HORIZONS = (3, 7, 14)

@@ -6,7 +6,7 @@ import pandas as pd
 from study import HERE, engine_settings, parser, show
 
 import rtjax
-from rtjax.data import bands
+from rtjax.data.meaning import bands
 
 TABLE_9 = {
     "all": (318, 195, 469),

@@ -11,7 +11,7 @@ import rtjax
 from rtjax.models.hawkes import simulation
 from rtjax.models.hawkes.binding import assemble
 from rtjax.models.hawkes.structure import structure
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 
 SEEDS, DISPERSION, LEAD, WEEKS = 4963, 0.004, 3, 16
 FEWEST_CASES = 3000  # an epidemic that dies out would cover its zeros too easily

@@ -4,7 +4,7 @@ import pandas as pd
 from study import HERE, engine_settings, parser, show
 
 import rtjax
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 
 CONFIG = HERE / "two-groups.toml"
 VARIANTS = ("separate", "shared")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from rtjax.durations import Duration
+from rtjax.epidemiology.durations import Duration
 from rtjax.models.screening.assays import Assay
 
 INCUBATION_MEAN, INCUBATION_SD = 5.0, 2.5  # assumed: Iyer et al. count from symptom onset

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from rtjax.registry import BASELINES, by_class_name, class_names
+from rtjax.core.registry import BASELINES, by_class_name, class_names
 
 __all__ = class_names(BASELINES)
 __getattr__ = partial(by_class_name, BASELINES, __name__)

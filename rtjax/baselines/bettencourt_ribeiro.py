@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import special
 
 from rtjax.baselines.incidence import Windowed
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import poisson
+from rtjax.core.settings import Count, setting
 from rtjax.data.observations import Observations
-from rtjax.draws import poisson
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Count, setting
 
 
 @dataclass(frozen=True, kw_only=True)

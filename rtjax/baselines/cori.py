@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from rtjax.baselines.incidence import Incidence, Windowed
-from rtjax.data.cleaning import future_rows
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import QUANTILES, Posterior
+from rtjax.core.host_random import poisson
+from rtjax.core.settings import Positive, setting
 from rtjax.data.observations import Observations
-from rtjax.draws import poisson
+from rtjax.data.series.cleaning import future_rows
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.growth import exact_growth_rate
-from rtjax.posterior import QUANTILES, Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Positive, setting
 
 _WIDEST = 0.3  # EpiEstim's limit for the posterior's coefficient of variation
 

@@ -6,11 +6,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from rtjax.data.cleaning import clean
+from rtjax.core.settings import Count, Settings, setting
 from rtjax.data.observations import Needs, Observations
-from rtjax.durations import DurationLike, OptionalDuration
+from rtjax.data.series.cleaning import clean
+from rtjax.epidemiology.durations import DurationLike, OptionalDuration
 from rtjax.errors import InputError, Notice
-from rtjax.settings import Count, Settings, setting
 
 
 class Incidence(NamedTuple):

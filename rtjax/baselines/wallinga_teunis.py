@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtjax.baselines.incidence import Incidence, Windowed
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import QUANTILES, Posterior
 from rtjax.data.observations import Observations
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import InputError, Notice
-from rtjax.growth import exact_growth_rate
-from rtjax.posterior import QUANTILES, Posterior
-from rtjax.protocols import Run
 
 _COMPLETE = 0.95
 

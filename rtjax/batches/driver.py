@@ -8,18 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rtjax import devices
 from rtjax.batches import jobs, outcome
 from rtjax.batches.execution import Failure, attempt, check_cluster, run_all
 from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
 from rtjax.batches.runs import BatchRun, Config, batch_runs, for_series, require_taken
 from rtjax.batches.series import observations_of, settings_by_series, split
+from rtjax.contracts.components import Progress
+from rtjax.core import devices
 from rtjax.errors import InputError
-from rtjax.progress import progress_bars
-from rtjax.protocols import Progress
 from rtjax.results import folders
 from rtjax.results.storage import CHECKPOINTS
+from rtjax.workflow.progress import progress_bars
 
 FITS = "fits"
 

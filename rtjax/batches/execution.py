@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from rtjax.errors import InputError, RtjaxError
-from rtjax.plans import whole_number
+from rtjax.planning.plans import whole_number
 
 Key = TypeVar("Key")
 Job = TypeVar("Job")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import rtjax
 from rtjax.data.observations import Observations
-from rtjax.fitted import record_of
-from rtjax.fitting import fit_observations
-from rtjax.plans import Plan, unwrapped
+from rtjax.planning.plans import Plan, unwrapped
 from rtjax.results import folders, storage
 from rtjax.results.estimates import ALL
 from rtjax.results.text import json_bytes
+from rtjax.workflow.fitting import fit_observations
+from rtjax.workflow.result import record_of
 
 _TRACE_DAYS = 60
 

@@ -14,11 +14,11 @@ import pandas as pd
 from rtjax.batches.execution import Failure
 from rtjax.batches.index import index_page
 from rtjax.errors import InputError, suggest
-from rtjax.fitted import Fit, load
 from rtjax.results import estimates, folders, latest, storage
 from rtjax.results.evidence import bayes_factors
 from rtjax.results.record import versions
 from rtjax.results.text import csv_bytes, csv_cell, csv_text
+from rtjax.workflow.result import Fit, load
 
 STATUS, INDEX, COMPARISON = "status.csv", "index.html", "comparison.csv"
 FILES = (storage.ESTIMATES, storage.FORECASTS, STATUS, INDEX, COMPARISON)

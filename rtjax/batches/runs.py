@@ -7,11 +7,11 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from rtjax import registry
 from rtjax.batches.naming import series_seed
+from rtjax.core import registry
 from rtjax.errors import InputError, suggest
-from rtjax.plans import DEFAULT_MODEL, Plan, by_table, make_plan, read_options
-from rtjax.run_files import read_run_file
+from rtjax.planning.plans import DEFAULT_MODEL, Plan, by_table, make_plan, read_options
+from rtjax.planning.run_files import read_run_file
 
 Config = str | os.PathLike[str]
 

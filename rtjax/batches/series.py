@@ -4,14 +4,15 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from rtjax.data import roles
-from rtjax.data.cells import key_of, kind_of, text_of
+from rtjax.data.files.cells import key_of, kind_of, text_of
+from rtjax.data.files.tables import Table, read_table
+from rtjax.data.meaning import roles
+from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.observations import VALUE_ROLES, Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
-from rtjax.data.tables import Table, read_table
 from rtjax.errors import InputError
-from rtjax.plans import Plan
+from rtjax.planning.plans import Plan
 
 
 def split(source: Any, by: str | None, reading: ReadOptions, *, wide: bool = False) -> dict[str, Table]:
@@ -97,7 +98,7 @@ def _values(table: Table, column: str, source: Any) -> list[str]:
     """Cells as they would be typed after ``--set``: numbers in plain digits, and files from the table's own folder."""
     texts = list(table.text(column))
     if all(kind_of(text) == "number" for text in texts if text):
-        return [text_of(value) for value in table.numbers(column, people=key_of(column) == "population")]
+        return [text_of(value) for value in numbers_of(table, column, people=key_of(column) == "population")]
     if not isinstance(source, str | os.PathLike):
         return texts
     paths = [os.path.abspath(os.path.join(os.path.dirname(source), text)) for text in texts]

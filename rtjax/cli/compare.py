@@ -54,7 +54,7 @@ def command(
 
 def _agreement(folders: list[Path], out: Path | None) -> None:
     from rtjax.evaluation.agreement import pae
-    from rtjax.fitted import load
+    from rtjax.workflow.result import load
 
     fits = [load(folder) for folder in folders]
     table = pae(*fits)

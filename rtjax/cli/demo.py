@@ -12,10 +12,10 @@ _SETTINGS = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
 def command(out: OutFolder = Path("rtjax-demo")) -> None:
     """Fit a simulated outbreak, and draw it beside its true Rt."""
     from rtjax.data.reading import read
-    from rtjax.fitting import fit_observations
-    from rtjax.plans import make_plan
+    from rtjax.planning.plans import make_plan
     from rtjax.results.storage import check_out
-    from rtjax.simulation import simulate
+    from rtjax.workflow.fitting import fit_observations
+    from rtjax.workflow.simulation import simulate
 
     check_out(out)
     say("Simulating an outbreak and fitting it. A first run takes longer, because it compiles the model.\n")

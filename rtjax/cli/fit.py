@@ -18,9 +18,9 @@ def command(
     For example:
       rtjax fit cases.csv --generation-time gamma:4.7,2.9 --delay gamma:7,3.5 --out out
     """
-    from rtjax.fitting import fit_plan
-    from rtjax.plans import make_plan
+    from rtjax.planning.plans import make_plan
     from rtjax.results.storage import CHECKPOINTS, check_out
+    from rtjax.workflow.fitting import fit_plan
 
     check_out(out)
     plan = make_plan(**options)

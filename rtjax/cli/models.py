@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rtjax import registry
 from rtjax.cli.printing import say
+from rtjax.core import registry
 from rtjax.errors import InputError, suggest
 
 _SECTIONS = {"Models": registry.MODELS, "Baselines": registry.BASELINES, "Engines": registry.ENGINES}
@@ -48,7 +48,7 @@ def _class(name: str) -> Any:
 
 
 def _describe(name: str) -> None:
-    from rtjax.settings import REQUIRED, describe, to_plain
+    from rtjax.core.settings import REQUIRED, describe, to_plain
 
     cls = _class(name)
     say(_wrapped(f"{name}: {_first_paragraph(cls)}", 0) + "\n")
@@ -69,8 +69,8 @@ def _describe(name: str) -> None:
 
 
 def _columns(name: str) -> str:
-    from rtjax.settings import build
-    from rtjax.simulation import with_examples
+    from rtjax.core.settings import build
+    from rtjax.workflow.simulation import with_examples
 
     needs = build(registry.model_class(name), with_examples(name, {})).needs
     parts = [", ".join(dict.fromkeys(("date", *needs.required)))]

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from rtjax.core.registry import BASELINES, ENGINES, MODELS
 from rtjax.errors import InputError
-from rtjax.registry import BASELINES, ENGINES, MODELS
 
 
 def option(flag: str, metavar: str, help: str) -> Any:

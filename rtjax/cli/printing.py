@@ -11,7 +11,7 @@ from rtjax.results.terminal import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rtjax.fitted import Fit
+    from rtjax.workflow.result import Fit
 
 
 def say(text: str = "") -> None:

@@ -9,8 +9,8 @@ import typer
 
 from rtjax.cli.options import Assignments, Delay, GenerationTime, option, pairs
 from rtjax.cli.printing import say
+from rtjax.core.registry import MODELS
 from rtjax.errors import InputError
-from rtjax.registry import MODELS
 
 
 def command(
@@ -30,7 +30,7 @@ def command(
     """
     from rtjax.results.folders import write_file
     from rtjax.results.text import csv_bytes
-    from rtjax.simulation import simulate, with_examples
+    from rtjax.workflow.simulation import simulate, with_examples
 
     flags = {"generation_time": generation_time, "delay": delay}
     given = pairs("--set", "KEY=VALUE", assignments) | {name: text for name, text in flags.items() if text is not None}

@@ -26,9 +26,9 @@ def command(
     For example:
       rtjax update out tomorrow.csv
     """
-    from rtjax.fitted import load
-    from rtjax.plans import by_table
+    from rtjax.planning.plans import by_table
     from rtjax.results.storage import check_out
+    from rtjax.workflow.result import load
 
     tables = by_table(pairs("--set", "data.KEY=VALUE", assignments))
     if tables["model"] or tables["engine"]:

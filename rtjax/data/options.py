@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
+from rtjax.core.settings import Settings, setting
 from rtjax.data.observations import ROLES, VALUE_ROLES, DateLike
 from rtjax.errors import InputError, suggest
-from rtjax.settings import Settings, setting
 
 
 def _as_text(pairs: Any) -> Any:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rtjax.data import checks, limits, roles
-from rtjax.data.cells import key_of, plain
-from rtjax.data.columns import read_days, read_numbers, with_date_from_parts
+from rtjax.data.files import limits
+from rtjax.data.files.cells import key_of, plain
+from rtjax.data.files.tables import Table, read_table
+from rtjax.data.meaning import checks, roles
+from rtjax.data.meaning.columns import read_days, read_numbers, with_date_from_parts
 from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Needs, Observations
 from rtjax.data.options import DEFAULTS, ReadOptions
-from rtjax.data.signals import Signal
-from rtjax.data.tables import Table, read_table
+from rtjax.data.series.signals import Signal
 from rtjax.errors import InputError, Notice
 
 _SPANS_FROM = {"positive": "tested", "imported": "cases"}

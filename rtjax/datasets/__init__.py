@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from rtjax.data.files.tables import read_table
 from rtjax.data.options import ReadOptions
-from rtjax.data.tables import read_table
 from rtjax.datasets import fetching
 from rtjax.datasets.sources import Source
 from rtjax.errors import InputError, suggest

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import platformdirs
 
-from rtjax.data import limits
+from rtjax.data.files import limits
 from rtjax.datasets.sources import File
 from rtjax.errors import InputError
 

@@ -4,14 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtjax.data.tables import read_table
+from rtjax.data.files.tables import read_table
+from rtjax.data.meaning.columns import dates_of, numbers_of
 from rtjax.datasets.sources import File, Source, github
 
 
 def _by_region(path: Path) -> pd.Series:
     table = read_table(path)
     date, *regions = table.columns
-    wide = pd.DataFrame({region: table.numbers(region) for region in regions}, index=table.dates(date))
+    wide = pd.DataFrame({region: numbers_of(table, region) for region in regions}, index=dates_of(table, date))
     wide.insert(0, "England", wide.sum(axis=1, skipna=False))
     return wide.rename_axis(index="date", columns="region").unstack()
 

@@ -9,8 +9,9 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from rtjax.data import limits
-from rtjax.data.tables import read_table
+from rtjax.data.files import limits
+from rtjax.data.files.tables import read_table
+from rtjax.data.meaning.columns import dates_of, numbers_of
 from rtjax.errors import InputError
 
 Unpack = Callable[[Path], bytes]
@@ -51,8 +52,8 @@ def renamed(path: Path, **columns: str) -> pd.DataFrame:
 
     def values(name: str, column: str) -> object:
         if name in ("date", "report_date"):
-            return table.dates(column)
-        return table.text(column) if name == "group" or table.kind(column) == "text" else table.numbers(column)
+            return dates_of(table, column)
+        return table.text(column) if name == "group" or table.kind(column) == "text" else numbers_of(table, column)
 
     return pd.DataFrame({name: values(name, column) for name, column in columns.items()})
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtjax.data import bands
+from rtjax.data.meaning import bands
 from rtjax.datasets.sources import File, Source, github, r_table, renamed, zip_member
 
 _ARCHIVE = github("StamatinaL/ageStratifiedHawkesModel", "a877d750c5e8", "Ashford.zip")

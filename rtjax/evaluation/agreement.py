@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from rtjax.data import bands
+from rtjax.data.meaning import bands
 from rtjax.errors import InputError
-from rtjax.fitted import Fit
+from rtjax.workflow.result import Fit
 
 
 def pae(reference: Fit, other: Fit) -> pd.DataFrame:

@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from rtjax import registry
 from rtjax.batches.execution import Failure, check_cluster, run_all
 from rtjax.batches.series import settings_by_series
+from rtjax.contracts.components import Progress
+from rtjax.core import registry
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.evaluation import refits
@@ -19,10 +20,9 @@ from rtjax.evaluation.origins import parse_origins, snapshots
 from rtjax.evaluation.references import outcomes
 from rtjax.evaluation.scores import FLAT, KEYS, score
 from rtjax.evaluation.submissions import read_submissions, score_submission
-from rtjax.plans import Plan, make_plan, read_options, unwrapped
-from rtjax.progress import progress_bars
-from rtjax.protocols import Progress
+from rtjax.planning.plans import Plan, make_plan, read_options, unwrapped
 from rtjax.results.hub import Forecast, hub_rows
+from rtjax.workflow.progress import progress_bars
 
 
 def backtest(

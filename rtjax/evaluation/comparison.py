@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import InputError, Notice
-from rtjax.fitted import Fit, load
-from rtjax.posterior import Posterior
 from rtjax.results.estimates import estimates_table
 from rtjax.results.evidence import bayes_factors
 from rtjax.results.text import printable
+from rtjax.workflow.result import Fit, load
 
 _AVERAGED = ("rt", "growth_rate", *VALUE_ROLES)  # other variables mean different things in different models
 _DRAWS = 8000

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
+from rtjax.data.files.tables import Table, read_table
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
-from rtjax.data.tables import Table, read_table
 from rtjax.errors import InputError, Notice
 from rtjax.evaluation.references import flat_forecast
-from rtjax.fitted import record_of
-from rtjax.fitting import fit_observations
-from rtjax.plans import Plan
+from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
+from rtjax.workflow.fitting import fit_observations
+from rtjax.workflow.result import record_of
 
 _MOST_STALE = 31
 

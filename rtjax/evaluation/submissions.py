@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rtjax.data.cells import key_of
-from rtjax.data.tables import Table, read_table
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table, read_table
+from rtjax.data.meaning.columns import dates_of, numbers_of
 from rtjax.errors import InputError, Notice
 from rtjax.evaluation.scores import KEYS, score
 from rtjax.results.hub import LEVELS
@@ -109,15 +110,15 @@ def _long(table: Table) -> pd.DataFrame:
     if not len(table):
         raise InputError(f"{table.name} has no rows of the type quantile, and only those can be scored.")
     codes, targets = pd.factorize(table.text(columns["target"]))
-    level = table.numbers(columns["level"])
+    level = numbers_of(table, columns["level"])
     nearest = np.argmin(np.abs(level[:, None] - LEVELS), axis=1)
     rows = {
-        "made": table.dates(columns["made"]),
-        "target_end_date": table.dates(columns["target_end_date"]),
+        "made": dates_of(table, columns["made"]),
+        "target_end_date": dates_of(table, columns["target_end_date"]),
         "target": np.array([_standard(target) for target in targets], dtype=object)[codes],
         "location": [csv_text(text) for text in table.text(columns["location"])],
         "level": nearest,
-        "value": table.numbers(columns["value"]),
+        "value": numbers_of(table, columns["value"]),
     }
     return pd.DataFrame(rows)[np.abs(level - LEVELS[nearest]) < 1e-6]
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from rtjax.registry import ENGINES, by_class_name, class_names
+from rtjax.core.registry import ENGINES, by_class_name, class_names
 
 __all__ = class_names(ENGINES)
 __getattr__ = partial(by_class_name, ENGINES, __name__)

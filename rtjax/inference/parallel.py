@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from rtjax import devices
+from rtjax.core import devices
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from rtjax.registry import MODELS, by_class_name, class_names
+from rtjax.core.registry import MODELS, by_class_name, class_names
 
 __all__ = class_names(MODELS)
 __getattr__ = partial(by_class_name, MODELS, __name__)

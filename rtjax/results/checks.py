@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rtjax.contracts.posterior import STATISTICS, Posterior
 from rtjax.data.observations import Calendar
 from rtjax.errors import InferenceError
-from rtjax.posterior import STATISTICS, Posterior
 
 _ADVICE = "Check the data and the settings around there, shorten --horizon, or try another --engine."
 

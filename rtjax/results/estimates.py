@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rtjax.contracts.posterior import QUANTILES, STATISTICS, Posterior
 from rtjax.data.observations import VALUE_ROLES, Calendar
-from rtjax.posterior import QUANTILES, STATISTICS, Posterior
 
 ALL = "all"
 COLUMNS = ("date", "variable", "group", "kind", *STATISTICS)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from rtjax.contracts.posterior import Evidence
 from rtjax.errors import InputError
-from rtjax.posterior import Evidence
 
 
 def bayes_factors(runs: Mapping[str, tuple[str, Evidence | str]], prior: Sequence[float] | None = None) -> pd.DataFrame:

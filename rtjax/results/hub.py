@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rtjax.data.cleaning import clean
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.series.cleaning import clean
 from rtjax.errors import InputError, suggest
-from rtjax.posterior import Posterior
 from rtjax.results.estimates import ALL, by_group
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])

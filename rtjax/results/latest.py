@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar
-from rtjax.posterior import Posterior
 from rtjax.results.estimates import by_group
 
 COLUMNS = ("group", "date", "rt", "lower_90", "upper_90", "probability_above_1", "growth_rate", "doubling_time")

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import rtjax
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import VALUE_ROLES, Calendar, Observations
-from rtjax.posterior import Posterior
 from rtjax.results import estimates
 from rtjax.results.latest import latest_table
 

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
-from rtjax.posterior import Evidence, Posterior
 from rtjax.results import draws, folders, netcdf
 from rtjax.results.record import Record
 from rtjax.results.text import csv_bytes

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rtjax.core.settings import to_plain
 from rtjax.results.terminal import printable as printable
-from rtjax.settings import to_plain
 
 _FORMULA = re.compile(r"'|[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")

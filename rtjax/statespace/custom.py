@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from rtjax.data.daily import by_day, refuse_negative
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import VALUE_ROLES, Needs, Observations
+from rtjax.data.series.daily import by_day, refuse_negative
 from rtjax.errors import InputError
-from rtjax.posterior import Posterior
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from rtjax.posterior import QUANTILES
+from rtjax.contracts.posterior import QUANTILES
 
 _SCORES = ndtri(list(QUANTILES.values()))
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from rtjax.draws import poisson
+from rtjax.core.host_random import poisson
 
 
 def predict(distribution: dist.Distribution, rng: np.random.Generator) -> np.ndarray:

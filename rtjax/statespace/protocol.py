@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar
-from rtjax.posterior import Posterior
 
 PyTree = Any
 

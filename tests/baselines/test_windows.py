@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import rtjax
+from rtjax.contracts.posterior import STATISTICS
 from rtjax.errors import InputError
-from rtjax.posterior import STATISTICS
 
 BOTH = ["cori", "wallinga-teunis"]
 WEIGHTS = [0, 0.5, 0.3, 0.2]

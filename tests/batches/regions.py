@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rtjax import InferenceError
+from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.core.settings import Settings, setting
 from rtjax.data.observations import Needs
 from rtjax.errors import Notice
-from rtjax.posterior import Evidence, Posterior
-from rtjax.settings import Settings, setting
 
 BROKEN, DOUBTFUL, CRASHING, FATAL = 11, 12, 13, 14
 """A series that starts with one of these counts raises, is unreliable, meets a bug, or kills its process."""

@@ -9,10 +9,11 @@ import pytest
 from typer.testing import CliRunner
 
 import rtjax
-from rtjax import InputError, registry
+from rtjax import InputError
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import settings_by_series
 from rtjax.cli.app import app
+from rtjax.core import registry
 from tests.batches.regions import BROKEN, CRASHING, DOUBTFUL, Level, regions, starting_with
 from tests.results.test_report import Page
 

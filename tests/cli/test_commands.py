@@ -10,9 +10,11 @@ import pytest
 from typer.testing import CliRunner
 
 import rtjax
-from rtjax import InferenceError, fitting, registry
+from rtjax import InferenceError
 from rtjax.cli import cache
 from rtjax.cli.app import COMMANDS, app
+from rtjax.core import registry
+from rtjax.workflow import fitting
 from tests.results.made_up import UNRELIABLE, made_up
 
 CORI = "--model cori --generation-time gamma:4,2"

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
-from rtjax.durations import FAMILIES, Duration
+from rtjax.core.settings import relative_to
+from rtjax.epidemiology.durations import FAMILIES, Duration
 from rtjax.errors import InputError
-from rtjax.settings import relative_to
 
 DRAWS = 100_000
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from rtjax.core.settings import REQUIRED, Count, Positive, Settings, build, describe, setting, to_plain
 from rtjax.data.observations import DateLike
 from rtjax.data.options import ReadOptions
-from rtjax.durations import DurationLike
+from rtjax.epidemiology.durations import DurationLike
 from rtjax.errors import InputError
-from rtjax.settings import REQUIRED, Count, Positive, Settings, build, describe, setting, to_plain
 
 
 @dataclass(frozen=True, kw_only=True)

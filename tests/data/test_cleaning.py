@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtjax
-from rtjax.data.cleaning import clean, future_rows
 from rtjax.data.observations import Calendar, Counts
+from rtjax.data.series.cleaning import clean, future_rows
 
 CALENDAR = Calendar()
 MONDAY = CALENDAR.day("2024-01-01")

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtjax.data.curves import read_curve
+from rtjax.data.files.tables import read_table
+from rtjax.data.meaning.curves import read_curve
 from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
-from rtjax.data.tables import read_table
 from rtjax.errors import InputError
 
 DAYS = np.arange(1, 85)

@@ -14,11 +14,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtjax.data import limits
+from rtjax.data.files import limits
+from rtjax.data.files.tables import read_table
 from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
-from rtjax.data.tables import read_table
 from rtjax.errors import InputError
 
 DATES = pd.date_range("2024-02-20", periods=14)

@@ -9,11 +9,11 @@ from typer.testing import CliRunner
 
 import rtjax
 from rtjax.cli.app import app
-from rtjax.data.cleaning import clean, future_rows
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar, Needs
+from rtjax.data.series.cleaning import clean, future_rows
 from rtjax.errors import InferenceError, InputError
 from rtjax.evaluation.origins import parse_origins
-from rtjax.posterior import Posterior
 
 DATES = pd.date_range("2024-01-01", periods=84)  # from a Monday
 CASES = np.random.default_rng(0).poisson(100, 84)

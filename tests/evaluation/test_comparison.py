@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 import rtjax
 from rtjax import InputError
 from rtjax.cli.app import app
+from rtjax.contracts.posterior import Evidence
 from rtjax.errors import Notice
-from rtjax.posterior import Evidence
 from tests.results.made_up import DAYS, HORIZON, UNRELIABLE, made_up
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import rtjax
-from rtjax.data.compartments import NEEDS, compartments
 from rtjax.data.reading import read
+from rtjax.data.series.compartments import NEEDS, compartments
 from tests.filters import support
 
 ACTIVE, RECOVERED = np.full(40, 1000), 100 * np.arange(40)

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import rtjax
+from rtjax.contracts.components import Run
 from rtjax.inference.ekf import EKF, paths
 from rtjax.inference.gaussian.kalman import Gaussian
-from rtjax.protocols import Run
 from tests import linear_gaussian
 from tests.filters import support
 

@@ -12,11 +12,11 @@ import pytest
 from scipy import special, stats
 
 import rtjax
+from rtjax.contracts.components import Run
 from rtjax.inference.mixture import Mixture
 from rtjax.inference.particle import Particle
 from rtjax.models.switching_sir import SwitchingSIR
 from rtjax.models.switching_sir.dynamics import State
-from rtjax.protocols import Run
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import rtjax
-from rtjax import InferenceError, InputError, devices
+from rtjax import InferenceError, InputError
+from rtjax.core import devices
 from rtjax.errors import Notice
 from tests.linear_gaussian import Autoregression
 

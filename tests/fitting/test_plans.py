@@ -5,7 +5,7 @@ import pytest
 
 import rtjax
 from rtjax import InputError
-from rtjax.plans import Plan, make_plan
+from rtjax.planning.plans import Plan, make_plan
 from tests.linear_gaussian import Autoregression
 
 RUN = """

@@ -12,7 +12,7 @@ from rtjax.inference.kdpf import KDPF
 from rtjax.models.hawkes import Hawkes, simulation
 from rtjax.models.hawkes.binding import assemble
 from rtjax.models.hawkes.structure import structure
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 
 STUDY = Path(__file__).resolve().parents[2] / "models" / "lamprinakou2022"
 KERNELS = {"generation_time": "gamma:6.7,1.8", "delay": "gamma:8.8,4.1"}

@@ -6,14 +6,14 @@ import pytest
 
 import rtjax
 from rtjax import InputError
-from rtjax.data.bands import Band, meaning
-from rtjax.data.contacts import Contacts
-from rtjax.data.group_values import GroupValues
+from rtjax.core.settings import build, relative_to, to_plain
+from rtjax.data.meaning.bands import Band, meaning
+from rtjax.data.meaning.contacts import Contacts
+from rtjax.data.meaning.group_values import GroupValues
 from rtjax.data.reading import read
 from rtjax.models.hawkes import Hawkes
 from rtjax.models.hawkes.binding import bind
 from rtjax.models.hawkes.structure import structure
-from rtjax.settings import build, relative_to, to_plain
 
 BASE = {
     "generation_time": "gamma:6.7,1.8",

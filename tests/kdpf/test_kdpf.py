@@ -11,8 +11,8 @@ import pytest
 
 import rtjax
 from rtjax import InferenceError, InputError
+from rtjax.contracts.components import Run
 from rtjax.inference.kdpf import KDPF, checks, kernel
-from rtjax.protocols import Run
 from tests import linear_gaussian
 from tests.linear_gaussian import Autoregression
 

@@ -8,13 +8,13 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
+from rtjax.contracts.components import Run
 from rtjax.errors import InputError
 from rtjax.inference.laplace import Laplace
 from rtjax.inference.laplace.conditional import BLOCK, Conditional
 from rtjax.inference.laplace.gaussian import approximate
 from rtjax.inference.laplace.proposals import Kernels, Slice
 from rtjax.inference.laplace.rollout import White, rollouts
-from rtjax.protocols import Run
 from rtjax.statespace.protocol import EFFECT, SEARCH, History, Problem, Series
 from tests import linear_gaussian
 

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 
+from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts import NUTS, kernel
 from rtjax.inference.nuts.engine import _about_divergences
 from rtjax.inference.nuts.sampler import Sampler
-from rtjax.protocols import Run
 from tests import linear_gaussian
 
 

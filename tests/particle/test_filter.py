@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from rtjax import InferenceError, InputError
+from rtjax.contracts.components import Run
 from rtjax.inference.particle import Method, Particle, memory, run_filter
 from rtjax.inference.particle.engine import smooth
-from rtjax.protocols import Run
 from tests import linear_gaussian
 from tests.particle import support
 
@@ -118,7 +118,7 @@ def test_the_kernel_lowers_for_cuda_without_host_callbacks():
 ON_DEVICES = """
 import json, jax
 from rtjax.inference.particle import Particle, engine
-from rtjax.protocols import Run
+from rtjax.contracts.components import Run
 from tests import linear_gaussian
 
 used, smooth = [], engine.smooth

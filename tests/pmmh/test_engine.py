@@ -14,11 +14,11 @@ import pytest
 from scipy import stats
 
 from rtjax import InferenceError, InputError
+from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls
 from rtjax.inference.particle import Method
 from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, references, start
 from rtjax.inference.pmmh.mixture import Mixture
-from rtjax.protocols import Run
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
 from tests.particle import support
@@ -206,7 +206,7 @@ ON_DEVICES = """
 import json, os, signal, sys
 from pathlib import Path
 from rtjax.inference.pmmh import checkpoints, estimator
-from rtjax.protocols import Run
+from rtjax.contracts.components import Run
 from tests.pmmh.test_engine import PROBLEM, SHORT
 
 checkpoints._MOST_TIME, used, estimate = float("inf"), set(), estimator.estimate

@@ -10,14 +10,14 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import rtjax
+from rtjax.core.settings import build, to_plain
 from rtjax.data.reading import read
-from rtjax.durations import Duration
+from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError
 from rtjax.models import Renewal
 from rtjax.models.renewal import binding, truncation
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.plans import make_plan
-from rtjax.settings import build, to_plain
+from rtjax.planning.plans import make_plan
 from rtjax.statespace import generative, sites
 
 EXAMPLES = Path(__file__).parents[2] / "models" / "surveillance"

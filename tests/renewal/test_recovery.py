@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import rtjax
+from rtjax.contracts.components import Run
 from rtjax.models import Renewal
 from rtjax.models.renewal.simulation import outbreak
-from rtjax.protocols import Run
 
 TIMES = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
 MODEL = Renewal(**TIMES)

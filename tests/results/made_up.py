@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from rtjax import Fit
+from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import Notice
-from rtjax.posterior import Evidence, Posterior
 from rtjax.results.record import Record
 
 FIRST, DAYS, HORIZON, PARTIAL = 19_000, 40, 7, 5  # 2022-01-08

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from rtjax import InferenceError
+from rtjax.contracts.posterior import QUANTILES, STATISTICS
 from rtjax.data.observations import Calendar
-from rtjax.posterior import QUANTILES, STATISTICS
 from rtjax.results.checks import require_finite
 from rtjax.results.text import csv_bytes, csv_cell
 from tests.results.made_up import DAYS, FIRST, HORIZON, ODD_GROUPS, PARTIAL, UNRELIABLE, made_up

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import rtjax
+from rtjax.core.settings import build, to_plain
 from rtjax.errors import InputError
 from rtjax.models.screening import Screening
 from rtjax.models.screening.binding import LEAD_DAYS
 from rtjax.models.screening.process import Process
-from rtjax.settings import build, to_plain
 from tests.screening.programmes import PCR, SEROLOGY, model, observations
 
 KERNELS = {

@@ -11,7 +11,7 @@ from rtjax.inference.particle import Method
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.references import Data
 from rtjax.models import SEIR, SIR
-from rtjax.plans import make_plan
+from rtjax.planning.plans import make_plan
 
 STUDY = Path(__file__).parents[2] / "models" / "spannaus2021"
 QUICK = PMMH(chains=2, warmup=256, draws=200)

@@ -6,12 +6,12 @@ from scipy import stats
 
 import rtjax
 from rtjax import InputError
+from rtjax.core.settings import build, to_plain
 from rtjax.data.reading import read
 from rtjax.models import SEIR, SIR
 from rtjax.models.seir import flows, simulation
 from rtjax.models.seir.dynamics import NormalReports
 from rtjax.models.seir.priors import Prior
-from rtjax.settings import build, to_plain
 from rtjax.statespace import generative, sites
 
 WEEKS = pd.DataFrame({"date": pd.date_range("2024-01-07", periods=6, freq="7D"), "cases": [50, 70, 90, 99, 90, 70]})

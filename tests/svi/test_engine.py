@@ -8,11 +8,11 @@ import numpyro.distributions as dist
 import pytest
 from scipy import optimize
 
+from rtjax.contracts.components import Run
 from rtjax.errors import InferenceError, InputError
 from rtjax.inference.svi import SVI, ascent
 from rtjax.inference.svi.start import Gaussian
 from rtjax.inference.svi.trajectory import Layout
-from rtjax.protocols import Run
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
 from tests.svi import tiny

@@ -10,12 +10,12 @@ from pydantic import Field
 from scipy import optimize
 
 from rtjax.baselines.curve_fits.equations import GSEIR, SIR, Equations, solve
-from rtjax.data.compartments import NEEDS, compartments
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Positive, Settings, setting
 from rtjax.data.observations import Needs, Observations
+from rtjax.data.series.compartments import NEEDS, compartments
 from rtjax.errors import InferenceError, InputError, Notice
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Positive, Settings, setting
 from rtjax.statespace.normal import floored_statistics
 from rtjax.statespace.protocol import padded_length
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from rtjax.core.settings import setting
 from rtjax.errors import InputError
 from rtjax.inference.ekf.forms import Direct, Lagged, Steps
 from rtjax.inference.gaussian.driver import GaussianFilter
 from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import System
-from rtjax.settings import setting
 from rtjax.statespace.filter_forms import Subdaily
 from rtjax.statespace.protocol import Problem, Series
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference.gaussian import system as kernels
 from rtjax.inference.gaussian.flat import Flat, flat_of
 from rtjax.inference.gaussian.parameters import Nodes, integrate
 from rtjax.inference.gaussian.system import Arrays, System
 from rtjax.inference.gaussian.tape import Tape, advance
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Settings, setting
 from rtjax.statespace.filter_forms import VARIANTS, Subdaily
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length

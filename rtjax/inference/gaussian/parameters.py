@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from scipy import special, stats
 
+from rtjax.contracts.components import Run
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference import weights
-from rtjax.protocols import Run
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import StateSpaceModel

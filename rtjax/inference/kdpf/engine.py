@@ -7,6 +7,9 @@ import jax
 import numpy as np
 from pydantic import Field
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InputError
 from rtjax.inference import parallel, weights
 from rtjax.inference.kdpf import checks
@@ -15,9 +18,6 @@ from rtjax.inference.kdpf.smoothing import replicate
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.engine import Resampling
 from rtjax.inference.particle.propagation import rehearse
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Count, Probability, Settings, setting
 from rtjax.statespace import sites
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from pydantic import Field
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.core.settings import Settings, setting
 from rtjax.errors import Notice
 from rtjax.inference.laplace import importance
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.laplace.outer import Nodes, integrate
 from rtjax.inference.weights import evenly
-from rtjax.posterior import Evidence, Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Settings, setting
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 

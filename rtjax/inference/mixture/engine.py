@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from rtjax.core.settings import setting
 from rtjax.errors import InputError
 from rtjax.inference.gaussian.driver import GaussianFilter
 from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import System
 from rtjax.inference.mixture.kernel import Switching
 from rtjax.inference.mixture.regimes import regimes_of
-from rtjax.settings import setting
 from rtjax.statespace.filter_forms import ExactMoments
 from rtjax.statespace.protocol import Problem, Series
 

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from pydantic import Field
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Settings, setting
 from rtjax.errors import Notice
 from rtjax.inference import convergence, parallel
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts.sampler import Sampler
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Settings, setting
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 

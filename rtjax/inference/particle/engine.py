@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from rtjax import devices
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.core import devices
+from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference import parallel, weights
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.statics import without_statics
 from rtjax.inference.particle.trajectories import draw_trajectories, with_predictions
-from rtjax.posterior import Evidence, Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Count, Probability, Settings, setting
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from rtjax import devices
+from rtjax.core import devices
 from rtjax.errors import InputError
 from rtjax.inference.particle.propagation import rehearse
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import to_plain
 from rtjax.errors import Notice
 from rtjax.inference import convergence
 from rtjax.inference.particle.filtering import Method
@@ -16,9 +19,6 @@ from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.references import Data
 from rtjax.inference.pmmh.settings import PMMHSettings
 from rtjax.inference.pmmh.start import find_start
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import to_plain
 from rtjax.statespace.protocol import Problem
 
 # Each stage has random numbers of its own, so a resumed run needs no generator's state.

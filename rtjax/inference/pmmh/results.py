@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
+from rtjax.contracts.components import Progress
+from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference import arviz_calls, convergence, weights
 from rtjax.inference.particle.trajectories import with_predictions
 from rtjax.inference.pmmh import chains
 from rtjax.inference.pmmh.checkpoints import State
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
-from rtjax.posterior import Evidence, Posterior
-from rtjax.protocols import Progress
 from rtjax.statespace.protocol import Problem
 
 _BLOCK = 256

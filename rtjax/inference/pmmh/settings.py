@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InputError
 from rtjax.inference.particle.engine import Resampling
-from rtjax.settings import Count, Probability, Settings, setting
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rtjax.contracts.components import Progress
 from rtjax.errors import InputError
 from rtjax.inference import parallel
 from rtjax.inference.particle import memory
@@ -15,7 +16,6 @@ from rtjax.inference.pmmh.estimator import Estimator, new_seeds, prior_draws
 from rtjax.inference.pmmh.mixture import Mixture, flattened
 from rtjax.inference.pmmh.references import BATCH
 from rtjax.inference.pmmh.settings import PMMHSettings
-from rtjax.protocols import Progress
 from rtjax.statespace.protocol import Problem
 
 _MOST_ROUNDS = 20

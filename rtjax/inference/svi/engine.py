@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.inference.svi import ascent
 from rtjax.inference.svi.estimator import Form
 from rtjax.inference.svi.start import Gaussian, first_guess
 from rtjax.inference.svi.trajectory import Layout, trajectory
-from rtjax.posterior import Posterior
-from rtjax.protocols import Run
-from rtjax.settings import Settings, setting
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data import bands
+from rtjax.data.meaning import bands
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.models.hawkes.dynamics import WEEK, Dynamics, Kernels, Parameters, State, Week

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rtjax.draws import generator_from
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.growth import exact_growth_rate
 from rtjax.models.hawkes.binding import Bound
 from rtjax.models.hawkes.dynamics import WEEK
-from rtjax.posterior import Posterior
 
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:

@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
-from rtjax.data.contacts import OptionalContacts
-from rtjax.data.group_values import People, Shares
+from rtjax.core.settings import REQUIRED, Fraction, NonNegative, Positive, Probability, Settings, setting
+from rtjax.data.meaning.contacts import OptionalContacts
+from rtjax.data.meaning.group_values import People, Shares
 from rtjax.data.observations import DateLike
-from rtjax.durations import DurationLike
+from rtjax.epidemiology.durations import DurationLike
 from rtjax.errors import InputError
-from rtjax.settings import REQUIRED, Fraction, NonNegative, Positive, Probability, Settings, setting
 
 
 def _rising(bounds: tuple[float, float]) -> tuple[float, float]:

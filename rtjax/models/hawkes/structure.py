@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data import bands
-from rtjax.data.group_values import GroupValues
+from rtjax.data.meaning import bands
+from rtjax.data.meaning.group_values import GroupValues
 from rtjax.errors import InputError, Notice, suggest
 from rtjax.models.hawkes.settings import HawkesSettings
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data.daily import change_days
 from rtjax.data.observations import Calendar, Observations
+from rtjax.data.series.daily import change_days
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal import rt_prior, truncation
 from rtjax.models.renewal.dynamics import Day, Dynamics, Signal

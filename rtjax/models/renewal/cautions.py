@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.errors import Notice
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.dynamics import HOLIDAY_SD
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
-from rtjax.posterior import Posterior
 
 _UNINFORMED = 0.7  # posterior sd over prior sd, above which the data have added less than the prior held
 _FEW = 30

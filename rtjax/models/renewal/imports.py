@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data.daily import refuse_negative
 from rtjax.data.observations import Observations
+from rtjax.data.series.daily import refuse_negative
 from rtjax.errors import Notice
 
 _NEAREST = 28

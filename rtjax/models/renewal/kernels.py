@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from rtjax.durations import FAMILIES, Duration
+from rtjax.epidemiology.durations import FAMILIES, Duration
 from rtjax.errors import InputError
 
 _SCORES = np.linspace(-3.5, 3.5, 15)

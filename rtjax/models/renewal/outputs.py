@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rtjax.draws import generator_from, poisson
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from, poisson
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.growth import exact_growth_rate
 from rtjax.models.renewal import cautions
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
-from rtjax.posterior import Posterior
 
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data.daily import by_day, usable_counts
 from rtjax.data.observations import Counts, Observations
+from rtjax.data.series.daily import by_day, usable_counts
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal.dynamics import SignalDay
 from rtjax.models.renewal.truncation import Unreported

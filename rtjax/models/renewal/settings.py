@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import Field
 
+from rtjax.core.settings import Fraction, NonNegative, Positive, Settings, setting
 from rtjax.data.observations import DateLike
-from rtjax.durations import Duration, DurationLike, OptionalDuration
+from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
-from rtjax.settings import Fraction, NonNegative, Positive, Settings, setting
 
 Uncertainty = tuple[NonNegative, NonNegative] | None
 

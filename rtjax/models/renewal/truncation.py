@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtjax.data.observations import Observations
-from rtjax.durations import Duration
+from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError, Notice
 
 _LONGEST_DELAY = 120

@@ -6,9 +6,9 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
-from rtjax.durations import MAX_DAYS, Duration
+from rtjax.core.settings import locate
+from rtjax.epidemiology.durations import MAX_DAYS, Duration
 from rtjax.errors import InputError
-from rtjax.settings import locate
 
 AGES = 3 * MAX_DAYS
 """Curves run to this many days since infection, by when they are flat."""
@@ -69,7 +69,7 @@ def _curve(value: Any) -> tuple[float, ...] | None:
     if value is None or (isinstance(value, str) and value == "none"):
         return None
     if isinstance(value, str | os.PathLike):
-        from rtjax.data.curves import read_curve
+        from rtjax.data.meaning.curves import read_curve
 
         value = read_curve(locate(os.fspath(value)), most_days=MAX_DAYS)
     try:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtjax.contracts.posterior import Posterior
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.growth import exact_growth_rate
 from rtjax.models.screening.binding import Bound
-from rtjax.posterior import Posterior
 
 _FEW = 20
 _OUTSIDE = 0.15  # the share of rows outside their 95% predictive intervals at which the model does not fit

@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rtjax.durations import Duration, DurationLike, OptionalDuration
+from rtjax.core.settings import Fraction, Positive, Settings, setting
+from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
 from rtjax.models.screening.assays import PRESETS, Assay, OptionalCurve
 from rtjax.models.screening.process import KernelName
-from rtjax.settings import Fraction, Positive, Settings, setting
 
 _TOWN = 100_000.0
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rtjax.data.daily import by_day, change_days, usable_counts
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.series.daily import by_day, change_days, usable_counts
 from rtjax.errors import InputError, Notice
 from rtjax.models.seir.dynamics import Day, Dynamics
 from rtjax.models.seir.priors import Prior
 from rtjax.models.seir.settings import COVID_INFECTIOUS_PERIOD, COVID_LATENT_PERIOD, CompartmentSettings
-from rtjax.posterior import Posterior
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
 
 _MOST_INFECTED = 0.05  # of the population in one step of the solver

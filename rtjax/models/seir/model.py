@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import pandas as pd
 
+from rtjax.core.settings import setting
 from rtjax.data.observations import Needs, Observations
 from rtjax.models.seir import binding, simulation
 from rtjax.models.seir.priors import PriorLike
 from rtjax.models.seir.settings import COVID_LATENT_PERIOD, CompartmentSettings
-from rtjax.settings import setting
 from rtjax.statespace.protocol import Problem
 
 

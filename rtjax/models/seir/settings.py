@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from rtjax.core.settings import Fraction, Settings, setting
 from rtjax.data.observations import DateLike
 from rtjax.errors import InputError
 from rtjax.models.seir.priors import PriorLike, PriorsLike
-from rtjax.settings import Fraction, Settings, setting
 
 COVID_INFECTIOUS_PERIOD = "normal:5.058,1.519,2.228,11.8"
 COVID_LATENT_PERIOD = "gamma:2.3,2.236"

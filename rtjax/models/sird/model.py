@@ -8,13 +8,13 @@ import pandas as pd
 from pydantic import Field
 from scipy.interpolate import Akima1DInterpolator
 
-from rtjax.data.compartments import NEEDS, Compartments, compartments
+from rtjax.core.settings import Count, NonNegative, Positive, Probability, Settings, setting
 from rtjax.data.observations import Needs, Observations
+from rtjax.data.series.compartments import NEEDS, Compartments, compartments
 from rtjax.errors import InputError
 from rtjax.models.sird import simulation
 from rtjax.models.sird.dynamics import OBSERVED, Dynamics
 from rtjax.models.sird.outputs import Finish
-from rtjax.settings import Count, NonNegative, Positive, Probability, Settings, setting
 from rtjax.statespace.protocol import Problem, Series
 
 Period = Annotated[float, Field(ge=1)]

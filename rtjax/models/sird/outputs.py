@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rtjax.data.compartments import Compartments
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from
 from rtjax.data.observations import Calendar
-from rtjax.draws import generator_from
+from rtjax.data.series.compartments import Compartments
 from rtjax.errors import Notice
 from rtjax.models.sird.dynamics import Dynamics
 from rtjax.models.sird.simulation import advance
-from rtjax.posterior import Posterior
 from rtjax.statespace.filter_forms import VARIANTS
 from rtjax.statespace.normal import floored_statistics
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special
 
-from rtjax.data.compartments import Compartments
+from rtjax.data.series.compartments import Compartments
 from rtjax.models.switching_sir.dynamics import Chain
 
 POINTS = (40, 20)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from rtjax.data.compartments import NEEDS, compartments
+from rtjax.core.settings import NonNegative, Positive, Settings, setting
 from rtjax.data.observations import Needs, Observations
+from rtjax.data.series.compartments import NEEDS, compartments
 from rtjax.errors import InputError
 from rtjax.models.switching_sir import grids, simulation
 from rtjax.models.switching_sir.dynamics import Dynamics
 from rtjax.models.switching_sir.outputs import Finish
-from rtjax.settings import NonNegative, Positive, Settings, setting
 from rtjax.statespace.protocol import Problem, Series
 
 Grid = tuple[NonNegative, Positive, Annotated[int, Field(ge=2, le=200)]]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from
 from rtjax.data.observations import Calendar
-from rtjax.draws import generator_from
 from rtjax.errors import Notice
 from rtjax.models.switching_sir.dynamics import Dynamics
 from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, ensemble
-from rtjax.posterior import Posterior
 
 _PILED = 0.5
 _SLOWEST = 1 / 200  # a day: cases that stay active for longer are recoveries that nobody reports

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from rtjax import registry
+from rtjax.core import registry
+from rtjax.core.settings import REQUIRED, build, describe
 from rtjax.errors import InputError, suggest
-from rtjax.plans import DEFAULT_MODEL, MOST_SEED, by_table, whole_number
-from rtjax.settings import REQUIRED, build, describe
+from rtjax.planning.plans import DEFAULT_MODEL, MOST_SEED, by_table, whole_number
 
 MOST_DAYS = 3650
 

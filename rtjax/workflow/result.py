@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.data.observations import Observations
 from rtjax.errors import Notice
-from rtjax.plans import Plan
-from rtjax.posterior import Evidence, Posterior
+from rtjax.planning.plans import Plan
 from rtjax.results import folders, storage, summary
 from rtjax.results.record import Record
 
@@ -146,9 +146,9 @@ class Fit:
 
     def update(self, rows: Any, **options: Any) -> "Fit":
         """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this."""
-        from rtjax.online import update
+        from rtjax.workflow.updating import update
 
-        return update(self, rows, **options)
+        return Fit(*update(self._record, self.plan, rows, **options))
 
     def __repr__(self) -> str:
         return summary.as_text(self._record)

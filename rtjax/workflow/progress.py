@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rtjax.protocols import Progress
+from rtjax.contracts.components import Progress
 
 
 def silent(task: str, done: int, total: int) -> None:

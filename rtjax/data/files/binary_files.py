@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from rtjax.data import limits
-from rtjax.data.cells import kind_of, text_of
-from rtjax.data.text_files import Row
+from rtjax.data.files import limits
+from rtjax.data.files.cells import kind_of, text_of
+from rtjax.data.files.text_files import Row
 from rtjax.errors import InputError, suggest
 
 

@@ -6,8 +6,8 @@ looks at a few weeks around a row and works with the past alone, so the latest r
 
 import numpy as np
 
-from rtjax.data import artefacts
 from rtjax.data.observations import Calendar, Counts
+from rtjax.data.series import artefacts
 from rtjax.errors import Notice
 
 _NOTES = {

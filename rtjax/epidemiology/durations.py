@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import PlainValidator
 from scipy import optimize, special
 
+from rtjax.core.settings import locate
 from rtjax.errors import InputError, suggest
-from rtjax.settings import locate
 
 MAX_DAYS = 365
 FAMILIES = ("gamma", "lognormal", "weibull")
@@ -88,7 +88,7 @@ def _from_text(text: str) -> Duration:
     family = family.strip().lower()
     if not (colon and family in (*FAMILIES, "fixed")):
         if os.path.isfile(locate(text)):
-            from rtjax.data.curves import read_curve
+            from rtjax.data.meaning.curves import read_curve
 
             return _from_table(read_curve(locate(text), most_days=MAX_DAYS))
         if colon and family.isalpha() and len(family) > 1:

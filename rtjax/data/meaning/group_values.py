@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from pydantic import PlainValidator
 
-from rtjax.data import bands
-from rtjax.data.cells import key_of, text_of
+from rtjax.core.settings import build, locate
+from rtjax.data.files.cells import key_of, text_of
+from rtjax.data.files.tables import Table, read_table
+from rtjax.data.meaning import bands
+from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.options import ReadOptions
-from rtjax.data.tables import Table, read_table
 from rtjax.errors import InputError
-from rtjax.settings import build, locate
 
 _TOTALS = ("total", "all", "all_ages", "sum")
 _LABEL_WORDS = {"group", "age", "band", "class", "stratum", "agegroup"}
@@ -92,7 +93,7 @@ def amount(value: Any, whose: str) -> float:
 
 def amounts(table: Table, column: str, *, people: bool = False) -> np.ndarray:
     """A column of numbers, (row,), none of them missing or negative."""
-    values = table.numbers(column, people=people)
+    values = numbers_of(table, column, people=people)
     if (bad := ~(values >= 0)).any():
         raise InputError(f"{table.place(int(bad.argmax()))}: {column!r} is missing or negative. Give a number.")
     return values

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from rtjax.data import spans, totals
 from rtjax.data.observations import Calendar, Counts
 from rtjax.data.options import ReadOptions
+from rtjax.data.series import spans, totals
 from rtjax.errors import InputError, Notice
 
 

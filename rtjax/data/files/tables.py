@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rtjax.data import binary_files, dates, layout, limits, numerals, text_files
-from rtjax.data.cells import Kind, key_of, kind_of, plain, text_of
+from rtjax.data.files import binary_files, dates, layout, limits, numerals, text_files
+from rtjax.data.files.cells import Kind, key_of, kind_of, plain, text_of
 from rtjax.data.options import DEFAULTS, ReadOptions
 from rtjax.errors import InputError, Notice, suggest
 
@@ -73,22 +73,6 @@ class Table:
         """A column as labels, (row,). ``NA`` and ``007`` stay as they are."""
         codes, values = self.distinct(column)
         return np.array([text_of(value) for value in values], dtype=object)[codes]
-
-    def numbers(self, column: str, *, people: bool = False) -> np.ndarray:
-        """A column as floats, (row,), with NaN for missing. A cell that is no number is refused.
-
-        Among ``people``, 46.257 is a whole number unless the file shows that the point is its decimal mark.
-        """
-        from rtjax.data.columns import read_numbers
-
-        return read_numbers(self, column, counts=people)[0]
-
-    def dates(self, column: str) -> np.ndarray:
-        """A column as ``datetime64[ns]``, (row,), or as integers if it holds day numbers."""
-        from rtjax.data.columns import read_days
-
-        days, calendar, _ = read_days(self, column)
-        return calendar.dates(days)
 
     def take(self, rows: Any) -> "Table":
         """Some rows, by mask or position. They are read as they would be within the whole."""

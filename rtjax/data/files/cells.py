@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from rtjax.data import dates, numerals
+from rtjax.data.files import dates, numerals
 
 Kind = Literal["missing", "number", "date", "text"]
 

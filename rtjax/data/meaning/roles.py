@@ -5,11 +5,11 @@ import shlex
 
 import numpy as np
 
-from rtjax.data import names
-from rtjax.data.cells import key_of
+from rtjax.data.files import names
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
-from rtjax.data.tables import Table
 from rtjax.errors import InputError, Notice
 
 _COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")

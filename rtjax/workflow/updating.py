@@ -8,37 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rtjax import devices, registry
+from rtjax.contracts.components import Run
+from rtjax.core import devices, registry
+from rtjax.core.settings import build
 from rtjax.data.observations import Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
-from rtjax.fitted import Fit
-from rtjax.fitting import conclude
-from rtjax.plans import MOST_HORIZON, Plan, whole_number
-from rtjax.protocols import Run
-from rtjax.settings import build
+from rtjax.planning.plans import MOST_HORIZON, Plan, whole_number
+from rtjax.results.record import Record
+from rtjax.workflow.conclusion import conclude
 
 _LOOKBACK = 3  # rows whose interpolation a new one may change, in sird
 
 
-def update(fit: Fit, rows: Any, *, horizon: int | None = None, **reading: Any) -> Fit:
+def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None, **reading: Any) -> tuple[Record, Plan]:
     """The fit that one run over the saved rows and ``rows`` would give, without filtering the saved days again.
 
     Args:
-        fit: A fit by the engine ``ekf`` or ``mixture``, fresh or loaded.
+        record: A fit by the engine ``ekf`` or ``mixture``, fresh or loaded.
+        plan: That fit's settings.
         rows: A file or a DataFrame: only the new rows, or all of them. Where it gives another value for a saved day,
             the new value is used, and the table ``revisions`` lists both.
         horizon: Days to forecast; as before by default.
         **reading: How to read ``rows``, where that differs from the fit's own options. Its ``end`` no longer holds.
     """
     started, cpu = time.perf_counter(), time.process_time()
-    plan = _continued(fit.plan, horizon, reading)
-    saved = fit.observations
+    plan = _continued(plan, horizon, reading)
+    saved = record.observations
     observations, revisions = _merged(saved, read(rows, plan.model.needs, plan.reading, fragment=True), plan)
     with devices.using(plan.device):
         problem = plan.model.bind(observations, plan.horizon)
-        posterior = problem.finish(plan.engine.resume(problem, Run(plan.seed), fit.posterior.state))
+        posterior = problem.finish(plan.engine.resume(problem, Run(plan.seed), record.posterior.state))
 
     calendar, added = saved.calendar, observations.last_day - saved.last_day
     if len(revisions):
@@ -54,7 +55,7 @@ def update(fit: Fit, rows: Any, *, horizon: int | None = None, **reading: Any) -
         message = "The new rows changed what is chosen or learned from all the data, so every day was filtered again."
         posterior = posterior.noting(Notice("filtered-again", message, "note"))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
-    return conclude(plan, observations, posterior, timings)
+    return conclude(plan, observations, posterior, timings), plan
 
 
 def _continued(plan: Plan, horizon: int | None, reading: Mapping[str, Any]) -> Plan:

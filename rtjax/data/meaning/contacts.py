@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import PlainValidator
 
-from rtjax.data import bands
-from rtjax.data.cells import key_of, text_of
-from rtjax.data.group_values import absent, amount, amounts, require_single, table_or_value, without_row_numbers
-from rtjax.data.tables import Table
+from rtjax.data.files.cells import key_of, text_of
+from rtjax.data.files.tables import Table
+from rtjax.data.meaning import bands
+from rtjax.data.meaning.group_values import absent, amount, amounts, require_single, table_or_value, without_row_numbers
 from rtjax.errors import InputError
 
 _ROW_WORDS = {"participant", "participants", "part", "respondent", "contactor", "from", "row", "ego"}

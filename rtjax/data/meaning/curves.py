@@ -4,8 +4,9 @@ import os
 
 import numpy as np
 
-from rtjax.data.cells import key_of
-from rtjax.data.tables import Table, read_table
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table, read_table
+from rtjax.data.meaning.columns import numbers_of
 from rtjax.errors import InputError
 
 _DAY_WORDS = {"day", "days", "delay", "lag", "t", "time", "x"}
@@ -19,7 +20,7 @@ def read_curve(path: str | os.PathLike[str], most_days: int) -> np.ndarray:
     """
     table = read_table(path)
     day_column, value_column = _columns(table)
-    day, value = table.numbers(day_column), table.numbers(value_column)
+    day, value = numbers_of(table, day_column), numbers_of(table, value_column)
     for bad, problem in (
         (np.isnan(day) | np.isnan(value), "the day or its probability is missing"),
         ((day < 0) | (day > most_days), f"the day must be from 0 to {most_days}"),
@@ -41,7 +42,7 @@ def _columns(table: Table) -> tuple[str, str]:
     numeric = [column for column in table.columns if table.kind(column) == "number"]
     keys = {column: key_of(column) for column in numeric}
     named = [column for column in numeric if keys[column].split("_")[0] in _DAY_WORDS]
-    whole = [column for column in numeric if not np.any(table.numbers(column) % 1 > 0)]
+    whole = [column for column in numeric if not np.any(numbers_of(table, column) % 1 > 0)]
     days = sorted([column for column in named if column in whole], key=lambda c: keys[c] == "x") or named or whole
     if days:
         rest = [column for column in numeric if column != days[0]]

@@ -7,8 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from rtjax.data import limits
-from rtjax.data.cells import kind_of
+from rtjax.data.files import limits
+from rtjax.data.files.cells import kind_of
 from rtjax.errors import InputError, Notice
 
 Row = tuple[int, list]

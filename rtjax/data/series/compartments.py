@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.data.observations import Calendar, Needs, Observations
-from rtjax.data.totals import look_new
+from rtjax.data.series.totals import look_new
 from rtjax.errors import InputError, Notice
 
 NEEDS = Needs(

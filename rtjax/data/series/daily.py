@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtjax.data.cleaning import clean, future_rows
 from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.series.cleaning import clean, future_rows
 from rtjax.errors import InputError, Notice
 
 

@@ -5,10 +5,10 @@ from collections import Counter
 
 import pandas as pd
 
-from rtjax.data import limits
-from rtjax.data.cells import Kind, key_of, kind_of, text_of
-from rtjax.data.names import KNOWN
-from rtjax.data.text_files import Row
+from rtjax.data.files import limits
+from rtjax.data.files.cells import Kind, key_of, kind_of, text_of
+from rtjax.data.files.names import KNOWN
+from rtjax.data.files.text_files import Row
 from rtjax.errors import InputError, Notice
 
 _SAMPLE = 80

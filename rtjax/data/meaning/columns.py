@@ -2,24 +2,35 @@
 
 import re
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from rtjax.data import dates, names, numerals
-from rtjax.data.cells import key_of, plain, text_of
+from rtjax.data.files import dates, names, numerals
+from rtjax.data.files.cells import key_of, plain, text_of
+from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar
 from rtjax.errors import InputError, Notice
-
-if TYPE_CHECKING:
-    from rtjax.data.tables import Table
 
 _FIRST_DAY, _LAST_DAY = -98_615, 84_370  # 1700 to 2200, well within what datetime64[ns] holds
 
 
+def numbers_of(table: Table, column: str, *, people: bool = False) -> np.ndarray:
+    """A column as floats, (row,), with NaN for missing. A cell that is no number is refused.
+
+    Among ``people``, 46.257 is a whole number unless the file shows that the point is its decimal mark.
+    """
+    return read_numbers(table, column, counts=people)[0]
+
+
+def dates_of(table: Table, column: str) -> np.ndarray:
+    """A column as ``datetime64[ns]``, (row,), or as integers if it holds day numbers."""
+    days, calendar, _ = read_days(table, column)
+    return calendar.dates(days)
+
+
 def read_numbers(
-    table: "Table", column: str, *, counts: bool = False, used: np.ndarray | None = None
+    table: Table, column: str, *, counts: bool = False, used: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[Notice]]:
     """Floats of shape (row,), NaN where missing. A bad cell is refused if its row is ``used``, and otherwise NaN.
 
@@ -51,7 +62,7 @@ def read_numbers(
 
 
 def _decimal_mark(
-    table: "Table", column: str, point: np.ndarray, comma: np.ndarray, counts: bool, notices: list[Notice]
+    table: Table, column: str, point: np.ndarray, comma: np.ndarray, counts: bool, notices: list[Notice]
 ) -> str:
     only_point, only_comma = np.sum(np.isnan(comma) & ~np.isnan(point)), np.sum(np.isnan(point) & ~np.isnan(comma))
     doubtful = np.flatnonzero((point != comma) & ~np.isnan(point + comma))
@@ -76,7 +87,7 @@ def _decimal_mark(
     return as_thousands
 
 
-def read_days(table: "Table", column: str) -> tuple[np.ndarray, Calendar, list[Notice]]:
+def read_days(table: Table, column: str) -> tuple[np.ndarray, Calendar, list[Notice]]:
     """Integer days of shape (row,), and whether they are dates."""
     column = table.column(column)
     codes, distinct = table.distinct(column)
@@ -104,7 +115,7 @@ def read_days(table: "Table", column: str) -> tuple[np.ndarray, Calendar, list[N
     return days.astype(np.int64), calendar, notices
 
 
-def with_date_from_parts(table: "Table") -> "Table":
+def with_date_from_parts(table: Table) -> Table:
     """Adds a column ``date`` to a table that has only ``year``, ``month`` and ``day``, or ``year`` and ``week``."""
     parts = {key_of(column).removeprefix("iso_"): column for column in table.columns}
     by_day = {"year", "month", "day"} <= set(parts)
@@ -128,7 +139,7 @@ def _number(value: str | float | None) -> float | None:
     return next((number for number in found.values() if number.is_integer()), found.get("point"))
 
 
-def _date_order(table: "Table", texts: list[str], codes: np.ndarray) -> str:
+def _date_order(table: Table, texts: list[str], codes: np.ndarray) -> str:
     orders = dates.possible_orders(texts)
     if len(orders) == 1:
         return orders[0]
@@ -142,7 +153,7 @@ def _date_order(table: "Table", texts: list[str], codes: np.ndarray) -> str:
 
 
 def _from_numbers(
-    table: "Table", column: str, numbers: list[float | None], notices: list[Notice]
+    table: Table, column: str, numbers: list[float | None], notices: list[Notice]
 ) -> tuple[list[int | None], Calendar]:
     known = np.sort([number for number in numbers if number is not None])
     typical, key = float(known[len(known) // 2]), key_of(column)

@@ -5,10 +5,10 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from rtjax.data import limits, names
-from rtjax.data.cells import key_of
+from rtjax.data.files import limits, names
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar, Observations
-from rtjax.data.tables import Table
 from rtjax.errors import InputError
 
 

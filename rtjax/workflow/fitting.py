@@ -3,20 +3,17 @@
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtjax import devices
+from rtjax.contracts.components import Progress, Run
+from rtjax.core import devices
 from rtjax.data.observations import Observations
 from rtjax.data.reading import read
-from rtjax.fitted import Fit
-from rtjax.plans import Plan, make_plan
-from rtjax.posterior import Posterior
-from rtjax.progress import progress_bars
-from rtjax.protocols import Progress, Run
-from rtjax.results.checks import require_finite
-from rtjax.results.record import Record
+from rtjax.planning.plans import Plan, make_plan
+from rtjax.workflow.conclusion import conclude
+from rtjax.workflow.progress import progress_bars
+from rtjax.workflow.result import Fit
 
 
 def fit(
@@ -102,17 +99,4 @@ def fit_observations(
             problem = plan.model.bind(observations, plan.horizon)
             posterior = problem.finish(plan.engine.run(problem, run))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
-    return conclude(plan, observations, posterior, timings)
-
-
-def conclude(plan: Plan, observations: Observations, posterior: Posterior, timings: Mapping[str, float]) -> Fit:
-    """Check a finished posterior, and gather all notices on it. Sites named like ``_x`` are left out."""
-    posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
-    require_finite(posterior, observations.calendar)
-    notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices)))
-    posterior = replace(posterior, notices=notices)
-    return Fit(Record.new(posterior, observations, plan.to_plain(), timings, tuple(plan.model.needs.levels)), plan)
-
-
-def _public(draws: dict[str, Any]) -> dict[str, Any]:
-    return {name: values for name, values in draws.items() if not name.startswith("_")}
+    return Fit(conclude(plan, observations, posterior, timings), plan)

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rtjax import devices, registry
+from rtjax.core import devices, registry
+from rtjax.core.settings import Settings, build, relative_to, to_plain
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
-from rtjax.run_files import TABLES, RunFile, read_run_file
-from rtjax.settings import Settings, build, relative_to, to_plain
+from rtjax.planning.run_files import TABLES, RunFile, read_run_file
 
 DEFAULT_MODEL = "renewal"
 DEFAULT_HORIZON = 14

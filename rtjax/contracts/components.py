@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, ClassVar, Protocol, runtime_checkable
 
 import pandas as pd
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Needs, Observations
-from rtjax.posterior import Posterior
 
 if TYPE_CHECKING:
     from rtjax.statespace.protocol import Problem

@@ -1,0 +1,1 @@
+"""Generation times, delays and growth rates, without JAX."""

@@ -1,0 +1,1 @@
+"""The things that a user does with one series: fit, load, update and simulate."""
