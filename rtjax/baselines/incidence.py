@@ -8,6 +8,7 @@ from pydantic import Field
 
 from rtjax.core.settings import Count, Settings, setting
 from rtjax.data.observations import Needs, Observations
+from rtjax.data.series.artefacts import backlogs
 from rtjax.data.series.cleaning import clean
 from rtjax.epidemiology.durations import DurationLike, OptionalDuration
 from rtjax.errors import InputError, Notice
@@ -78,7 +79,7 @@ class Windowed(Settings):
         if len(days) <= (needed := max(self.window, self._shift, least)):
             raise InputError(
                 f"{observations.source} covers {len(days)} days, but this window, generation time and delay need "
-                f"{needed + 1}. Give more days, or a shorter window with --set window=DAYS."
+                f"{needed + 1}. Give more days, or shorten the setting window."
             )
         local, notices = _by_day(observations, role, days)
         known = np.isfinite(local)
@@ -102,8 +103,17 @@ def _by_day(observations: Observations, role: str, days: np.ndarray) -> tuple[np
     if np.any(counts.value < 0):
         counts, found = clean(counts, observations.calendar, role)
         notices += found
+    elif piled := [counts.day[edit.last] for edit in backlogs(counts)]:
+        message = (
+            f"The {role} on {observations.calendar.labels(piled)} are far above the days around, like a backlog "
+            "reported at once. They were used as they stand, so Rt is too high in the windows that hold them, and too "
+            "low after. Empty those cells, or use the model renewal, which allows for backlogs."
+        )
+        notices.append(Notice("backlog", message))
     if np.any(counts.span > 1):
         message = f"Rows of {role} that cover several days were spread evenly over them, which puts steps into Rt."
+        if np.median(counts.span) > 14:
+            message += " Within rows this long Rt returns to 1, whatever the trend: use the model renewal."
         notices.append(Notice("spread-evenly", message))
     daily = np.full(len(days), np.nan)
     for day, span, value in zip(counts.day - days[0], counts.span, counts.value, strict=True):

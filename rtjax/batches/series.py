@@ -4,9 +4,11 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from rtjax.data import wording
+from rtjax.data.files import time_words
 from rtjax.data.files.cells import key_of, kind_of, text_of
-from rtjax.data.files.tables import Table, read_table
-from rtjax.data.meaning import roles
+from rtjax.data.files.tables import Table, in_memory, read_table
+from rtjax.data.meaning import roles, timeline
 from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.observations import VALUE_ROLES, Needs, Observations
 from rtjax.data.options import ReadOptions
@@ -17,6 +19,13 @@ from rtjax.planning.plans import Plan
 
 def split(source: Any, by: str | None, reading: ReadOptions, *, wide: bool = False) -> dict[str, Table]:
     """Each series' part of the table, by name, ready for ``read``. Rows without a name come under the empty one."""
+    with wording.python_errors(in_memory(source)):
+        return _split(source, by, reading, wide)
+
+
+def _split(source: Any, by: str | None, reading: ReadOptions, wide: bool) -> dict[str, Table]:
+    if wide and reading.line_list:
+        raise InputError("A line list has no column for each series. Use --by COLUMN in the place of --wide.")
     if wide and by is not None:
         raise InputError("Give --by or --wide, but not both. A file with a column for each date needs only --by.")
     table = read_table(source, reading)
@@ -80,12 +89,19 @@ def settings_by_series(source: Any, by: str | None) -> dict[str, dict[str, Any]]
 def _by_column(table: Table, filters: list[str], reading: ReadOptions) -> dict[str, Table]:
     if others := set(reading.columns) - {"date"}:
         raise InputError(f"With --wide, each column is a series, so leave out --column {others.pop()}=...")
+    table = timeline.with_date_from_parts(table, reading)
     date = roles.assign(table, Needs(required=()), reading)[0]["date"]
     shared = list(dict.fromkeys((date, *filters)))
-    names = [name for name in table.columns if name not in shared]
+    names = [name for name in table.columns if name not in shared and not _is_time(table, name)]
     if not names:
         raise InputError(f"{table.name} has no column besides its dates, so no series.")
     return {name: replace(table, cells=table.cells[[*shared, name]], inherited=table.shown) for name in names}
+
+
+def _is_time(table: Table, column: str) -> bool:
+    """A year, a week or a second date beside the dates is no series. ``SE`` and ``AR`` may be places."""
+    named = time_words.unit_named(column) and key_of(column) not in time_words.DOUBTFUL
+    return bool(named) or table.kind(column) == "date"
 
 
 def _setting(column: str) -> str:

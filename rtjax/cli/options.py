@@ -16,7 +16,12 @@ def option(flag: str, metavar: str, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help)
 
 
-DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="The data: CSV, TSV, xlsx or Parquet.")]
+DataFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="The data: CSV, a workbook, Parquet, JSON, Stata or R data; - for standard input."
+    ),
+]
 OutFolder = Annotated[Path, option("--out", "DIR", "The folder to write. Only rtjax's own files there are replaced.")]
 Assignments = Annotated[
     list[str] | None,
@@ -63,6 +68,8 @@ def _fit_options(
     cumulative: Annotated[
         bool | None, typer.Option("--cumulative/--no-cumulative", help="Whether the counts are running totals.")
     ] = None,
+    line_list: Annotated[bool, typer.Option("--line-list", help="Each row is a case: count them by date.")] = False,
+    add_up: Annotated[bool, typer.Option("--sum", help="Add up the rows that share a date.")] = False,
     weekly: Annotated[
         bool | None,
         typer.Option("--weekly/--no-weekly", help="Export and score forecasts as totals of weeks, Sunday to Saturday."),
@@ -84,6 +91,8 @@ def _fit_options(
         "columns": pairs("--column", "ROLE=NAME", column) or None,
         "where": pairs("--where", "COLUMN=VALUE", where) or None,
         "cumulative": cumulative,
+        "line_list": line_list or None,
+        "sum": add_up or None,
         "weekly": weekly,
         "device": device,
     }

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from rtjax.cli.options import Assignments, Delay, GenerationTime, option, pairs
+from rtjax.cli.own_files import write_own
 from rtjax.cli.printing import say
 from rtjax.core.registry import MODELS
-from rtjax.errors import InputError
 
 
 def command(
@@ -28,30 +28,19 @@ def command(
     A required setting that you leave out takes the example that `rtjax models NAME` shows. The command that fits the
     file is printed.
     """
-    from rtjax.results.folders import write_file
     from rtjax.results.text import csv_bytes
     from rtjax.workflow.simulation import simulate, with_examples
 
     flags = {"generation_time": generation_time, "delay": delay}
     given = pairs("--set", "KEY=VALUE", assignments) | {name: text for name, text in flags.items() if text is not None}
-    if out is not None:
-        _spare_real_data(out.expanduser())
     table = simulate(model, scenario=scenario, days=days, seed=seed, settings=given)
     command = _fit_command(out or Path("FILE"), model, with_examples(model, given))
     if out is None:
         typer.echo(csv_bytes(table), nl=False)
         typer.echo(f"To fit these simulated data:\n  {command}", err=True)
     else:
-        write_file(out, csv_bytes(table))
+        write_own(out, csv_bytes(table))
         say(f"Wrote {len(table)} rows of simulated data to {out}. To fit them:\n  {command}")
-
-
-def _spare_real_data(out: Path) -> None:
-    """An earlier simulation may be replaced. Any other file may be the only copy of real data."""
-    if out.is_file() and out.stat().st_size:
-        with out.open("rb") as file:
-            if b",true_" not in file.readline(4096):
-                raise InputError(f"{out} is there already, and is not simulated data. Choose another name with --out.")
 
 
 def _fit_command(file: Path, model: str, settings: dict[str, Any]) -> str:

@@ -1,15 +1,19 @@
 """What the user can say about how a file is to be read."""
 
 import codecs
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
-from rtjax.core.settings import Settings, setting
-from rtjax.data.observations import ROLES, VALUE_ROLES, DateLike
+from rtjax.core.settings import Settings, setting, to_plain
+from rtjax.data.observations import ROLES, VALUE_ROLES, Calendar, DateLike
 from rtjax.errors import InputError, suggest
+
+_RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete")
+"""A batch knows a finished fit by a hash of its settings, and release 0.1 did not have these."""
 
 
 def _as_text(pairs: Any) -> Any:
@@ -42,10 +46,29 @@ class ReadOptions(Settings):
     decimal: Literal["point", "comma"] | None = setting(None, help="The decimal mark, where 1.234 could mean either.")
     encoding: str | None = setting(None, help="The encoding of a text file that is not Unicode.", example="cp1250")
     sheet: Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)] | None = setting(
-        None, help="The sheet of a workbook, by name or by number from 1."
+        None, help="The sheet of a workbook, the file in a ZIP archive or the table in R data, by name or number."
     )
+    line_list: bool = setting(False, help="Each row is a case: count the rows by their date.")
+    sum: bool = setting(False, help="Add up the rows that share a date.")
+    step: Literal["day", "week", "month"] | None = setting(
+        None, help="What the numbers in the column of dates count, where its name does not say."
+    )
+    weeks: Literal["iso", "mmwr"] | None = setting(
+        None, help="Numbered weeks of a year run from Monday (iso) or from Sunday (mmwr)."
+    )
+    suppressed_below: Annotated[int, Field(ge=0)] | None = setting(
+        None, help="A mark such as * or -99 stands for a count below this; 0 if it is for an unknown one.", example="5"
+    )
+    incomplete: Literal["drop", "keep"] = setting("drop", help="What to do with rows that the file flags as such.")
+
+    def to_plain(self) -> dict[str, Any]:
+        """JSON values, laid out as a run file's ``[data]``."""
+        kept = [f for f in fields(self) if f.name not in _RECORDED_IF_SET or getattr(self, f.name) != f.default]
+        return {field.name: to_plain(getattr(self, field.name)) for field in kept}
 
     def check(self) -> None:
+        if self.line_list and self.cumulative:
+            raise InputError("The rows of a line list are cases, not running totals. Leave out --cumulative.")
         for role in self.columns:
             if role not in ROLES:
                 raise InputError(f"There is no column role {role!r}. {suggest(role, ROLES)}")
@@ -60,6 +83,11 @@ class ReadOptions(Settings):
             b"a".decode(codecs.lookup(self.encoding or "utf-8").name, "ignore")
         except (LookupError, ValueError):
             raise InputError(f"Setting encoding: {self.encoding!r} is unknown. Try cp1252 or utf-16.") from None
+
+    def period(self, calendar: Calendar) -> tuple[float, float]:
+        """The first and the last day to use, which are infinite where not given."""
+        first = -math.inf if self.start is None else calendar.day(self.start)
+        return first, math.inf if self.end is None else calendar.day(self.end)
 
     def is_cumulative(self, role: str) -> bool | None:
         """What the user said of one role, if anything."""

@@ -14,6 +14,10 @@ from rtjax.errors import InputError
 _TIMEOUT = 30
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("RTJAX_CACHE") or platformdirs.user_cache_dir("rtjax")).expanduser()
+
+
 def in_folder(file: File, folder: Path) -> Path:
     """The folder may hold all the data, or only this source's own."""
     parts = PurePosixPath(file.path).parts
@@ -39,7 +43,7 @@ def downloaded(file: File) -> Path:
         if file.unpack is not None:
             Path(target).write_bytes(_unpacked(file, Path(target)))
 
-    cache = Path(os.environ.get("RTJAX_CACHE") or platformdirs.user_cache_dir("rtjax")).expanduser()
+    cache = cache_folder()
     folder = cache / "data" / hashlib.sha256(file.url.encode()).hexdigest()[:16]
     logger = pooch.get_logger()
     level = logger.level

@@ -4,7 +4,8 @@ import shlex
 import subprocess
 import sys
 
-import numpy as np
+import numpy as npfrom pathlib import Path
+
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -132,6 +133,15 @@ def test_simulate_prints_a_command_that_suits_its_file(model, monkeypatch):
     assert result.exit_code == 0 and "true_rt" in pd.read_csv("my data.csv")
     monkeypatch.setattr(fitting, "fit_observations", stop_after_binding)
     assert "steps to fit" in rtjax_(result.stdout.splitlines()[-1].strip().removeprefix("rtjax ")).stderr
+
+
+def test_simulate_replaces_only_a_file_that_it_wrote_and_nobody_changed(tmp_path, monkeypatch):
+    monkeypatch.setenv("RTJAX_CACHE", str(tmp_path / "cache"))
+    assert [rtjax_(f"simulate --days 20 --seed {seed} --out made.csv").exit_code for seed in (1, 2)] == [0, 0]
+    made = Path("made.csv").read_text()
+    for name, text in (("lab.csv", "date,tested,true_positives\n2024-01-01,9,1\n"), ("made.csv", f"{made}2025,1\n")):
+        Path(name).write_text(text)
+        assert (rtjax_(f"simulate --days 20 --out {name}").exit_code, Path(name).read_text()) == (2, text)
 
 
 def test_models_lists_everything_with_its_settings():

@@ -41,10 +41,10 @@ def test_truth_and_index_columns_are_never_candidates():
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        (("onsets", "swabbed"), "--column cases=NAME. The candidates are: onsets, swabbed"),
+        (("onsets", "swabbed"), 'columns={"cases": "NAME"}. The candidates are: onsets, swabbed'),
         (("cases", "new_cases"), "could be cases: cases, new_cases"),
-        (("deaths",), "--column cases=NAME. The candidates are: deaths"),
-        (("case_rate",), "--column cases=NAME"),
+        (("deaths",), 'columns={"cases": "NAME"}. The candidates are: deaths'),
+        (("case_rate",), 'columns={"cases": "NAME"}'),
     ],
 )
 def test_doubt_about_a_column_names_the_candidates(names, message):
@@ -82,7 +82,7 @@ def test_labels_stay_text_and_repeats_lead_to_where(tmp_path):
 
 
 def test_a_plain_repeat_is_refused():
-    with pytest.raises(InputError, match=r"day 84 \(rows 84 and 85\).*--where"):
+    with pytest.raises(InputError, match=r"day 84 \(rows 84 and 85\).*sum=True.*where="):
         load(day=np.append(DAYS, 84), cases=np.append(DAILY, 3))
 
 
@@ -186,7 +186,7 @@ def test_each_signal_has_its_own_step():
 
 def test_running_totals_give_back_the_counts():
     totals = {"day": DAYS, "cases": np.cumsum(DAILY)}
-    with pytest.raises(InputError, match="looks cumulative.*--cumulative.*--no-cumulative"):
+    with pytest.raises(InputError, match="looks cumulative.*cumulative=True.*cumulative=False"):
         load(**totals)
     for period in ({}, {"start": 30, "end": 60}):
         assert (
@@ -219,7 +219,7 @@ def test_levels_are_kept_as_they_stand():
         observations = load(needs, options, day=DAYS, active=DAILY, deaths=np.cumsum(DAILY))
         assert observations.counts("deaths").value[-1] == DAILY.sum()
         assert observations.counts("active").value.tolist() == DAILY.tolist()
-    with pytest.raises(InputError, match="--no-cumulative"):
+    with pytest.raises(InputError, match="cumulative=False"):
         load(needs, day=DAYS, active=DAILY, deaths=DAILY)
     assert load(needs, {"cumulative": False}, day=DAYS, active=DAILY, deaths=DAILY).digest() == observations.digest()
 
@@ -251,7 +251,7 @@ def test_one_report_a_date_is_no_triangle():
     ("options", "cases", "message"),
     [
         ({}, 0 * DAILY, "all zero"),
-        ({"start": 82}, DAILY, "too few rows: 3.*Widen --start"),
+        ({"start": 82}, DAILY, "too few rows: 3.*Widen start"),
         ({"start": 100}, DAILY, "runs from day 1 to day 84"),
         ({"start": "2024-01-01"}, DAILY, "give a day number"),
         ({"start": 9, "end": 3}, DAILY, "is after --end"),
@@ -340,11 +340,11 @@ def test_fast_growth_is_not_refused_as_cumulative():
     ("columns", "needs", "model"),
     [
         ({"date": DAYS, "tested": 2 * DAILY, "positive": DAILY}, Needs(), "screening"),
-        ({"date": DAYS, "active": DAILY, "recovered": DAYS}, Needs(), "switching-sir or sird"),
+        ({"date": DAYS, "active": DAILY, "recovered": DAYS}, Needs(), "switching-sir"),
         ({"date": DAYS, "cases": DAILY}, Needs(required=("tested", "positive")), "renewal"),
         ({"date": DAYS // 2, "age": ["0-59", "60+"] * 42, "cases": DAILY}, Needs(), "hawkes"),
     ],
 )
 def test_a_file_for_another_model_is_told_which(columns, needs, model):
-    with pytest.raises(InputError, match=f"--model {model}"):
+    with pytest.raises(InputError, match=f'model="{model}"'):
         load(needs, **columns)

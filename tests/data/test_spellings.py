@@ -147,8 +147,8 @@ def test_what_surrounds_the_table_is_set_aside(load, text):
         (CLEAN.replace("2024-03-04", "soon"), "line 15: 'soon'"),
         (CLEAN.replace("2024-02-24", "2204-02-24"), "line 6.*between 1700 and 2200"),
         (CLEAN.replace("2024-02-24", "2023-02-24"), "line 6: 2023-02-24 is 361 days from.*--start"),
-        ("week,cases\n" + "".join(f"2024{w:02},{w % 3}\n" for w in range(1, 9)), "ISO week"),
-        ('[{"date": "2024-01-01", "cases": 1}]', "JSON"),
+        ("date,cases\n" + "".join(f"2024{w:02},{w % 3}\n" for w in range(1, 9)), "weeks or months"),
+        ('[{"date": "2024-01-01", "cases": 1]', "line 1 is not valid JSON"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), r"\.xls"),
     ],
 )
@@ -244,7 +244,7 @@ def test_sizes_past_the_limits_are_refused_unread(tmp_path, load):
     with pytest.raises(InputError, match="2,000,000 rows"):
         load("1,2\n" * (limits.MOST_ROWS + 1))
     decades = pd.DataFrame({"date": pd.date_range("1990-01-01", periods=1100, freq="7D"), "cases": 1})
-    with pytest.raises(InputError, match="7,305 days.*--start"):
+    with pytest.raises(InputError, match="7,305 days.*start and end"):
         read(decades, Needs())
     assert read(decades, Needs(), ReadOptions(start="2005-01-01")).counts("cases").span.max() == 7
 

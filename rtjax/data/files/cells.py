@@ -14,6 +14,7 @@ from rtjax.data.files import dates, numerals
 Kind = Literal["missing", "number", "date", "text"]
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "-", "--", "–", "—", "."}
+_MISSING |= {"?", "unknown", "unk", "not known", "not available", "unbekannt", "inconnu", "desconocido"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -50,6 +51,8 @@ def kind_of(cell: Any) -> Kind:
         return "number"
     if dates.looks_like_date(value):
         return "date"
+    if numerals.is_withheld(value):
+        return "missing"
     return "number" if numerals.readings(value.removesuffix("%").strip()) else "text"
 
 

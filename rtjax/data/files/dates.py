@@ -2,8 +2,9 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Iterable
+
+from rtjax.data.files import calendar_words
 
 ORDERS = ("dmy", "mdy")
 
@@ -16,27 +17,11 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.I)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.])\s?(\d\d?)\2\s?(\d{4}|\d\d?)\.?", re.ASCII)
 _EAST_ASIAN = re.compile(r"(\d{4})\s?[年년]\s?(\d\d?)\s?[月월]\s?(\d\d?)\s?[日일]")
 _WEEK = re.compile(r"(\d{4})-?W(\d\d?)", re.I)
-_MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese and Dutch
-    "january januar janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz mars marzo marco maart mrz mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    name[:length]: month
-    for month, names in enumerate(_MONTH_NAMES, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
+_ISO_WEEKDAY = re.compile(r"(\d{4})-?W(\d\d)-([1-7])", re.I)
+_PERIOD = re.compile(r"\d{4}-\d\d-\d\d ?(?:/|-|–|to) ?(\d{4}-\d\d-\d\d)")
+_WORD_AT_EDGE = re.compile(r"^([^\W\d_]+(?:-feira)?)\.?,?\s+(?=\d)|(?<=[\d.日일]),?\s*\(?([^\W\d_日일]+|日)\.?\)?$")
+_ERAS = {"令和": 2018, "R": 2018, "平成": 1988, "H": 1988, "昭和": 1925, "民國": 1911, "民国": 1911}  # year 0 of each
+_ERA = re.compile(rf"^({'|'.join(_ERAS)})\s?(\d{{1,3}}|元)(?=\s?年|\.\d\d?\.\d|/\d\d?/\d)")
 
 
 def looks_like_date(text: str) -> bool:
@@ -46,12 +31,18 @@ def looks_like_date(text: str) -> bool:
 def day_of(text: str, order: str) -> int | None:
     """The day that the text names, or None. ``order`` matters only where the text leaves it open.
 
-    A time of day and a time zone are ignored. An ISO week stands for its Sunday.
+    A time of day and a time zone are ignored. An ISO week stands for its Sunday, and a range for its last day.
     """
     if not 6 <= len(text) <= 60:
         return None
     text = _TIME.sub("", _WEEKDAY.sub("", text))
+    text = _ERA.sub(lambda era: str(_ERAS[era[1]] + (1 if era[2] == "元" else int(era[2]))), text)
+    if match := _PERIOD.fullmatch(text):
+        text = match[1]
+    text = _without_weekday(text)
     try:
+        if match := _ISO_WEEKDAY.fullmatch(text):
+            return datetime.date.fromisocalendar(*map(int, match.groups())).toordinal() - _EPOCH
         if match := _NUMERIC.fullmatch(text):
             parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.group(1, 3, 4), strict=True))
             return _day(parts["y"], int(parts["m"]), int(parts["d"]))
@@ -98,14 +89,26 @@ def day_of_number(number: float, style: str) -> int | None:
     return int(number // (86_400 if style == "seconds" else 86_400_000))
 
 
+def _without_weekday(text: str) -> str:
+    """``Mo, 01.01.2024`` and ``2024年1月1日(月)`` without the name of the day."""
+    if match := _WORD_AT_EDGE.search(text):
+        rest = text[: match.start()] + text[match.end() :]
+        if (_NUMERIC.fullmatch(rest) or _EAST_ASIAN.fullmatch(rest)) and calendar_words.is_weekday(
+            match[1] or match[2]
+        ):
+            return rest
+    return text
+
+
 def _with_month_name(text: str) -> int | None:
-    bare = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
-    words = [word for word in re.findall(r"[a-z]+", bare) if word not in ("st", "nd", "rd", "th", "de", "of", "er")]
-    figures = re.findall(r"\d+", bare)
-    if len(words) != 1 or words[0] not in _MONTHS or len(figures) != 2:
+    figures = re.findall(r"\d+", text)
+    if len(figures) != 2:
         return None
     year, day = figures if len(figures[0]) == 4 else figures[::-1]
-    return _day(year, _MONTHS[words[0]], int(day[:3]))
+    if len(day) > 2 or len(year) not in (2, 4) or re.search(r"\d\s?(?:-|–|to)\s?\d", text):  # not "Age 15-24"
+        return None
+    month = calendar_words.month_in(text)
+    return None if month is None else _day(year, month, int(day))
 
 
 def _day(year: str, month: int, day: int) -> int | None:

@@ -5,22 +5,24 @@ from collections import Counter
 
 import pandas as pd
 
-from rtjax.data.files import limits
-from rtjax.data.files.cells import Kind, key_of, kind_of, text_of
-from rtjax.data.files.names import KNOWN
+from rtjax.data.files import limits, periods
+from rtjax.data.files.cells import key_of, kind_of, text_of
+from rtjax.data.files.names import KNOWN, TOTALS
 from rtjax.data.files.text_files import Row
 from rtjax.errors import InputError, Notice
 
 _SAMPLE = 80
-_TOTAL = re.compile(r"(grand_|sub)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|mean)(_\w+)?")
+_SUMMARY = re.compile(rf"(grand_|sub)?({'|'.join(TOTALS)}|average|mean)(_\w+)?")
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[ymd]{2,4}\W[ymd]{2}\W[ymd]{2,4}", re.I)
 
 
-def arrange(rows: list[Row], name: str, separator: str = "") -> tuple[pd.DataFrame, list[Notice]]:
-    """The table's cells under their column names, indexed by line."""
+def arrange(
+    rows: list[Row], name: str, separator: str = "", *, line_list: bool = False
+) -> tuple[pd.DataFrame, list[Notice]]:
+    """The table's cells under their column names, indexed by line. In a ``line_list``, a row may lack its date."""
     if not rows:
         raise InputError(f"{name} is empty. It needs a header and a row for each date.")
-    shape = _Shape(rows)
+    shape = _Shape(rows, line_list)
     start = next((i for i, (_, cells) in enumerate(rows[:_SAMPLE]) if shape.fits(cells)), min(len(rows), _SAMPLE))
     at = _header(rows, start, shape, separator)
     header = [] if at is None else [text_of(cell) for cell in rows[at][1]]
@@ -63,34 +65,40 @@ def column_names(header: list[str]) -> list[str]:
 class _Shape:
     """What the rows of data look like, to judge by the later ones of a sample."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], line_list: bool) -> None:
+        self.line_list = line_list
         sample = [cells for _, cells in rows[:_SAMPLE]]
         sample = sample[len(sample) // 3 or len(sample) > 1 :]
         self.width = Counter(map(len, sample)).most_common(1)[0][0]
         self.filled = max(Counter(map(_filled, sample)).most_common(1)[0][0], 1)
-        self.kinds: dict[int, Kind] = {}
+        self.kinds: dict[int, str] = {}
         for column in range(min(self.width, 40)):
-            kinds = Counter(kind_of(cells[column]) for cells in sample if column < len(cells))
+            kinds = Counter(_kind(cells[column]) for cells in sample if column < len(cells))
             del kinds["missing"]
             if kinds and (kind := max(kinds, key=lambda k: (kinds[k], k != "text"))) != "text":
                 self.kinds[column] = kind
         dated = [column for column, kind in self.kinds.items() if kind == "date"]
+        dated = dated or [column for column, kind in self.kinds.items() if kind == "period"]
         self.dated = bool(dated)
         self.key = next(iter(dated or self.kinds), None)
 
     def tally(self, cells: list) -> tuple[int, int]:
         """In the columns of numbers and dates, how many cells are of their column's kind, and how many of another."""
-        pairs = [(kind_of(cells[i]), kind) for i, kind in self.kinds.items() if i < len(cells)]
+        pairs = [(_kind(cells[i]), kind) for i, kind in self.kinds.items() if i < len(cells)]
         return sum(a == b for a, b in pairs), sum(a not in (b, "missing") for a, b in pairs)
 
     def fits(self, cells: list) -> bool:
-        if self.key is None or self.key >= len(cells) or kind_of(cells[self.key]) != self.kinds[self.key]:
+        if self.key is None or self.key >= len(cells) or _kind(cells[self.key]) != self.kinds[self.key]:
+            return False
+        if self.kinds[self.key] == "period" and _filled(cells) == 1 < self.filled:  # a title such as "March 2024"
             return False
         labelled = kind_of(cells[0]) == "text" and 0 in self.kinds  # such as "Exported on, 2024-01-31"
         return not (labelled and self.tally(cells)[0] == 1)
 
     def is_heading(self, cells: list) -> bool:
         alike, unlike = self.tally(cells)
+        if self.line_list and not unlike:
+            return False
         keyed = self.dated or self.key == 0  # a table that is keyed by name may have such a row of data
         return not alike and (keyed or unlike > 1 or any(_UNIT.fullmatch(text_of(cell)) for cell in cells))
 
@@ -99,8 +107,12 @@ class _Shape:
         if self.key is None or self.fits(cells):
             return False
         label = next((cell for cell in cells if cell != ""), "")
-        if any(isinstance(cell, str) and _TOTAL.fullmatch(key_of(cell)) for cell in cells):
+        undated = self.key >= len(cells) or not re.search(r"\d", text_of(cells[self.key]))
+        # Beside a mistyped date, "all" is the row's stratum.
+        if any(isinstance(c, str) and _SUMMARY.fullmatch(key_of(c)) for c in (cells if undated else [label])):
             return True
+        if self.line_list and _filled(cells) > 1 and not self.tally(cells)[1]:
+            return False
         prose = below and isinstance(label, str) and kind_of(label) == "text" and not label[0].isdigit()
         keyed = self.dated or (self.key == 0 and " " in str(label))
         return prose and ((keyed and not self.tally(cells)[0]) or (_filled(cells) == 1 and ":" in label))
@@ -143,6 +155,11 @@ def _check_widths(header: list[str], body: list[Row], name: str, separator: str)
 def _is_comment(cells: list, shape: _Shape) -> bool:
     first = cells[0]
     return isinstance(first, str) and first.startswith(("# ", "% ", "//")) and not shape.fits(cells)
+
+
+def _kind(cell: object) -> str:
+    kind = kind_of(cell)
+    return "period" if kind == "text" and periods.parse(text_of(cell)) else kind
 
 
 def _filled(cells: list) -> int:

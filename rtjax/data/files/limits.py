@@ -11,11 +11,17 @@ MOST_STEP = 92
 MOST_COUNT = 1e10
 LEAST_ROWS = 4
 LEAST_DAYS = 7
+STRAY_GAP = 180
+MOST_STRAYS = 3
+"""Up to this many dates that lie over ``STRAY_GAP`` days from the rest are taken for mistyped."""
+
+FORMATS = "Save the table as CSV, xlsx or Parquet."
 
 _FIX = "Save only the rows and columns that you need, as CSV."
 
 
-def check_bytes(name: str, size: int, most: int = MOST_BYTES, *, unpacked: bool = False) -> None:
+def check_bytes(name: str, size: int, most: int | None = None, *, unpacked: bool = False) -> None:
+    most = most or MOST_BYTES
     if size > most:
         verb = "unpacks to" if unpacked else "is"
         raise InputError(f"{name} {verb} more than the limit of {most // 1_000_000} MB. {_FIX}")

@@ -1,12 +1,17 @@
 """The column names that are recognised, as ``cells.key_of`` writes them."""
 
+import re
+
+from rtjax.data.files.cells import key_of
+
 _OTHER_NAMES = {
     "date": "dates datum fecha data day days t time reference_date onset_date date_of_onset specimen_date "
     "week week_ending week_end week_end_date week_start week_beginning week_commencing week_number epiweek "
     "jour tag dia",
     "report_date": "reporting_date date_of_report date_reported reported_on",
     "group": "age_group agegroup age_band age_class age class stratum",
-    "cases": "case confirm confirmed incidence i reports falle faelle fallzahl casos casi cas nuovi_positivi",
+    "cases": "case confirm confirmed incidence i reports falle faelle fallzahl casos casi cas nuovi_positivi "
+    "anzahl_fall anzahl_falle",
     "imported": "imports imported_cases cases_imported",
     "admissions": "admitted hospital_admissions hospitalisations hospitalizations",
     "tested": "tests n_tested n_tests num_tested total_tests swabs",
@@ -19,9 +24,29 @@ _OTHER_NAMES = {
 PLAIN = {role: {role, f"new_{role}", f"daily_{role}", f"weekly_{role}"} for role in _OTHER_NAMES}
 PLAIN["cases"] |= {"local", "local_cases"}
 OTHER = {role: set(names.split()) for role, names in _OTHER_NAMES.items()}
-GENERIC = {"count", "counts", "value", "n", "y", "number", "observation"}
+GENERIC = {"count", "counts", "value", "n", "y", "number", "observation", "weekly_count", "daily_count", "anzahl"}
 """Names of a count that do not say what is counted."""
 NEVER_COUNTS = {"id", "index", "row", "year", "month", "weekday", "delay", "fips", "code", "population", "lat", "long"}
-DAY_NUMBERS = {"day", "days", "t", "time", "jour", "tag", "dia"}
+PLAIN_TIMES = {"t", "time", "date", "dates", "datum", "fecha", "data"}
+"""Names under which 1, 2, 3 are taken for days, with a warning."""
+AGES = {"age", "age_years", "age_in_years", "edad", "alter", "idade", "eta", "leeftijd"}
+VERSIONS = {"as_of", "asof", "as_of_date", "issue", "issue_date", "version", "vintage", "snapshot", "snapshot_date"}
+"""Names of the date on which a whole series was published."""
+REPORTS = PLAIN["report_date"] | OTHER["report_date"] | VERSIONS
 
 KNOWN = GENERIC.union(*PLAIN.values(), *OTHER.values())
+COUNT_WORDS = GENERIC.union(*(PLAIN[r] | OTHER[r] for r in PLAIN if r not in ("date", "report_date", "group")))
+
+TOTALS = {"total", "totals", "totale", "totaal", "totalt", "todos", "tous", "sum", "summe", "gesamt", "insgesamt"}
+TOTALS |= {"all", "alle", "overall", "both", "ensemble"}
+_TOTAL = re.compile(rf"(grand_|sub)?({'|'.join(TOTALS)})(_(ages?|groups?|sexes|genders|regions|areas|cases|persons))*")
+
+
+def is_total(label: str) -> bool:
+    """Whether a label, such as ``Total`` or ``All ages``, names the sum of the rows beside it."""
+    return bool(_TOTAL.fullmatch(key_of(label)))
+
+
+def is_identifier(key: str) -> bool:
+    """Whether a column's name is that of a serial number or a code, such as ``case_id``."""
+    return bool({"id", "uid", "uuid"} & set(key.split("_"))) or key in ("caseid", "case_no", "case_number", "patient")

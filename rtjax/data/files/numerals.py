@@ -15,6 +15,31 @@ _STYLES = {
     "point": (_pattern(".", ","), str.maketrans("", "", ", '")),
     "comma": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
 }
+_BELOW = re.compile(r"(?:<|&lt;|lt|less than|fewer than|under|below|menos de|moins de|unter) ?(\d{1,4})\*?", re.I)
+_AT_MOST = re.compile(r"(?:<=|=<|≤|≦) ?(\d{1,4})|(\d{1,4}) or (?:fewer|less)", re.I)
+_BETWEEN = re.compile(r"(\d) ?(?:-|–|to) ?(\d\d?)", re.I)
+_MARK = re.compile(r"\*{1,3}|[†‡^~]|[(\[][cs*][)\]]|supp\.?|(?:data )?sup?pressed|masked|redacted|withheld", re.I)
+
+
+def bounds(text: str) -> tuple[int, int] | None:
+    """The least and the most that a count such as ``<5`` or ``1-4`` can be."""
+    if (match := _BELOW.fullmatch(text)) and int(match[1]) > 0:
+        return 0, int(match[1]) - 1
+    if match := _AT_MOST.fullmatch(text):
+        return 0, int(match[1] or match[2])
+    if (match := _BETWEEN.fullmatch(text)) and int(match[1]) < int(match[2]):
+        return int(match[1]), int(match[2])
+    return None
+
+
+def is_mark(text: str) -> bool:
+    """Whether the text stands for a suppressed count without saying how large that may be, as ``*`` does."""
+    return bool(_MARK.fullmatch(text))
+
+
+def is_withheld(text: str) -> bool:
+    """Whether the text is a mark or an upper bound. ``1-4`` is not, as it is more often an age band."""
+    return is_mark(text) or bool(_BELOW.fullmatch(text) or _AT_MOST.fullmatch(text))
 
 
 def readings(text: str) -> dict[str, float]:

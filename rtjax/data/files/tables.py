@@ -1,17 +1,27 @@
 """Any file or DataFrame as a table of cells, which become text, numbers or days when asked."""
 
+import io
 import os
-import stat
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import binary_files, dates, layout, limits, numerals, text_files
+from rtjax.data.files import (
+    containers,
+    dates,
+    frames,
+    json_files,
+    layout,
+    limits,
+    numerals,
+    periods,
+    text_files,
+    workbooks,
+)
 from rtjax.data.files.cells import Kind, key_of, kind_of, plain, text_of
 from rtjax.data.options import DEFAULTS, ReadOptions
 from rtjax.errors import InputError, Notice, suggest
@@ -32,6 +42,12 @@ class Table:
     """For a part of a table, the date order and decimal mark that the whole showed."""
     selected: Any = None
     """The ``where`` that was applied. A part of the selection may lack some of its values, and is not at fault."""
+    whole: "Table | None" = None
+    """The table that these rows were taken from."""
+    in_memory: bool = False
+    """Whether it was passed as an object, so that messages should name Python's arguments."""
+    joined: tuple[str, ...] = ()
+    """The names of the columns, such as a year and a week, that were joined into one of dates."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -39,6 +55,16 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(self.cells.columns)
+
+    @property
+    def origin(self) -> "Table":
+        """All the rows of the file."""
+        return self if self.whole is None else self.whole
+
+    @cached_property
+    def memo(self) -> dict[object, Any]:
+        """For what is found out about a whole table once, and then asked by each of its parts."""
+        return {}
 
     def column(self, name: str) -> str:
         """The column that the user means, whatever the letter case and spacing."""
@@ -76,7 +102,7 @@ class Table:
 
     def take(self, rows: Any) -> "Table":
         """Some rows, by mask or position. They are read as they would be within the whole."""
-        return replace(self, cells=self.cells.iloc[rows], inherited=self.shown)
+        return replace(self, cells=self.cells.iloc[rows], inherited=self.shown, whole=self.origin)
 
     def split(self, column: str) -> dict[str, "Table"]:
         """The rows of each value of a column, in order of first appearance."""
@@ -106,6 +132,7 @@ class Table:
     def long_form(self) -> "Table":
         """A table with a column for each date gets the columns ``date`` and ``value`` in their place."""
         dated = [column for column in self.columns if dates.looks_like_date(column)]
+        dated = dated or [column for column in self.columns if periods.parse(column)]
         if len(dated) < limits.LEAST_ROWS:
             return self
         limits.check_shape(self.name, len(self) * len(dated), len(self.columns) - len(dated) + 2)
@@ -131,15 +158,15 @@ class Table:
 
 
 def read_table(source: Any, options: ReadOptions = DEFAULTS) -> Table:
-    """The table in a CSV, TSV, xlsx or Parquet file, or in a DataFrame. The content decides, not the file's name."""
+    """The table in a file, a stream, a data frame or an array. The content decides, not the file's name."""
     if isinstance(source, Table):
         table = source
-    elif isinstance(source, pd.DataFrame | pd.Series):
-        table = _from_frame(source, "the data")
-    elif isinstance(source, str | os.PathLike):
-        table = _from_file(Path(source).expanduser(), options)
+    elif isinstance(source, str | os.PathLike | io.IOBase):
+        table = _from_bytes(*containers.contents(source), options)
     else:
-        raise InputError(f"The data must be a file's path or a pandas DataFrame, not {type(source).__name__}.")
+        table = _from_frame(frames.from_object(source), "the data")
+    if in_memory(source) and not table.in_memory:
+        table = replace(table, in_memory=True)
     if options.date_order or options.decimal:
         return replace(
             table, date_order=options.date_order or table.date_order, decimal=options.decimal or table.decimal
@@ -147,38 +174,28 @@ def read_table(source: Any, options: ReadOptions = DEFAULTS) -> Table:
     return table
 
 
-def _from_file(path: Path, options: ReadOptions) -> Table:
-    name = path.name or str(path)
-    try:
-        about = path.stat()
-        if stat.S_ISDIR(about.st_mode):
-            raise InputError(f"{path} is a folder. Name a file in it.")
-        limits.check_bytes(name, about.st_size)
-        with path.open("rb") as file:
-            data = file.read() if stat.S_ISREG(about.st_mode) else file.read(limits.MOST_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError(f"There is no file {str(path)!r:.200}. Check the name and the folder.") from None
-    except OSError as error:
-        raise InputError(f"{str(path)!r:.200} cannot be read: {error.strerror}.") from None
-    limits.check_bytes(name, len(data))
-    if data.startswith(b"\x1f\x8b"):
-        data = binary_files.unzipped(data, name)
-    if data.startswith(b"PAR1"):
-        return _from_frame(binary_files.parquet_frame(data, name), name)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old (.xls) or password-protected workbook. Save it as plain xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        cells, notices = layout.arrange(binary_files.workbook_rows(data, name, options.sheet), name)
+def in_memory(source: object) -> bool:
+    """Whether the data are an object that only a Python program can have passed."""
+    return source.in_memory if isinstance(source, Table) else not isinstance(source, str | os.PathLike)
+
+
+def _from_bytes(data: bytes, name: str, options: ReadOptions) -> Table:
+    data, kind, sheet = containers.unpacked(data, name, options.sheet)
+    if kind in ("xlsx", "ods", "xls"):
+        rows = workbooks.workbook_rows(data, kind, name, sheet)
+        cells, notices = layout.arrange(rows, name, line_list=options.line_list)
         return Table(cells, name, "row", tuple(notices))
+    if kind != "text":
+        return _from_frame(frames.from_file(data, kind, name, sheet), name)
     text, guessed = text_files.decode(data, name, options.encoding)
+    if json_files.is_json(text):
+        return replace(_from_frame(json_files.records(text, name, sheet), name), notices=tuple(guessed))
     rows, separator = text_files.split(text, name)
-    cells, notices = layout.arrange(rows, name, separator)
+    cells, notices = layout.arrange(rows, name, separator, line_list=options.line_list)
     return Table(cells, name, "line", (*guessed, *notices))
 
 
-def _from_frame(frame: pd.DataFrame | pd.Series, name: str) -> Table:
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("value" if frame.name is None else frame.name)
+def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     limits.check_shape(name, *frame.shape)
     index = frame.index
     if any(level is not None and level not in frame.columns for level in index.names) or (
@@ -186,4 +203,6 @@ def _from_frame(frame: pd.DataFrame | pd.Series, name: str) -> Table:
     ):
         frame = frame.reset_index(allow_duplicates=True)
     names = layout.column_names([text_of(column) for column in frame.columns])
-    return Table(frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0), name, "row")
+    frame = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0)
+    ends = {c: frame[c].dt.end_time.dt.normalize() for c in names if isinstance(frame[c].dtype, pd.PeriodDtype)}
+    return Table(frame.assign(**ends) if ends else frame, name, "row")

@@ -44,14 +44,15 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Noti
         notices.append(Notice("encoding-guessed", message, "note"))
     text = text.rstrip("\x00\x1a")
     if "\x00" in text or len(re.findall(r"[\x01-\x08\x0e-\x1f]", text[:2000])) > 5:
-        raise InputError(f"{name} is not a table that rtjax can read. Give CSV, TSV, xlsx or Parquet.")
+        raise InputError(f"{name} is not a table that rtjax can read. {limits.FORMATS}")
     return text.replace("\r\n", "\n").replace("\r", "\n"), notices
 
 
 def split(text: str, name: str) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator."""
-    if re.match(r"\s*(\[\s*[\[{]|\{\s*\"|<[?!a-zA-Z])", text):
-        raise InputError(f"{name} holds JSON, XML or a web page, not a table. Give CSV, TSV, xlsx or Parquet.")
+    if re.match(r"\s*<[?!a-zA-Z]", text):
+        kind = "a web page (HTML)" if re.search(r"<(!doctype html|html|table)", text[:2000], re.I) else "XML"
+        raise InputError(f"{name} is {kind}, which rtjax does not read. {limits.FORMATS}")
     limits.check_shape(name, text.count("\n"), 1)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.I):
         text = text[declared.end() :]

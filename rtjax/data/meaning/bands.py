@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtjax.data.files.names import is_total
 from rtjax.errors import InputError, suggest
-
-TOTALS = ("all", "total", "all ages", "overall")
 
 _OLDEST = 110  # a band that reaches this age has no upper end
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -73,7 +72,7 @@ def overlap(one: str, other: str) -> bool:
 def require_distinct(labels: Sequence[str], where: str, fix: str) -> None:
     """Refuse groups that would count somebody twice."""
     pairs = [pair for pair in combinations(labels, 2) if overlap(*pair)]
-    pairs += [(a, b) for a in labels for b in labels if meaning(a) in TOTALS and a != b]
+    pairs += [(a, b) for a in labels for b in labels if is_total(a) and a != b]
     if pairs:
         named = [label for pair in pairs for label in pair]
         widest = max(labels, key=named.count)

@@ -40,12 +40,24 @@ def require_distinct(table: Table, keys: pd.DataFrame, columns: dict[str, str], 
         usable.remove(best)
         keys = keys.assign(**{f"label {len(chosen)}": labels[best]})
     if not chosen:
-        raise InputError(f"{problem} Remove or add up the repeats, or select one series with --where COLUMN=VALUE.")
+        raise InputError(
+            f"{problem} Remove the repeats, add them up with --sum, or select one series with --where COLUMN=VALUE. "
+            "If each row is one case, use --line-list."
+        )
     flags = " ".join(f"--where {shlex.quote(f'{column}={labels[column][first]}')}" for column in chosen)
     batch = f", or fit them all with rtjax batch --by {shlex.quote(chosen[0])}" if len(chosen) == 1 else ""
     ages = len(chosen) == 1 and key_of(chosen[0]) in names.PLAIN["group"] | names.OTHER["group"]
     joint = " Groups that infect each other suit --model hawkes." if ages else ""
-    raise InputError(f"{problem} It holds several series. Select one, for example with {flags}{batch}.{joint}")
+    raise InputError(
+        f"{problem} It holds several series. Add them up with --sum; or select one, for example with {flags}{batch}."
+        f"{joint}"
+    )
+
+
+def require_period(name: str, day: np.ndarray, inside: np.ndarray, calendar: Calendar) -> None:
+    if not inside.any():
+        period = f"{calendar.label(day.min())} to {calendar.label(day.max())}"
+        raise InputError(f"{name} runs from {period}, so --start and --end leave no rows.")
 
 
 def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) -> None:
@@ -53,23 +65,34 @@ def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) ->
     days = np.unique(day)
     if len(days) < 2:
         return
-    gap = np.diff(days)
-    widest, step = int(np.argmax(gap)), float(np.median(gap))
-    few = min(widest + 1, len(days) - widest - 1)
-    if step > limits.MOST_STEP:
+    if (step := float(np.median(np.diff(days)))) > limits.MOST_STEP:
         raise InputError(
             f"{table.name} has rows about {step:.0f} days apart, and the limit is {limits.MOST_STEP}. If its dates "
             "were misread, give their order with --set data.date_order=dmy, mdy or ymd."
         )
-    if gap[widest] > max(180, 10 * step) and few <= 3:
-        stray = days[widest] if few == widest + 1 else days[widest + 1]
+    require_no_stray(table, day, calendar, days)
+    require_length(table.name, days[0], days[-1], calendar)
+
+
+def require_no_stray(table: Table, day: np.ndarray, calendar: Calendar, others: np.ndarray) -> None:
+    """Refuse a row whose day is one of a few that lie far from the rest, and from the file's ``others``."""
+    days = np.union1d(day, others)
+    gap = np.diff(days)
+    for at in np.flatnonzero(gap > max(limits.STRAY_GAP, 10 * np.median(gap))) if len(gap) else ():
+        early = at + 1 <= len(days) - at - 1
+        strays = days[: at + 1] if early else days[at + 1 :]
+        if len(strays) <= limits.MOST_STRAYS and (rows := np.isin(day, strays)).any():
+            row = int(np.argmax(rows))
+            raise InputError(
+                f"{table.place(row)}: {calendar.label(day[row])} is {gap[at]:,} days from the other dates. "
+                "Correct it if it is mistyped, or leave it out with --start or --end."
+            )
+
+
+def require_length(name: str, first: int, last: int, calendar: Calendar) -> None:
+    if last - first >= limits.MOST_DAYS:
         raise InputError(
-            f"{table.place(int(np.argmax(day == stray)))}: {calendar.label(stray)} is {gap[widest]:,} days from the "
-            "other dates. Correct it if it is mistyped, or leave it out with --start or --end."
-        )
-    if days[-1] - days[0] >= limits.MOST_DAYS:
-        raise InputError(
-            f"{table.name} runs from {calendar.label(days[0])} to {calendar.label(days[-1])}, and the limit is "
+            f"{name} runs from {calendar.label(first)} to {calendar.label(last)}, and the limit is "
             f"{limits.MOST_DAYS:,} days. Correct any mistyped year, or choose a period with --start and --end. "
             "For dates such as 24-03-31, use --set data.date_order=ymd."
         )

@@ -1,12 +1,11 @@
 """A column of cells as numbers or as days. The spelling is settled for the column as a whole, never cell by cell."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import dates, names, numerals
+from rtjax.data.files import dates, numerals, time_words
 from rtjax.data.files.cells import key_of, plain, text_of
 from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar
@@ -92,7 +91,7 @@ def read_days(table: Table, column: str) -> tuple[np.ndarray, Calendar, list[Not
     column = table.column(column)
     codes, distinct = table.distinct(column)
     plains = [plain(cell) for cell in distinct]
-    numbers = [_number(p) for p in plains]
+    numbers = [number_of(p) for p in plains]
     notices: list[Notice] = []
     if 2 * sum(number is not None for number in numbers) > len(numbers):
         found, calendar = _from_numbers(table, column, numbers, notices)
@@ -115,24 +114,8 @@ def read_days(table: Table, column: str) -> tuple[np.ndarray, Calendar, list[Not
     return days.astype(np.int64), calendar, notices
 
 
-def with_date_from_parts(table: Table) -> Table:
-    """Adds a column ``date`` to a table that has only ``year``, ``month`` and ``day``, or ``year`` and ``week``."""
-    parts = {key_of(column).removeprefix("iso_"): column for column in table.columns}
-    by_day = {"year", "month", "day"} <= set(parts)
-    if "date" in parts or not (by_day or {"year", "week"} <= set(parts)):
-        return table
-    if any(table.kind(column) == "date" for column in table.columns[:60]):
-        return table
-    year, notices = table.text(parts["year"]), table.notices
-    if by_day:
-        written = year + "-" + table.text(parts["month"]) + "-" + table.text(parts["day"])
-    else:
-        written = year + "-W" + table.text(parts["week"])
-        notices += (Notice("week-numbers", "Years and weeks were read as ISO weeks, Monday to Sunday.", "note"),)
-    return replace(table, cells=table.cells.assign(date=written), notices=notices)
-
-
-def _number(value: str | float | None) -> float | None:
+def number_of(value: str | float | None) -> float | None:
+    """The number in a cell of times, which may be written ``day 5``."""
     if not isinstance(value, str):
         return value
     found = numerals.readings(re.sub(r"(?i)^day[ _]?", "", value))
@@ -157,32 +140,11 @@ def _from_numbers(
 ) -> tuple[list[int | None], Calendar]:
     known = np.sort([number for number in numbers if number is not None])
     typical, key = float(known[len(known) // 2]), key_of(column)
-    weeks = "week" in key
-    if 190_001 <= typical <= 220_053:
-        raise InputError(
-            f"{table.name}: column {column!r} holds numbers such as {typical:.0f}, which could be weeks, months or "
-            "dates. Write each row's last day like 2024-03-31, or an ISO week like 2024-W13."
-        )
     style = dates.number_style(typical)
-    if style == "serial" and key in names.DAY_NUMBERS:
+    if style == "serial" and (key in ("t", "time") or time_words.unit_named(column) == "day"):
         style = "day"
-    order = np.array([number for number in numbers if number is not None])
-    if (
-        style == "day"
-        and len(order) > 3
-        and np.sum(np.diff(order) < 0) == 1
-        and order[-1] + np.median(np.diff(order)) < order[0] <= 53
-    ):
-        raise InputError(
-            f"{table.name}: column {column!r} starts again at {known[0]:.0f}, like weeks of a year or days of a month. "
-            "Number the rows in one sequence, or write dates like 2024-03-31."
-        )
     days = [None if number is None else dates.day_of_number(number, style) for number in numbers]
-    if style == "day" and weeks and len(known) > 1 and np.diff(known).min() < 7:
-        days = [None if day is None else 7 * day for day in days]
-        message = f"Column {column!r} was read as week numbers. Results are by day, and week 1 ends on day 7."
-        notices.append(Notice("week-numbers", message, "note"))
-    elif style not in ("day", "compact"):
+    if style not in ("day", "compact"):
         what = "a spreadsheet's serial dates" if style == "serial" else f"{style} since 1970, in UTC"
         notices.append(Notice("numeric-dates", f"The numbers in column {column!r} were read as {what}.", "note"))
     return days, Calendar(dated=style != "day")

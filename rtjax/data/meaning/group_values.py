@@ -12,13 +12,13 @@ from pydantic import PlainValidator
 
 from rtjax.core.settings import build, locate
 from rtjax.data.files.cells import key_of, text_of
+from rtjax.data.files.names import is_total
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.meaning import bands
 from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError
 
-_TOTALS = ("total", "all", "all_ages", "sum")
 _LABEL_WORDS = {"group", "age", "band", "class", "stratum", "agegroup"}
 _VALUE_WORDS = {"population", "pop", "people", "persons", "susceptibles", "seroprevalence", "immune", "value"}
 _FORMS = "Write GROUP:VALUE,GROUP:VALUE, or name a file with a column of groups and one of values."
@@ -141,7 +141,7 @@ def _from_table(table: Table) -> list[Any]:
     return [
         (label, value)
         for label, value in zip(table.text(labels[0]), values, strict=True)
-        if not (key_of(label) in _TOTALS and np.isclose(2 * value, values.sum(), rtol=0.005))
+        if not (is_total(label) and np.isclose(2 * value, values.sum(), rtol=0.005))
     ]
 
 

@@ -5,15 +5,17 @@ import shlex
 
 import numpy as np
 
-from rtjax.data.files import names
+from rtjax.data.files import names, time_words
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
+from rtjax.data.meaning.timeline import holds_periods
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
 
 _COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")
 _DERIVED = {"rate", "per", "smoothed", "average", "avg", "mean", "rolling", "percent", "pct", "change", "cumulative"}
+_LABELS = {"ii", "iii", "iv", "vi", "vii", "viii", "ix", "j"}  # beside these, I is a region too
 _SUITS = (
     ({"active", "recovered"}, "switching-sir or sird"),
     ({"tested", "positive"}, "screening"),
@@ -71,14 +73,22 @@ class _Finder:
         free = self.free
         dated = [column for column in free if self.table.kind(column) == "date"]
         named = [column for column, key in free.items() if key in names.OTHER["date"] or "date" in key.split("_")]
-        reports = names.PLAIN["report_date"] | names.OTHER["report_date"]
+        units = {column: time_words.unit_named(column) for column in free if free[column] not in time_words.DOUBTFUL}
+        worded = [column for column in units if units[column] in ("day", "week") and column not in named]
+        numbered = [c for c in named + worded if self.table.kind(c) == "number" and free[c] not in names.REPORTS]
+        periods = [column for column in list(free)[:60] if holds_periods(self.table, column)]
         for found in (
             self._called({"date"}),
-            [column for column in dated if free[column] not in reports and len(self.table.distinct(column)[1]) > 1],
+            [c for c in dated if free[c] not in names.REPORTS and len(self.table.distinct(c)[1]) > 1],
+            [column for column in periods if units.get(column) == "week"],
+            [column for column in dated if free[column] not in names.VERSIONS and not periods],
+            numbered,
+            [column for column in periods if units.get(column) == "month"] or periods,
+            [column for column in units if units[column] == "month"],
             dated,
-            [column for column in named if self.table.kind(column) == "number" and free[column] not in reports],
             named,
             [column for column in free if _COMPACT_DATES.fullmatch(" ".join(self.table.text(column)[:20]))],
+            [column for column in free if time_words.unit_named(column) in ("week", "month")],
         ):
             if found:
                 return self._only("date", found)
@@ -92,7 +102,7 @@ class _Finder:
     def by_name(self, role: str, *, needed: bool) -> None:
         found = self._called(names.PLAIN[role])
         if not found:
-            found = self._called(names.OTHER[role])
+            found = self._called(names.OTHER[role] - ({"i"} if _LABELS & set(self.keys.values()) else set()))
             if role in VALUE_ROLES and (needed or found):
                 others = set().union(*(names.OTHER[other] | names.PLAIN[other] for other in VALUE_ROLES))
                 found += [c for c in self._numeric() if role in self.keys[c].split("_") and self.keys[c] not in others]
@@ -133,8 +143,10 @@ class _Finder:
         return [column for column, key in self.free.items() if key in keys or key_of(column.split(" (")[0]) in keys]
 
     def _numeric(self) -> list[str]:
-        never = names.NEVER_COUNTS | names.OTHER["date"]
+        never = names.NEVER_COUNTS | names.OTHER["date"] | names.AGES
         free = [column for column, key in self.free.items() if key not in never and column not in self.filters]
+        free = [c for c in free if not names.is_identifier(self.keys[c])]
+        free = [c for c in free if self.keys[c] in time_words.DOUBTFUL or not time_words.unit_named(c)]
         numeric = [column for column in free if self.table.kind(column) == "number"]
         return [c for c in numeric if not (self.keys[c] in ("column_1", "unnamed_0", "x") and self._counts_up(c))]
 

@@ -21,11 +21,21 @@ class Signal:
     level: bool
     calendar: Calendar
     options: ReadOptions
+    unit: str | None = None
+    """``week``, ``month`` or ``quarter`` if the file names the period that each row covers."""
     _days: dict[str, list[int]] = field(default_factory=dict)
 
     @property
     def cumulative(self) -> bool | None:
         return False if self.role == "active" else self.options.is_cumulative(self.role)
+
+    def middle(self, day: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """Exact counts, and for a range the whole number in its middle. Halves go up and down in turn."""
+        ranged = least < most
+        if self.level or self.cumulative:
+            self._note("suppressed-totals", day[ranged])
+            return np.where(ranged, np.nan, least)
+        return np.where(ranged, np.floor((least + most + np.arange(len(day)) % 2) / 2), least)
 
     def check_kind(self, series: list[np.ndarray]) -> None:
         """Refuse running totals taken for new counts, and the reverse. ``series`` holds each group's values."""
@@ -52,7 +62,9 @@ class Signal:
         if self.level:
             accumulate = self.role != "active" and self.cumulative is False
             return Counts(day, np.ones(len(day), int), np.cumsum(value) if accumulate else value)
-        if self.options.dated_by == "first":
+        if self.unit == "month" and self._gaps != "sums":
+            found = spans.Spans(self.calendar.month_lengths(guide[0]), np.zeros(len(guide[0]), bool))
+        elif self.options.dated_by == "first":
             found = spans.Spans(*(a[::-1] for a in spans.infer(-guide[0][::-1], guide[1][::-1], self._gaps)))
         else:
             found = spans.infer(*guide, self._gaps)
@@ -65,7 +77,7 @@ class Signal:
                 self._note("first-total", day[:1])
             return counts
         self._note("irregular-rows", day[guessed])
-        return self._with_zeros(Counts(day, span, value)) if self.options.gaps == "zeros" else Counts(day, span, value)
+        return Counts(day, span, value)
 
     def from_triangle(self, rows: pd.DataFrame) -> pd.DataFrame:
         """From the columns ``day``, ``report_day`` and ``value``, in that order of sorting, to increments and spans."""
@@ -78,6 +90,8 @@ class Signal:
                     f"{self.label} looks cumulative: a date's count hardly ever falls from one report to the next. Use "
                     "--cumulative if each report gives the total so far, or --no-cumulative if it gives what is new."
                 )
+        if self.unit == "month":
+            return rows.assign(span=self.calendar.month_lengths(rows["day"].to_numpy()))
         days = np.unique(rows["day"])
         step = int(np.diff(days).min()) if len(days) > 1 else 1
         return rows.assign(span=step, day=rows["day"] + (step - 1) * (self.options.dated_by == "first"))
@@ -118,16 +132,6 @@ class Signal:
     def _note(self, code: str, days: np.ndarray | list[int]) -> None:
         self._days.setdefault(code, []).extend(days)
 
-    def _with_zeros(self, counts: Counts) -> Counts:
-        day, span, _ = counts
-        starts = day - span
-        added = [(d, s) for i, s in enumerate(span[1:], 1) for d in range(starts[i], day[i - 1] + s - 1, -s)]
-        if not added:
-            return counts
-        extra = (*np.array(added).T, np.zeros(len(added)))
-        order = np.argsort(np.append(day, extra[0]))
-        return Counts(*(np.append(own, more)[order] for own, more in zip(counts, extra, strict=True)))
-
 
 _MESSAGES = {
     "maybe-cumulative": (
@@ -135,6 +139,7 @@ _MESSAGES = {
         "{label} seldom falls, and was read as new counts. Use --cumulative for running totals, or --no-cumulative.",
     ),
     "first-total": ("note", "The first total of {role}, on {dates}, includes earlier days. Counts begin after it."),
+    "suppressed-totals": ("note", "The totals of {role} on {dates} are suppressed, and were left out."),
     "irregular-rows": (
         "note",
         "The {role} on {dates} were read as sums over the days since the row before. "

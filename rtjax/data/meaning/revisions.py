@@ -1,0 +1,68 @@
+"""What a file says of its own revisions: several versions of one series, and rows that are still incomplete."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rtjax.data.files import names
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table
+from rtjax.data.meaning.columns import read_days
+from rtjax.data.observations import Calendar
+from rtjax.data.options import ReadOptions
+from rtjax.errors import Notice
+
+_YES = {"true", "t", "yes", "y", "1", "x", "ja", "oui", "si"}
+_INCOMPLETE = ("reporting_delay", "reporting_lag", "incomplete", "partial")
+_PROVISIONAL = ("provisional", "preliminary", "vorlaufig", "provisoire")
+
+
+def version_column(table: Table, among: Collection[str] = names.VERSIONS) -> str | None:
+    """The column that says when each row was published."""
+    return next((c for c in table.columns if key_of(c) in among and table.kind(c) == "date"), None)
+
+
+def one_version(table: Table, columns: dict[str, str], options: ReadOptions) -> tuple[Table, list[Notice]]:
+    """Each date's rows from the latest version that has it. Versions after ``end`` are left out, if any is before."""
+    column = version_column(table)
+    if column is None or column in columns.values():
+        return table, []
+    version, calendar, _ = read_days(table, column)
+    series = [table.distinct(columns[role])[0] for role in ("date", "group") if role in columns]
+    if (pd.Series(version).groupby(series).transform("max") == version).all():
+        return table, []
+    last = np.inf if options.end is None or isinstance(options.end, int) else calendar.day(options.end)
+    known = np.where(version <= max(last, version.min()), version, -np.inf)
+    kept = (pd.Series(known).groupby(series).transform("max") == version).to_numpy()
+    message = (
+        f"{table.name} holds {len(np.unique(version))} versions of the data, by column {column!r}. That of "
+        f"{calendar.label(known.max())} was used. Choose another with --where {column}=DATE."
+    )
+    return replace(table.take(kept), whole=None), [Notice("latest-version", message, "note")]
+
+
+def incomplete_rows(
+    table: Table, day: np.ndarray, used: np.ndarray, calendar: Calendar, options: ReadOptions
+) -> tuple[np.ndarray, list[Notice]]:
+    """(row,): the rows to leave out. Provisional rows are mostly complete, so they only draw a warning."""
+    dropped, notices = np.zeros(len(table), bool), []
+    for column in table.columns[:60] if options.incomplete == "drop" else ():
+        codes, labels = table.distinct(column)
+        if len(labels) > 6:
+            continue
+        name, keys = key_of(column), [key_of(label) for label in table.take(np.unique(codes, True)[1]).text(column)]
+        for words in (_INCOMPLETE, _PROVISIONAL):
+            flag = any(word in name for word in words) and not any(k.isdecimal() and int(k) > 1 for k in keys)
+            rows = np.array([key in words or (flag and key in _YES) for key in keys])[codes]
+            if not (rows & used).any() or (words is _PROVISIONAL and rows.all()):
+                continue
+            message = f"Column {column!r} marks the counts of {calendar.labels(day[rows & used])} as not final. "
+            if words is _INCOMPLETE and rows[used].mean() <= 0.5:
+                dropped |= rows
+                message += "They were left out, as Rt would seem to fall. To use them, --set data.incomplete=keep."
+            else:
+                message += "If they will still rise, Rt is too low there: leave them out with --end."
+            notices.append(Notice("incomplete-counts", message))
+    return dropped, notices
