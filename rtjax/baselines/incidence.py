@@ -79,7 +79,7 @@ class Windowed(Settings):
         if len(days) <= (needed := max(self.window, self._shift, least)):
             raise InputError(
                 f"{observations.source} covers {len(days)} days, but this window, generation time and delay need "
-                f"{needed + 1}. Give more days, or shorten the setting window."
+                f"{needed + 1}. Give more days, or set a shorter window."
             )
         local, notices = _by_day(observations, role, days)
         known = np.isfinite(local)

@@ -81,7 +81,7 @@ def _with_cell(table: Table, column: str, role: str, notices: list[Notice]) -> T
             f"{lacking:,} of {len(table):,} rows have no {role} in column {column!r}, and were left out. The first is "
             f"{table.row_word} {table.cells.index[np.argmin(filled)]}. Rt is biased if their share changes with time."
         )
-        notices.append(Notice("rows-without-date" if role == "date" else "rows-without-group", message))
+        notices.append(Notice(f"rows-without-{role}", message))
     return table.take(filled)
 
 

@@ -15,6 +15,10 @@ def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
     if "report_day" in final.table:  # the latest dates are still filling up
         longest = (final.table["report_day"] - final.table["day"]).max()
         counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
+    if f"{forecast.variable}_least" in final.table:  # the middle of a suppressed count's range is no outcome
+        members = forecast.members or [forecast.group if forecast.group in final.groups else None]
+        hidden = np.concatenate([final.ranges(forecast.variable, member).day for member in members])
+        counts = Counts(*(column[~np.isin(counts.day, hidden)] for column in counts))
     values = np.full(len(forecast.last), np.nan)
     for target, (first, last) in enumerate(zip(forecast.first, forecast.last, strict=True)):
         rows = (counts.day >= first) & (counts.day <= last)

@@ -210,7 +210,7 @@ def test_a_second_batch_on_one_folder_is_refused():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"by": None}, "--by COLUMN.*--wide"),
+        ({"by": None}, 'by="COLUMN".*wide=True'),
         ({"by": "regoin"}, "Did you mean 'region'"),
         ({"model": "cori"}, "generation_time is required"),
         ({"columns": {"cases": "absent"}}, "absent"),

@@ -3,9 +3,9 @@ import os
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
-import numpy as npfrom pathlib import Path
-
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -69,7 +69,7 @@ def test_fit_passes_its_flags_on_and_fills_the_folder(cases):
         (f"fit cases.csv {CORI} --horizon soon", "--horizon"),
         (f"fit cases.csv {CORI} --set [bold]x=1", "'[bold]x'"),
         ("models renewl", "Did you mean 'renewal'"),
-        ("simulate --out cases.csv", "is not simulated data"),
+        ("simulate --out cases.csv", "is not as rtjax wrote it"),
     ],
 )
 def test_bad_input_exits_2_with_a_message_and_writes_nothing(line, message):

@@ -268,7 +268,7 @@ def _from_numbers(table: Table, column: str, number: np.ndarray, unit: str | Non
         message = (
             f"Column {column!r} was read as {unit} numbers. Results are by day, and {unit} 1 ends on day {length:.0f}."
         )
-        notice = Notice("week-numbers" if unit == "week" else "month-numbers", message, "note")
+        notice = Notice(f"{unit}-numbers", message, "note")
         return Times(np.round(length * number).astype(np.int64), undated, unit, (notice,))
     if spaced or (key_of(column) in names.PLAIN_TIMES and not _longer_step_beside(table, column)):
         message = (
