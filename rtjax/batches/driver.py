@@ -127,6 +127,7 @@ def _run(
             if isinstance(job, Failure):
                 tally.failures[entry] = job
             else:
+                tally.steps[job.observations.step] += 1
                 tally.exported += [entry] if job.wanted.forecasts else []
                 if not jobs.is_finished(folder, job, key := job.key()):
                     # The workers of another's cluster may not have this disk.

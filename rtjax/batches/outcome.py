@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -45,6 +46,7 @@ class Tally:
     reused: int = 0
     exported: list[Entry] = field(default_factory=list)
     """Those of which forecasts are wanted."""
+    steps: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +60,8 @@ class Batch:
     """As ``comparison.csv``, if there were several runs."""
     reused: int
     """How many fits were finished already, and skipped."""
+    steps: Counter[str] = field(default_factory=Counter)
+    """How many fits had each time step in their data, such as ``1 week``."""
 
     @property
     def ok(self) -> bool:
@@ -118,7 +122,7 @@ def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
         which = {"model_id": "run"} if len(runs) > 1 else {}
         files[storage.FORECASTS] = _combined(out, storage.FORECASTS, exported, which, {})
     manifest = {"runs": runs, "fits": status["status"].value_counts().to_dict(), "versions": versions()}
-    return Batch(folders.publish(out, files, manifest, kind="batch"), status, comparison, tally.reused)
+    return Batch(folders.publish(out, files, manifest, kind="batch"), status, comparison, tally.reused, tally.steps)
 
 
 def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:

@@ -59,6 +59,8 @@ def command(
         written["P(Rt > 1)"] = status["probability_above_1"].map(percent, na_action="ignore")
         show_table(status[[*names, "status", "date"]].assign(**written))
         say()
+    steps = [step if len(result.steps) == 1 else f"{step} in {n} fits" for step, n in result.steps.most_common()]
+    say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
     troubled = status[status["status"] != "ok"]
     for _, row in troubled.head(_MOST_REASONS).iterrows():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import limits
+from rtjax.data.files import limits, time_words
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning import checks, revisions, roles, strata, timeline
@@ -19,7 +19,7 @@ from rtjax.data.series.zeros import full_calendar
 from rtjax.errors import InputError, Notice
 
 _SPANS_FROM = {"positive": "tested", "imported": "cases"}
-_FIRST_DAY_NAMES = re.compile(r"week_(start|begin|commenc|of)|start_(date|of)")
+_FIRST_DAY_NAMES = re.compile(r"week_(start|begin|commenc|of)|start_(date|of)|inicio_(de_)?(la_)?semana|wochenbeginn")
 
 
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
@@ -29,9 +29,10 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     notices += found
     keys, times = _keys(table, columns, needs, options)
     calendar, notices = times.calendar, [*notices, *times.notices]
+    checks.require_step(table.name, times.day, options.step)
     if times.unit:
         options = replace(options, dated_by="last")
-    elif options.dated_by == "last" and _FIRST_DAY_NAMES.search(key_of(columns["date"])):
+    elif options.dated_by == "last" and _sounds_like_first_days(columns["date"], times):
         message = (
             f"Rows are dated by the last day that they cover, but column {columns['date']!r} sounds like the first. "
             "If it is, use --set data.dated_by=first."
@@ -60,6 +61,12 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
                 f"{signal.label} has no count in the rows that are used, and {signal.role} cannot be done without."
             )
     return Observations(_joined(parts, list(keys.columns)), calendar, table.name, (*table.notices, *notices))
+
+
+def _sounds_like_first_days(column: str, times: timeline.Times) -> bool:
+    """No usual week ends on a Monday."""
+    mondays = times.calendar.dated and not times.calendar.weekday(times.day).any()
+    return bool(_FIRST_DAY_NAMES.search(key_of(column))) or (mondays and time_words.unit_named(column) == "week")
 
 
 def _without_blank_rows(table: Table, columns: dict[str, str]) -> Table:

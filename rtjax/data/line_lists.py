@@ -26,6 +26,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     times = timeline.times_of(table, columns["date"], options)
     calendar, cases = times.calendar, pd.DataFrame({"day": times.day})
     notices += times.notices
+    checks.require_step(table.name, times.day, options.step)
     if "group" in columns:
         cases["group"] = pd.Series(table.text(columns["group"]), dtype=object)
     if "report_date" in columns:
@@ -73,9 +74,11 @@ def _about_columns(table: Table, columns: dict[str, str], needs: Needs, options:
 
 
 def _with_cell(table: Table, column: str, role: str, notices: list[Notice]) -> Table:
-    filled = timeline.is_filled(table, column)
+    filled = (timeline.is_dated if role == "date" else timeline.is_filled)(table, column)
     if not filled.any():
-        raise InputError(f"{table.name}: column {column!r} is empty. Name another with --column {role}=NAME.")
+        raise InputError(
+            f"{table.name}: column {column!r} has no {role} in any row. Name another with --column {role}=NAME."
+        )
     if lacking := int(np.sum(~filled)):
         message = (
             f"{lacking:,} of {len(table):,} rows have no {role} in column {column!r}, and were left out. The first is "
@@ -89,7 +92,7 @@ def _report_days(
     table: Table, column: str, times: timeline.Times, options: ReadOptions, notices: list[Notice]
 ) -> np.ndarray:
     """A case without a usable report date is still a case."""
-    filled, reported = timeline.is_filled(table, column), times.day.copy()
+    filled, reported = timeline.is_dated(table, column), times.day.copy()
     if filled.any():
         own = timeline.report_times(table.take(filled), column, times, options)
         if own.calendar != times.calendar:

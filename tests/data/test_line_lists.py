@@ -48,7 +48,7 @@ def test_without_the_option_the_file_is_called_a_line_list(cases):
 
 def test_rows_without_a_date_are_counted_wherever_they_stand(cases):
     written = cases.assign(**{"Onset date": cases["Onset date"].dt.strftime("%Y-%m-%d")}).drop(columns="Date of birth")
-    written.loc[[0, 1, 40, 89], "Onset date"] = ["", "unknown", "NA", ""]
+    written.loc[[0, 1, 40, 89], "Onset date"] = ["no recuerda", "unknown", "", "pending"]
     observations = load(written.drop(columns="Age").to_csv(index=False), line_list=True)
     assert sum(values(observations)) == 86
     assert told(observations)["rows-without-date"].message.startswith("4 of 90 rows")
@@ -88,6 +88,14 @@ def test_cases_dated_by_week_are_weekly_counts(cases):
     saturdays = cases["Onset date"].dt.to_period("W-SAT").dt.end_time.dt.normalize()
     observations = load(pd.DataFrame({"week_ending": saturdays}), line_list=True)
     assert (observations.step, values(observations)) == ("1 week", saturdays.value_counts().sort_index().tolist())
+
+
+def test_dates_may_be_serial_numbers_or_have_times(cases):
+    cases["Date reported"] = cases["Onset date"] + pd.Timedelta(days=2)
+    columns = ["Onset date", "Date reported"]
+    serial = cases.assign(**{column: (cases[column] - pd.Timestamp("1899-12-30")).dt.days for column in columns})
+    timed = cases.assign(**{column: cases[column] + pd.to_timedelta(np.arange(90), "min") for column in columns})
+    assert len({load(each.to_csv(), RENEWAL, line_list=True).digest() for each in (cases, serial, timed)}) == 1
 
 
 def test_a_mistyped_year_is_refused_and_spares_other_districts(cases):

@@ -48,6 +48,13 @@ def test_t_is_taken_for_days_with_a_warning_unless_months_stand_beside_it():
         load(csv("año,cases", range(2000, 2024), COUNTS))
 
 
+def test_dates_that_contradict_the_step_or_begin_their_weeks():
+    with pytest.raises(InputError, match="less than a week apart"):
+        load(csv("date,cases", pd.date_range("2024-01-01", periods=24).date, COUNTS), step="week")
+    for first, warned in (("2024-01-01", True), ("2024-01-06", False)):
+        assert ("dated-by-first" in told(load(csv("semana,cases", every_week(first, 24), COUNTS)))) == warned
+
+
 def test_cells_may_say_that_they_are_weeks():
     assert load(csv("period,cases", [f"Week {n}" for n in NUMBERS], COUNTS)).step == "1 week"
 
@@ -112,7 +119,7 @@ def test_a_week_53_settles_it_for_every_series_of_the_file():
     "form", ["%Y-%m", "%Y-%m-01", "01.%m.%Y", "%Y%m", "%m/%Y", "%b %Y", "%b-%y", "%YM%m", "%Y年%m月"]
 )
 def test_spellings_of_months(form):
-    observations = load(csv("date,cases", [month.strftime(form) for month in MONTHS], COUNTS), date_order="dmy")
+    observations = load(csv("date,cases", [month.strftime(form) for month in MONTHS], COUNTS))
     assert dates(observations) == MONTHS.end_time.strftime("%Y-%m-%d").tolist()
     assert observations.counts("cases").span.tolist() == MONTHS.days_in_month.tolist()
 

@@ -28,6 +28,10 @@ def looks_like_date(text: str) -> bool:
     return any(day_of(text, order) is not None for order in ORDERS)
 
 
+def without_time(text: str) -> str:
+    return _TIME.sub("", text)
+
+
 def day_of(text: str, order: str) -> int | None:
     """The day that the text names, or None. ``order`` matters only where the text leaves it open.
 
@@ -35,7 +39,7 @@ def day_of(text: str, order: str) -> int | None:
     """
     if not 6 <= len(text) <= 60:
         return None
-    text = _TIME.sub("", _WEEKDAY.sub("", text))
+    text = without_time(_WEEKDAY.sub("", text))
     text = _ERA.sub(lambda era: str(_ERAS[era[1]] + (1 if era[2] == "元" else int(era[2]))), text)
     if match := _PERIOD.fullmatch(text):
         text = match[1]

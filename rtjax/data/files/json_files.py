@@ -14,11 +14,12 @@ _DEEPEST = 4
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r"\s*(\[\s*[\[{\]]|\[\s*[\d\"][^\n]*,|\[\s*\n|\{\s*[\"}])", text))
+    return bool(re.match(r"\s*(\[\s*[\[{\]]|\[\s*[\d\"][^\n]*,|\[\s*\n|\{\s*[\"}])", _bare(text[:2000])))
 
 
 def records(text: str, name: str, sheet: str | None) -> pd.DataFrame:
     """``sheet`` chooses among several tables, by the keys that lead to one."""
+    text = _bare(text)
     limits.check_shape(name, text.count("{") // _DEEPEST, 1)
     limits.check_shape(name, 1, text.count(","))
     try:
@@ -39,6 +40,11 @@ def records(text: str, name: str, sheet: str | None) -> pd.DataFrame:
         raise InputError(f'{name} is JSON, but has no list of records like [{{"date": "2024-03-31", "cases": 5}}].')
     long = [path for path, frame in found.items() if len(frame) >= limits.LEAST_ROWS]
     return found[choose(list(found), long, name, sheet, "list")]
+
+
+def _bare(text: str) -> str:
+    """Lines of comment or of a code fence become empty."""
+    return re.sub(r"(?m)^(?:```|//|# ).*", "", text)
 
 
 def _tables(content: object, path: str, name: str) -> Iterator[tuple[str, pd.DataFrame]]:

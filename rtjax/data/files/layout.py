@@ -97,8 +97,8 @@ class _Shape:
 
     def is_heading(self, cells: list) -> bool:
         alike, unlike = self.tally(cells)
-        if self.line_list and not unlike:
-            return False
+        if self.line_list and _filled(cells) > 1:
+            return sum(bool(_UNIT.fullmatch(text_of(cell))) for cell in cells) > alike
         keyed = self.dated or self.key == 0  # a table that is keyed by name may have such a row of data
         return not alike and (keyed or unlike > 1 or any(_UNIT.fullmatch(text_of(cell)) for cell in cells))
 
@@ -111,7 +111,7 @@ class _Shape:
         # Beside a mistyped date, "all" is the row's stratum.
         if any(isinstance(c, str) and _SUMMARY.fullmatch(key_of(c)) for c in (cells if undated else [label])):
             return True
-        if self.line_list and _filled(cells) > 1 and not self.tally(cells)[1]:
+        if self.line_list and _filled(cells) > 1:
             return False
         prose = below and isinstance(label, str) and kind_of(label) == "text" and not label[0].isdigit()
         keyed = self.dated or (self.key == 0 and " " in str(label))
@@ -126,6 +126,8 @@ def _header(rows: list[Row], start: int, shape: _Shape, separator: str) -> int |
         texts = [text_of(cell) for cell in rows[i][1]]
         units = any(_UNIT.fullmatch(text) for text in texts)
         known = sum(key_of(text) in KNOWN for text in texts)
+        if shape.line_list:  # a first case whose date is "pending" looks much like a header, but comes after it
+            return shape.tally(rows[i][1])[1] - 2 * units, _filled(texts), known, -i
         return shape.tally(rows[i][1])[1] + known - 2 * units, _filled(texts), i
 
     wide = [i for i in range(start) if _filled(rows[i][1]) >= shape.filled / 2]

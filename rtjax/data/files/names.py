@@ -11,7 +11,7 @@ _OTHER_NAMES = {
     "report_date": "reporting_date date_of_report date_reported reported_on",
     "group": "age_group agegroup age_band age_class age class stratum",
     "cases": "case confirm confirmed incidence i reports falle faelle fallzahl casos casi cas nuovi_positivi "
-    "anzahl_fall anzahl_falle",
+    "anzahl_fall anzahlfall anzahl_falle",
     "imported": "imports imported_cases cases_imported",
     "admissions": "admitted hospital_admissions hospitalisations hospitalizations",
     "tested": "tests n_tested n_tests num_tested total_tests swabs",
@@ -47,6 +47,7 @@ def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(key_of(label)))
 
 
-def is_identifier(key: str) -> bool:
-    """Whether a column's name is that of a serial number or a code, such as ``case_id``."""
+def is_identifier(column: str) -> bool:
+    """Whether a column's name is that of a serial number or a code, such as ``case_id`` or ``IdLandkreis``."""
+    key = key_of(re.sub(r"^Id(?=[A-Z])|(?<=[a-z])ID$", "_id_", column))
     return bool({"id", "uid", "uuid"} & set(key.split("_"))) or key in ("caseid", "case_no", "case_number", "patient")

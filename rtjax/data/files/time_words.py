@@ -9,7 +9,7 @@ _WORDS = {
     "day": "day days jour jours tag tage dia dias giorno giorni dag dagen dzien den nap ziua paiva gun hari ngay "
     "день дни доба ημέρα يوم 日 天 日数 일",
     "week": "week weeks wk wks ww woche wochen kw semaine semaines semana semanas settimana settimane setmana weken "
-    "vecka uke uge viikko tydzien tyden tyzden teden saptamana het hafta minggu tuan wiki ew epiwk se sem w "
+    "vecka uke uge viikko tydzien tyden tyzden teden saptamana het hafta minggu tuan wiki ew weekofyear se sem w "
     "неделя тиждень седмица εβδομάδα أسبوع الأسبوع שבוע 周 週 周次 週次 주 주차",
     "month": "month months mo mth mm monat monate mois mes meses mese mesi maand manad maned kuukausi miesiac mesic "
     "honap luna ay bulan thang mwezi месяц місяць μήνας شهر الشهر 月 月份 월",
@@ -25,7 +25,7 @@ _BEFORE = "epi|iso|mmwr|cdc|kalender|melde|berichts|year|yr|yyyy|jahr"
 _AFTER = "number|nummer|num|nr|no"
 _FILLER = re.compile(
     rf"{_BEFORE}|{_AFTER}|n|of|the|de|del|da|do|di|la|id|index|code|calendar|calendario|epidemiolog\w*|epid|numero|"
-    r"report|reporting|reported|notification|notificacion|notificacao|onset|surveillance|study|outbreak|epidemic"
+    r"current|report|reporting|reported|notification|notificacion|notificacao|onset|surveillance|study|outbreak|epidemic"
 )
 _MMWR = re.compile(r"mmwr|(^|_)cdc|(^|_)epi_?(week|wk|year)|epidemiologic(al|a)?(_|$)|sem\w*_epi(_|$)|^(se|ew)$")
 _ISO = re.compile(r"(^|_)iso(_|week|wk|year|$)|(^|_)kw(_|$)|kalenderwoche|meldewoche")

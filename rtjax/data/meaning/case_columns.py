@@ -54,7 +54,7 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> dict[str, str]:
         found = [column for column in later if _REPORT.search(free[column])]
         if not found and "report_date" in needs.optional and _ONSET.search(key_of(chosen["date"])):
             found = [column for column in later if _CONFIRMATION.search(free[column])]
-        if len(found) == 1 and timeline.is_filled(table.origin, found[0]).mean() >= 0.8:
+        if len(found) == 1 and timeline.is_dated(table.origin, found[0]).mean() >= 0.8:
             chosen["report_date"] = found[0]
     if "group" in needs.required and "group" not in chosen:
         groups = [c for c in free if free[c] in names.PLAIN["group"] | names.OTHER["group"]]
@@ -70,7 +70,7 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> dict[str, str]:
 
 def date_columns(table: Table, keys: dict[str, str]) -> list[str]:
     """Those that could date a case."""
-    return [c for c, key in keys.items() if not _BIRTH.search(key) and table.kind(c) == "date"]
+    return [c for c, key in keys.items() if not _BIRTH.search(key) and timeline.holds_dates(table, c)]
 
 
 def is_onset(column: str) -> bool:
@@ -93,11 +93,11 @@ def imported(table: Table, column: str) -> np.ndarray:
 def resembles_line_list(table: Table, options: ReadOptions) -> bool:
     """Whether a table has dates, no column of counts, and the marks of a row for each person."""
     keys = {column: key_of(column) for column in table.columns[:200]}
-    dated = [column for column in keys if table.kind(column) == "date"]
+    dated = [column for column in keys if timeline.holds_dates(table, column)]
     if set(options.columns) & set(VALUE_ROLES) or not dated:
         return False
-    numeric = [column for column in keys if table.kind(column) == "number"]
-    personal = [c for c in keys if keys[c] in _PERSONAL or names.is_identifier(keys[c])]
+    numeric = [column for column in keys if table.kind(column) == "number" and column not in dated]
+    personal = [c for c in keys if keys[c] in _PERSONAL or names.is_identifier(c)]
     personal = [c for c in personal if len(table.distinct(c)[1]) > len(table) / 2]
     personal += [c for c in numeric if keys[c] in names.AGES]
     others = [c for c in numeric if c not in personal and keys[c] not in names.NEVER_COUNTS]

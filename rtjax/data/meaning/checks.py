@@ -60,6 +60,16 @@ def require_period(name: str, day: np.ndarray, inside: np.ndarray, calendar: Cal
         raise InputError(f"{name} runs from {period}, so --start and --end leave no rows.")
 
 
+def require_step(name: str, day: np.ndarray, step: str | None) -> None:
+    """Refuse a ``step`` that the dates contradict."""
+    gap = np.diff(np.unique(day))
+    if step and len(gap) and np.median(gap) < {"day": 1, "week": 7, "month": 28}[step]:
+        raise InputError(
+            f"The dates of {name} are less than a {step} apart, so its rows cannot be {step}s. Leave out the option "
+            "step: it says what the rows are, and adds nothing up."
+        )
+
+
 def require_plausible_span(table: Table, day: np.ndarray, calendar: Calendar) -> None:
     """Refuse what a mistyped year or a misread date leads to, before anything is laid out by day."""
     days = np.unique(day)

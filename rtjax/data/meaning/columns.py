@@ -91,13 +91,16 @@ def read_days(table: Table, column: str) -> tuple[np.ndarray, Calendar, list[Not
     column = table.column(column)
     codes, distinct = table.distinct(column)
     plains = [plain(cell) for cell in distinct]
-    numbers = [number_of(p) for p in plains]
     notices: list[Notice] = []
-    if 2 * sum(number is not None for number in numbers) > len(numbers):
-        found, calendar = _from_numbers(table, column, numbers, notices)
+    if 2 * sum(number_of(p) is not None for p in plains[:1000]) > len(plains[:1000]):
+        found, calendar = _from_numbers(table, column, [number_of(p) for p in plains], notices)
     else:
-        texts = [p if isinstance(p, str) else "" for p in plains]
-        order = table.date_order or _date_order(table, texts, codes)
+        # Times of day can make every cell of a line list distinct.
+        merged, kept = pd.factorize(
+            np.array([dates.without_time(p) if isinstance(p, str) else "" for p in plains], object)
+        )
+        codes, texts = merged[codes], list(kept)
+        order = table.date_order or _date_order(table, column, texts, codes)
         found, calendar = [dates.day_of(text, order) for text in texts], Calendar()
     days = np.array(found, float)[codes]
     bad = np.isnan(days) | (calendar.dated & ((days < _FIRST_DAY) | (days > _LAST_DAY)))
@@ -122,12 +125,18 @@ def number_of(value: str | float | None) -> float | None:
     return next((number for number in found.values() if number.is_integer()), found.get("point"))
 
 
-def _date_order(table: Table, texts: list[str], codes: np.ndarray) -> str:
+def _date_order(table: Table, column: str, texts: list[str], codes: np.ndarray) -> str:
     orders = dates.possible_orders(texts)
     if len(orders) == 1:
         return orders[0]
     if shown := table.shown[0]:
         return shown
+    for order in orders:  # the 1st of every month, or the first twelve days of every January?
+        days = np.array([day for text in texts if (day := dates.day_of(text, order)) is not None], "datetime64[D]")
+        if np.all(days == days.astype("datetime64[M]")) and (
+            len(days) > 12 or time_words.unit_named(column) == "month"
+        ):
+            return order
     at = next(i for i, text in enumerate(texts) if dates.day_of(text, "dmy") != dates.day_of(text, "mdy"))
     raise InputError(
         f"{table.place(int(np.argmax(codes == at)))}: the date {texts[at]} is ambiguous, and the other rows do not "

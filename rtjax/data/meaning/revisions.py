@@ -10,6 +10,7 @@ from rtjax.data.files import names
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning.columns import read_days
+from rtjax.data.meaning.timeline import holds_dates
 from rtjax.data.observations import Calendar
 from rtjax.data.options import ReadOptions
 from rtjax.errors import Notice
@@ -21,7 +22,13 @@ _PROVISIONAL = ("provisional", "preliminary", "vorlaufig", "provisoire")
 
 def version_column(table: Table, among: Collection[str] = names.VERSIONS) -> str | None:
     """The column that says when each row was published."""
-    return next((c for c in table.columns if key_of(c) in among and table.kind(c) == "date"), None)
+    return next((c for c in table.columns if key_of(c) in among and holds_dates(table, c)), None)
+
+
+def as_it_stood(version: np.ndarray, day: float, keys: list[np.ndarray]) -> np.ndarray:
+    """(row,): whether a row is of the latest ``version`` up to ``day``, among the rows that share its ``keys``."""
+    known = pd.Series(np.where(version <= day, version, -np.inf))
+    return (known.groupby(keys).transform("max") == version).to_numpy()
 
 
 def one_version(table: Table, columns: dict[str, str], options: ReadOptions) -> tuple[Table, list[Notice]]:
@@ -31,14 +38,13 @@ def one_version(table: Table, columns: dict[str, str], options: ReadOptions) -> 
         return table, []
     version, calendar, _ = read_days(table, column)
     series = [table.distinct(columns[role])[0] for role in ("date", "group") if role in columns]
-    if (pd.Series(version).groupby(series).transform("max") == version).all():
+    if as_it_stood(version, np.inf, series).all():
         return table, []
     last = np.inf if options.end is None or isinstance(options.end, int) else calendar.day(options.end)
-    known = np.where(version <= max(last, version.min()), version, -np.inf)
-    kept = (pd.Series(known).groupby(series).transform("max") == version).to_numpy()
+    kept = as_it_stood(version, max(last, version.min()), series)
     message = (
         f"{table.name} holds {len(np.unique(version))} versions of the data, by column {column!r}. That of "
-        f"{calendar.label(known.max())} was used. Choose another with --where {column}=DATE."
+        f"{calendar.label(version[kept].max())} was used. Choose another with --where {column}=DATE."
     )
     return replace(table.take(kept), whole=None), [Notice("latest-version", message, "note")]
 

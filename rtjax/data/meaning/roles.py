@@ -8,7 +8,7 @@ import numpy as np
 from rtjax.data.files import names, time_words
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning.timeline import holds_periods
+from rtjax.data.meaning.timeline import holds_dates, holds_periods, is_filled
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
@@ -44,14 +44,14 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, 
         if role not in chosen and role not in declined:
             finder.by_name(role, needed=role in needs.required)
     missing = [role for role in needs.required if role not in chosen]
-    if alternatives and not any(role in chosen and table.kind(chosen[role]) != "missing" for role in alternatives):
+    if alternatives and not any(role in chosen and is_filled(table, chosen[role]).any() for role in alternatives):
         missing.append(alternatives[0])
     for role in missing:
         sole = sum(other in VALUE_ROLES for other in missing) == 1 and role not in declined
         notices += finder.by_elimination(role, sole, alternatives if role in alternatives else (role,))
 
     for role, column in list(chosen.items()):
-        if role != "group" and table.kind(column) == "missing":
+        if role != "group" and not is_filled(table, column).any():
             if role == "date" or role in needs.required:
                 raise InputError(f"{table.name}: column {column!r} is empty, and {role} cannot be done without.")
             del chosen[role]
@@ -73,6 +73,7 @@ class _Finder:
         free = self.free
         dated = [column for column in free if self.table.kind(column) == "date"]
         named = [column for column, key in free.items() if key in names.OTHER["date"] or "date" in key.split("_")]
+        named += [column for column in free if column not in named + dated and holds_dates(self.table, column)]
         units = {column: time_words.unit_named(column) for column in free if free[column] not in time_words.DOUBTFUL}
         worded = [column for column in units if units[column] in ("day", "week") and column not in named]
         numbered = [c for c in named + worded if self.table.kind(c) == "number" and free[c] not in names.REPORTS]
@@ -145,7 +146,7 @@ class _Finder:
     def _numeric(self) -> list[str]:
         never = names.NEVER_COUNTS | names.OTHER["date"] | names.AGES
         free = [column for column, key in self.free.items() if key not in never and column not in self.filters]
-        free = [c for c in free if not names.is_identifier(self.keys[c])]
+        free = [c for c in free if not names.is_identifier(c)]
         free = [c for c in free if self.keys[c] in time_words.DOUBTFUL or not time_words.unit_named(c)]
         numeric = [column for column in free if self.table.kind(column) == "number"]
         return [c for c in numeric if not (self.keys[c] in ("column_1", "unnamed_0", "x") and self._counts_up(c))]

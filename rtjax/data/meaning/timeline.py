@@ -1,12 +1,13 @@
 """The column of times: whether its rows are days, weeks or months, and the day on which each ends."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import limits, names, periods, time_words
+from rtjax.data.files import dates, limits, names, periods, time_words
 from rtjax.data.files.cells import key_of, plain, text_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning.columns import number_of, read_days
@@ -14,7 +15,9 @@ from rtjax.data.observations import DAYS_IN_MONTH, Calendar
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
 
+_SAMPLE = 30
 _STEP_OPTION = "--set data.step=day, week or month"
+_DATE_NAMES = re.compile(r"date|datum|fecha|^(data|dt)_|onset|^as_?of$|^issue$|^reported$")
 _WEEK_WORDS = {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
 
 
@@ -39,11 +42,11 @@ def times_of(table: Table, column: str, options: ReadOptions, *, instants: bool 
     return times
 
 
-def report_times(table: Table, column: str, dates: Times, options: ReadOptions) -> Times:
-    """Report dates, which count in the steps and weeks of ``dates`` unless they say otherwise."""
-    step = None if dates.calendar.dated else time_words.unit_mentioned(column) or dates.unit or "day"
-    alike = replace(options, step=step or options.step, weeks=dates.weeks)  # type: ignore[arg-type]
-    return times_of(table, column, alike, instants=dates.unit is None)
+def report_times(table: Table, column: str, own: Times, options: ReadOptions) -> Times:
+    """Report dates, which count in the steps and weeks of the cases' ``own`` unless they say otherwise."""
+    step = None if own.calendar.dated else time_words.unit_mentioned(column) or own.unit or "day"
+    alike = replace(options, step=step or options.step, weeks=own.weeks)  # type: ignore[arg-type]
+    return times_of(table, column, alike, instants=own.unit is None)
 
 
 def all_listed(table: Table, column: str, options: ReadOptions, *, instants: bool = False) -> np.ndarray:
@@ -63,6 +66,21 @@ def is_filled(table: Table, column: str) -> np.ndarray:
     """(row,): whether the cell holds anything but a word for missing."""
     codes, distinct = table.distinct(column)
     return np.array([plain(cell) is not None for cell in distinct], bool)[codes]
+
+
+def is_dated(table: Table, column: str) -> np.ndarray:
+    """(row,): whether a case has a date. Lists have all sorts of words for none, such as ``pending``."""
+    codes, distinct = table.distinct(column)
+    values = map(plain, distinct)
+    return np.array([isinstance(v, float) or bool(v and re.search(r"\d", v)) for v in values], bool)[codes]
+
+
+def holds_dates(table: Table, column: str) -> bool:
+    """Dates, or numbers such as 45292 or 20240101 under a name that suggests dates."""
+    if (kind := table.kind(column)) != "number" or not _DATE_NAMES.search(key_of(column)):
+        return kind == "date"
+    numbers = [number for cell in table.distinct(column)[1][:50] if (number := number_of(plain(cell))) is not None]
+    return bool(numbers) and dates.number_style(min(numbers)) == dates.number_style(max(numbers)) != "day"
 
 
 def holds_periods(table: Table, column: str) -> bool:
@@ -112,7 +130,7 @@ def _is_date_column(table: Table, column: str) -> bool:
 def _numbers_written(table: Table, column: str, unit: str) -> np.ndarray | None:
     """(row,) in plain digits where a cell has a number. None if most have none, or have a year of their own."""
     codes, distinct = table.distinct(column)
-    texts = ["" if plain(cell) is None else text_of(cell) for cell in distinct]
+    texts = [text_of(value if (number := number_of(value)) is None else number) for value in map(plain, distinct)]
     numbers = [periods.number_in(text, unit) for text in texts]
     least, most = (1700, 2200) if unit == "year" else (0, 54)
     if 2 * sum(number is not None and least <= number <= most for number in numbers) <= sum(map(bool, texts)):
@@ -127,7 +145,7 @@ def _whole(table: Table, column: str, options: ReadOptions, instants: bool) -> T
     if key not in origin.memo:
         try:
             whole = with_date_from_parts(origin if options.line_list else origin.long_form(), options)
-            whole = whole.take(is_filled(whole, column))
+            whole = whole.take((is_dated if options.line_list else is_filled)(whole, column))
             times = _read(whole, column, options, instants) if len(whole) else None
             origin.memo[key] = times and times._replace(day=np.unique(times.day))
         except InputError:  # in rows that were not asked for
@@ -139,12 +157,12 @@ def _read(table: Table, column: str, options: ReadOptions, instants: bool) -> Ti
     column = table.column(column)
     codes, distinct = table.distinct(column)
     unit = options.step or time_words.unit_mentioned(column)
-    texts = [_written(plain(cell), unit) for cell in distinct]
-    found = [periods.parse(text, numbers=True) for text in texts]
-    if 2 * sum(map(bool, found)) > len(found):
+    sample = [_written(plain(cell), unit) for cell in distinct[:_SAMPLE]]
+    if 2 * sum(bool(periods.parse(text, numbers=True)) for text in sample) > len(sample):
+        found = [periods.parse(_written(plain(cell), unit), numbers=True) for cell in distinct]
         return _from_periods(table, column, codes, found, unit, options)
-    labelled = _labelled_unit(texts)
-    if labelled:
+    if labelled := _labelled_unit(sample):
+        texts = [text_of(plain(cell)) for cell in distinct]
         numbers = np.array([periods.number_in(text, labelled) for text in texts], float)[codes]
         _require_read(table, column, np.isnan(numbers), f"a {labelled}", f"Write it like {texts[0]}")
         return _from_numbers(table, column, numbers.astype(np.int64), labelled, options)
@@ -167,9 +185,9 @@ def _written(value: str | float | None, unit: str | None) -> str:
 
 def _labelled_unit(texts: list[str]) -> str | None:
     """For cells such as ``Week 3`` and ``March``."""
-    worded = [text for text in texts[:30] if any(map(str.isalpha, text)) and len(text) < 16]
-    for unit in ("week", "month") if 2 * len(worded) > len(texts[:30]) else ():
-        if 2 * sum(periods.number_in(text, unit) is not None for text in worded) > len(texts[:30]):
+    worded = [text for text in texts if any(map(str.isalpha, text)) and len(text) < 16]
+    for unit in ("week", "month") if 2 * len(worded) > len(texts) else ():
+        if 2 * sum(periods.number_in(text, unit) is not None for text in worded) > len(texts):
             return unit
     return None
 
@@ -208,8 +226,9 @@ def _from_periods(
         kind = options.weeks or time_words.weeks_named([*table.joined, column]) or _weeks_shown(known)
         ends = [period and periods.week_end(period.year, period.number, kind or "iso") for period in found]
         what = f"an {(kind or 'iso').upper()} week"
-        fix = f"If the weeks are of the other kind, use --set data.weeks={'iso' if kind == 'mmwr' else 'mmwr'}"
-        fix += ". Otherwise correct it"
+        fix = "Write it like 2024-W13"
+        if any(period and period.number == 53 and end is None for period, end in zip(found, ends, strict=True)):
+            fix = f"Use --set data.weeks={'iso' if kind == 'mmwr' else 'mmwr'} if it is of the other kind"
         notices = (_about_weeks(known, kind),)  # type: ignore[assignment]
     day = np.array(ends, float)[codes]
     _require_read(table, column, np.isnan(day), what, fix)
