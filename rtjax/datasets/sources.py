@@ -4,15 +4,14 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
 
-from rtjax.data.files import limits
+from rtjax.data.files import containers, limits
+from rtjax.data.files.frames import r_objects
 from rtjax.data.files.tables import read_table
 from rtjax.data.meaning.columns import dates_of, numbers_of
-from rtjax.errors import InputError
 
 Unpack = Callable[[Path], bytes]
 
@@ -74,13 +73,7 @@ def r_table(*keys: str) -> Unpack:
     """The data frame that these names lead to in an R data file, as CSV with ISO dates."""
 
     def unpack(path: Path) -> bytes:
-        try:
-            import rdata
-        except ImportError:
-            raise InputError("This source is published as an R file. To read it, run: pip install rdata") from None
-
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: pd.to_datetime(days, unit="D")}
-        found: Any = rdata.read_rda(path, constructor_dict=classes, default_encoding="utf-8")
+        found = r_objects(containers.unpacked(path.read_bytes(), path.name, None)[0], path.name)
         for key in keys:
             found = found[key]
         return found.to_csv(index=False).encode()

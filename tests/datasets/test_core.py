@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from rtjax import datasets
 from rtjax.cli.app import app
-from rtjax.datasets import nyt
+from rtjax.datasets import checksums, fetching, nyt
 from rtjax.datasets.sources import File, r_table, zip_member
 from rtjax.errors import InputError
 
@@ -23,12 +23,12 @@ MADE_UP = b"date,state,fips,cases,deaths\n2020-03-01,NA,01,3,0\n2020-03-01,Other
 @pytest.fixture
 def serve(monkeypatch, tmp_path):
     """Makes a data set ``local``, the only one, whose file is served as ``served["body"]``."""
-    served = {"requests": 0, "status": 200, "missing": 0}
+    served = {"requests": 0, "status": 200, "missing": 0, "first": []}
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             served["requests"] += 1
-            self.send_response(served["status"])
+            self.send_response(served["first"].pop(0) if served["first"] else served["status"])
             self.send_header("Content-Length", str(len(served["body"]) + served["missing"]))
             self.end_headers()
             self.wfile.write(served["body"])
@@ -43,6 +43,7 @@ def serve(monkeypatch, tmp_path):
         return served
 
     monkeypatch.setenv("RTJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(fetching, "_PAUSES", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("RTJAX_DATA", raising=False)
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
@@ -75,6 +76,34 @@ def test_a_bad_download_is_not_kept(serve, fault, message):
         datasets.load("local")
     served.update(healthy)
     assert len(datasets.load("local")) == 3
+
+
+@pytest.mark.parametrize(("first", "requests"), [([503, 429], 3), ([503, 500, 502], 3), ([404], 1)])
+def test_a_download_is_tried_again_if_the_fault_may_pass(serve, first, requests):
+    served = serve(MADE_UP)
+    served["first"] += first
+    if first == [503, 429]:
+        assert len(datasets.load("local")) == 3
+    else:
+        with pytest.raises(InputError, match=str(first[-1])):
+            datasets.load("local")
+    assert served["requests"] == requests
+
+
+def test_a_checksum_guards_the_download_and_the_cache(serve, monkeypatch, tmp_path):
+    monkeypatch.setitem(checksums.KNOWN, "folder/local.csv", checksums.checksum(MADE_UP))
+    serve(altered := MADE_UP.replace(b",5,", b",6,"))
+    with pytest.raises(InputError, match="checksum"):
+        datasets.load("local")
+    serve(MADE_UP.replace(b"\n", b"\r\n"))
+    assert datasets.load("local")["cases"].tolist() == [3, 5, 4]
+    next(tmp_path.rglob("local.csv")).write_bytes(altered)
+    assert datasets.load("local")["cases"].tolist() == [3, 5, 4]
+
+
+def test_each_checksum_is_that_of_a_sources_file(shared):
+    assert set(checksums.KNOWN) <= {file.path for source in datasets._sources().values() for file in source.files}
+    assert {p: checksums.checksum((shared / "data" / p).read_bytes()) for p in checksums.KNOWN} == checksums.KNOWN
 
 
 def test_a_member_of_an_archive(serve):
