@@ -9,8 +9,8 @@ from rtjax.cli.options import DataFile, OutFolder, Scheduler, Workers, option, w
 from rtjax.cli.printing import complain, say
 
 _ORIGINS = "The last day of data of each fit: dates with commas between them, or FIRST:LAST:STEP in days."
-_AS_OF = "A folder of the data as they stood on each date, in files such as 2024-03-31.csv."
-_OTHERS = "Another team's forecast file, or a folder of them, to score alongside. May be repeated."
+_AS_OF = "The data as they stood: a folder of files such as 2024-03-31.csv, or one table with a column as_of."
+_OTHERS = "Another team's forecast file, its folder or a whole hub's, to score alongside. May be repeated."
 _TABLE = "A table with a row for each series and a column for each setting, such as population."
 
 
@@ -19,7 +19,7 @@ def command(
     file: DataFile,
     origins: Annotated[str, option("--origins", "DATES", _ORIGINS)],
     by: Annotated[str | None, option("--by", "COLUMN", "The column that names each row's series.")] = None,
-    as_of: Annotated[Path | None, option("--as-of", "DIR", _AS_OF)] = None,
+    as_of: Annotated[Path | None, option("--as-of", "PATH", _AS_OF)] = None,
     others: Annotated[list[Path] | None, option("--others", "PATH", _OTHERS)] = None,
     variable: Annotated[str | None, option("--variable", "ROLE", "The count to score, such as deaths.")] = None,
     settings_table: Annotated[Path | None, option("--settings-table", "FILE", _TABLE)] = None,
@@ -48,7 +48,7 @@ def command(
         **options,
     )
     folder = result.save(out)
-    say(f"{result!r}\n\nSaved to {folder}.")
+    say(f"{result!r}\n\nTime step of the data: {result.settings['time_step']}.\nSaved to {folder}.")
     if failed := int((result.fits["status"] == "failed").sum()):
         complain(f"{failed} of {len(result.fits)} fits failed: see {folder / 'fits.csv'}.")
         raise typer.Exit(1)

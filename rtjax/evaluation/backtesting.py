@@ -1,6 +1,5 @@
 """Refit a model at past dates, and score what it would have forecast."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
@@ -12,6 +11,8 @@ from rtjax.batches.execution import Failure, check_cluster, run_all
 from rtjax.batches.series import settings_by_series
 from rtjax.contracts.components import Progress
 from rtjax.core import registry
+from rtjax.data.files import names
+from rtjax.data.files.cells import key_of
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.evaluation import refits
@@ -31,7 +32,7 @@ def backtest(
     *,
     origins: Any,
     by: str | None = None,
-    as_of: str | os.PathLike[str] | None = None,
+    as_of: Any = None,
     others: Any = None,
     variable: str | None = None,
     settings_table: Any = None,
@@ -47,8 +48,10 @@ def backtest(
         model: As for ``rtjax.fit``.
         origins: The last day of data of each fit: dates, or text such as ``"2024-03-02:2024-05-25:7"``.
         by: The column that names each row's series.
-        as_of: A folder of the data as they stood on each date, in files such as ``2024-03-31.csv``.
-        others: Other teams' forecasts: a file or folder, a list of those, or a mapping from names to those.
+        as_of: A folder of the data as they stood on each date, in files such as ``2024-03-31.csv``; or a file
+            or DataFrame of all versions, with a column ``as_of``.
+        others: Other teams' forecasts: a file, a team's folder or a hub's, a list of those,
+            or a mapping from names to those.
         variable: The role to score. The default is ``active`` if the model forecasts that, and else ``cases``.
         settings_table: A file or DataFrame with a row of settings for each series, as for ``rtjax.batch``.
         workers: Run the fits on this many Dask workers on this machine.
@@ -68,7 +71,7 @@ def backtest(
     calendar = series.read_final()
     days = parse_origins(origins, calendar)
     _check_origins(days, list(series.final.values()), calendar)
-    files = {} if as_of is None else snapshots(as_of, days, calendar)
+    files = {} if as_of is None else snapshots(as_of, days, calendar, plan.reading, by)
     name = registry.name_of(unwrapped(plan.model))
     submissions = read_submissions(others)
 
@@ -99,26 +102,34 @@ def backtest(
     targets = table[table["model"] == name]
     notices = [*plan.notices, *_notices(fits, targets)]
     for other, submitted in submissions.items():
-        part, found = score_submission(f"{other} (file)" if other in (name, FLAT) else other, submitted, targets)
+        called = f"{other} (file)" if other in (name, FLAT) else other
+        part, found = score_submission(called, submitted, targets, any_count=_unnamed_counts(series, plan))
         table, notices = pd.concat([table, part], ignore_index=True), notices + found
     settings = plan.to_plain() | {"by": by, "variable": variable, "origins": [calendar.label(day) for day in days]}
-    settings["as_of"] = {calendar.label(day): path.name for day, path in files.items()}
+    settings["time_step"] = "; ".join(dict.fromkeys(each.step for each in series.final.values()))
+    settings["as_of"] = {calendar.label(day): version.name for day, version in files.items()}
     forecasts = pd.concat([part for key in order for part in rows.get(key, ())], ignore_index=True)
     return Backtest(forecasts, table, fits, tuple(notices), settings)
 
 
-def _plans(names: list[str], by: str | None, table: Any, options: Mapping[str, Any]) -> dict[str, Plan]:
+def _plans(series: list[str], by: str | None, table: Any, options: Mapping[str, Any]) -> dict[str, Plan]:
     if table is None:
-        plans = dict.fromkeys(names, make_plan(**options))
+        plans = dict.fromkeys(series, make_plan(**options))
     else:
         own = settings_by_series(table, by)
-        if absent := [name for name in names if name not in own]:
+        if absent := [name for name in series if name not in own]:
             raise InputError(f"The settings table has no row for {', '.join(absent[:8])}. Add one for each series.")
         shared = options.get("settings") or {}
-        plans = {name: make_plan(**{**options, "settings": {**shared, **own[name]}}) for name in names}
+        plans = {name: make_plan(**{**options, "settings": {**shared, **own[name]}}) for name in series}
     if any(plan.horizon < 1 for plan in plans.values()):
         raise InputError("A backtest scores forecasts, so it needs a --horizon of 1 day or more.")
     return plans
+
+
+def _unnamed_counts(series: refits.Data, plan: Plan) -> bool:
+    """Whether the counts stand under a name such as ``value``, which leaves open what they count."""
+    assumed = any(notice.code == "column-assumed" for each in series.final.values() for notice in each.notices)
+    return assumed or key_of(plan.reading.columns.get("cases", "")) in names.GENERIC
 
 
 def _check_origins(days: list[int], final: list[Observations], calendar: Calendar) -> None:

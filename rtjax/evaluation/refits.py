@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from rtjax.batches.naming import series_seed
@@ -12,6 +11,7 @@ from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
+from rtjax.evaluation.origins import Version
 from rtjax.evaluation.references import flat_forecast
 from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
@@ -75,7 +75,7 @@ class Data:
         return next(iter(self.final.values())).calendar
 
     def jobs(
-        self, origins: list[int], files: dict[int, Path], calendar: Calendar, variable: str | None
+        self, origins: list[int], files: dict[int, Version], calendar: Calendar, variable: str | None
     ) -> Iterator[tuple[tuple[str, int], Job]]:
         reading = next(iter(self.plans.values())).reading
         for origin in origins:
@@ -83,7 +83,7 @@ class Data:
             pieces, problem = self.pieces, ""
             if origin in files:
                 try:
-                    pieces = pieces_of(files[origin], self.by, reading)
+                    pieces = pieces_of(files[origin].source, self.by, reading)
                 except InputError as error:
                     pieces, problem = {}, str(error)
             for series, plan in self.plans.items():

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.meaning.columns import dates_of, numbers_of
+from rtjax.data.meaning.timeline import is_filled
 from rtjax.errors import InputError, Notice
 from rtjax.evaluation.scores import KEYS, score
 from rtjax.results.hub import LEVELS
@@ -26,14 +28,20 @@ _COLUMNS = {
     "level": ("output_type_id", "quantile"),
     "value": ("value",),
 }
-_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".gz")
+_FORECAST = ["made", "target_end_date", "target", "location", "referenced"]
+_SUFFIXES = (".csv", ".tsv", ".parquet", ".pqt", ".arrow", ".xlsx", ".gz", ".zip")
+_TEAM_FOLDERS = ("model-output", "data-processed")
+_QUANTILE_COLUMN = re.compile(r"q_?(0?\.\d+)")
+_NO_COUNT = re.compile(r"peak|prop|rate|percent|pct", re.I)
+_UNNAMED = ""
 _LATEST = 6
 
 
 def read_submissions(others: Any) -> dict[str, pd.DataFrame]:
     """By model: a row for each forecast, with a column for each of ``LEVELS``.
 
-    ``others`` is a file or a folder of files, a list of those, or a mapping from names to those or to DataFrames.
+    ``others`` is a file, a team's folder or a hub's; a list of those; or a mapping from names to files, teams' folders
+    or DataFrames.
     """
     if isinstance(others, Mapping):
         sources = {str(name): [source] for name, source in others.items()}
@@ -42,15 +50,26 @@ def read_submissions(others: Any) -> dict[str, pd.DataFrame]:
         for path in [others] if isinstance(others, str | os.PathLike | pd.DataFrame) else others or ():
             if not isinstance(path, str | os.PathLike):
                 raise InputError('Give a table of forecasts a name: others={"name": table}.')
-            sources.setdefault(_model_name(Path(path).expanduser()), []).append(path)
-    return {name: _wide(name, [_long(read_table(s)) for s in _expanded(own)]) for name, own in sources.items()}
+            for team in _teams(Path(path).expanduser()):
+                sources.setdefault(_model_name(team), []).append(team)
+    found = {}
+    for name, own in sources.items():
+        parts = [_long(read_table(source)) for source in _expanded(own)]
+        found[name] = pd.concat([part for part in parts if len(part)] or parts)
+    if found and not any(map(len, found.values())):
+        raise InputError(f"{next(iter(found))} has no rows of the type quantile, and only those can be scored.")
+    return {name: _wide(name, rows) for name, rows in found.items()}
 
 
-def score_submission(name: str, forecasts: pd.DataFrame, targets: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
-    """Scores on ``targets``, which has ``KEYS`` and ``observed``.
+def score_submission(
+    name: str, forecasts: pd.DataFrame, targets: pd.DataFrame, *, any_count: bool = False
+) -> tuple[pd.DataFrame, list[Notice]]:
+    """Scores on ``targets``, which has ``KEYS`` and ``observed``. With ``any_count``, they may count anything.
 
-    A forecast belongs to the latest origin that is not after its own date, and at most six days before it.
+    A forecast belongs to the latest origin that is not after the day on which it was made, and at most six days before.
     """
+    forecasts, notices = _dated_by_data(name, forecasts)
+    forecasts = _with_our_target(name, forecasts, str(targets["target"].iloc[0]), any_count, notices)
     origins = np.unique(targets["reference_date"])
     made = forecasts["made"].to_numpy()
     paired = forecasts.iloc[:0].assign(reference_date=origins[:0])
@@ -68,7 +87,6 @@ def score_submission(name: str, forecasts: pd.DataFrame, targets: pd.DataFrame) 
             "was not scored. Check its locations, targets and dates, and --weekly."
         )
         return pd.DataFrame(), [Notice("no-matching-forecasts", message)]
-    notices = []
     if len(paired) < len(targets):
         message = (
             f"{name} has all {len(LEVELS)} quantiles for only {len(paired)} of the {len(targets)} targets. "
@@ -79,10 +97,50 @@ def score_submission(name: str, forecasts: pd.DataFrame, targets: pd.DataFrame) 
     return pd.concat([paired[KEYS].assign(model=name), scores], axis=1), notices
 
 
+def _dated_by_data(name: str, forecasts: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
+    """A team that forecasts the week that ends on its reference date did so before that day, without that week."""
+    weekly = forecasts["target"].map(lambda target: target == _UNNAMED or target.startswith("wk")).astype(bool)
+    if not (weekly & (forecasts["made"] == forecasts["target_end_date"]) & forecasts["referenced"]).any():
+        return forecasts, []
+    message = (
+        f"{name} forecasts the week that ends on its reference date, so its data ended a week before that. Each of "
+        "its forecasts was paired with the origin in that earlier week, which had the same data."
+    )
+    day = np.timedelta64(1, "D") if forecasts["made"].dtype.kind == "M" else 1
+    return forecasts.assign(made=forecasts["made"] - day), [Notice("paired-by-data", message, "note")]
+
+
+def _with_our_target(
+    name: str, forecasts: pd.DataFrame, ours: str, any_count: bool, notices: list[Notice]
+) -> pd.DataFrame:
+    """A hub's data call their counts ``value``. They are then of the team's one target of the same kind."""
+    theirs = set(forecasts["target"])
+    alike = [t for t in theirs if t == _UNNAMED or (any_count and t.split()[:2] == ours.split()[:2])]
+    if ours in theirs or len(alike) != 1:
+        return forecasts
+    if alike[0] != _UNNAMED:
+        message = f"The data do not say what they count, and were taken for {name}'s only such target, {alike[0]}."
+        notices.append(Notice("target-assumed", message, "note"))
+    return forecasts.assign(target=forecasts["target"].replace(alike[0], ours))
+
+
+def _teams(path: Path) -> list[Path]:
+    """A hub keeps a folder for each team."""
+    if not path.is_dir():
+        return [path]
+    path = next((path / inner for inner in _TEAM_FOLDERS if (path / inner).is_dir()), path)
+    folders = [] if _files(path) else sorted(p for p in path.iterdir() if p.is_dir() and p.name[0] != ".")
+    return [folder for folder in folders if _files(folder)] or [path]
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "." and p.is_file())
+
+
 def _model_name(path: Path) -> str:
     if path.is_dir() or path.stem == "forecasts":
         return (path if path.is_dir() else path.parent).resolve().name
-    return re.sub(r"^\d{4}-\d\d-\d\d-", "", path.stem)
+    return re.sub(r"^\d{4}-\d\d-\d\d-|\.(csv|tsv|gz|snappy)$", "", path.stem)
 
 
 def _expanded(sources: Iterable[Any]) -> list[Any]:
@@ -92,7 +150,7 @@ def _expanded(sources: Iterable[Any]) -> list[Any]:
             found.append(source)
         elif (folder / "forecasts.csv").is_file():
             found.append(folder / "forecasts.csv")
-        elif files := sorted(p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "."):
+        elif files := _files(folder):
             found += files
         else:
             raise InputError(f"{folder} holds no forecast files. Name the folder of one team's CSV or Parquet files.")
@@ -100,16 +158,21 @@ def _expanded(sources: Iterable[Any]) -> list[Any]:
 
 
 def _long(table: Table) -> pd.DataFrame:
+    """The quantiles of counts. A peak, a rate or a share is no count of a day or a week."""
+    table = _one_quantile_a_row(table)
     keys = {key_of(column): column for column in table.columns}
     columns = {}
     for name, spellings in _COLUMNS.items():
         if not (present := [keys[key] for key in spellings if key in keys]):
             raise InputError(f"{table.name} is not a hub's forecast file: it has no column {' or '.join(spellings)}.")
         columns[name] = present[0]
-    table = table.take(np.char.lower(table.text(columns["type"]).astype(str)) == "quantile")
-    if not len(table):
-        raise InputError(f"{table.name} has no rows of the type quantile, and only those can be scored.")
     codes, targets = pd.factorize(table.text(columns["target"]))
+    wanted = np.char.lower(table.text(columns["type"]).astype(str)) == "quantile"
+    wanted &= np.array([not _NO_COUNT.search(target) for target in targets], bool)[codes]
+    wanted &= is_filled(table, columns["target_end_date"])
+    table, codes = table.take(wanted), codes[wanted]
+    if not len(table):
+        return pd.DataFrame(columns=[*_FORECAST, "level", "value"])
     level = numbers_of(table, columns["level"])
     nearest = np.argmin(np.abs(level[:, None] - LEVELS), axis=1)
     rows = {
@@ -117,10 +180,21 @@ def _long(table: Table) -> pd.DataFrame:
         "target_end_date": dates_of(table, columns["target_end_date"]),
         "target": np.array([_standard(target) for target in targets], dtype=object)[codes],
         "location": [csv_text(text) for text in table.text(columns["location"])],
+        "referenced": key_of(columns["made"]) == "reference_date",
         "level": nearest,
         "value": numbers_of(table, columns["value"]),
     }
     return pd.DataFrame(rows)[np.abs(level - LEVELS[nearest]) < 1e-6]
+
+
+def _one_quantile_a_row(table: Table) -> Table:
+    """From a table with columns such as ``q0.025``."""
+    levels = {column: match[1] for column in table.columns if (match := _QUANTILE_COLUMN.fullmatch(column))}
+    if not levels or "value" in table.columns:
+        return table
+    rest = [column for column in table.columns if column not in levels]
+    cells = table.cells.rename(columns=levels).melt(rest, var_name="quantile", ignore_index=False)
+    return replace(table, cells=cells.assign(type="quantile", target=cells.get("target", _UNNAMED)))
 
 
 def _standard(target: str) -> str:
@@ -129,9 +203,8 @@ def _standard(target: str) -> str:
     return " ".join(words if len(words) <= 3 else [*words[:2], words[-1]])
 
 
-def _wide(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
-    keys = ["made", "target_end_date", "target", "location"]
-    rows = pd.concat(parts).drop_duplicates()
+def _wide(name: str, rows: pd.DataFrame) -> pd.DataFrame:
+    keys, rows = _FORECAST, rows.drop_duplicates()
     if (twice := rows.duplicated([*keys, "level"])).any():
         row = rows[twice].iloc[0]
         raise InputError(
@@ -140,6 +213,6 @@ def _wide(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
         )
     wide = rows.pivot(index=keys, columns="level", values="value").reindex(columns=range(len(LEVELS)))
     if (falling := (wide.diff(axis=1) < -1e-6 * wide.abs()).any(axis=1)).any():
-        made, _, target, location = wide.index[falling][0]
+        made, _, target, location, _ = wide.index[falling][0]
         raise InputError(f"{name} has quantiles that fall as the level rises: {target} in {location}, made on {made}.")
     return wide.reset_index()
