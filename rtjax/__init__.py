@@ -11,6 +11,7 @@ from rtjax.errors import InferenceError, InputError, Notice, RtjaxError
 if TYPE_CHECKING:
     from rtjax import baselines, datasets, inference, models
     from rtjax.batches import batch
+    from rtjax.delays.fitting import delay
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
@@ -31,6 +32,7 @@ __all__ = [
     "batch",
     "compare",
     "datasets",
+    "delay",
     "fit",
     "inference",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     "load": "workflow.result",
     "fit": "workflow.fitting",
     "simulate": "workflow.simulation",
+    "delay": "delays.fitting",
     "batch": "batches",
     "backtest": "evaluation.backtesting",
     "pae": "evaluation.agreement",

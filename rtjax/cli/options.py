@@ -37,6 +37,7 @@ GenerationTime = Annotated[
     ),
 ]
 Delay = Annotated[str | None, option("--delay", "D", "Days from infection to report, in the same forms.")]
+Where = Annotated[list[str] | None, option("--where", "COLUMN=VALUE", "Keep only these rows. May be repeated.")]
 Forecasts = Annotated[
     bool, typer.Option("--forecasts", help="Also write forecasts.csv, in the hubverse format. --weekly implies it.")
 ]
@@ -62,9 +63,7 @@ def _fit_options(
     column: Annotated[
         list[str] | None, option("--column", "ROLE=NAME", "The column for a role, like cases=confirm. May be repeated.")
     ] = None,
-    where: Annotated[
-        list[str] | None, option("--where", "COLUMN=VALUE", "Keep only these rows. May be repeated.")
-    ] = None,
+    where: Where = None,
     cumulative: Annotated[
         bool | None, typer.Option("--cumulative/--no-cumulative", help="Whether the counts are running totals.")
     ] = None,

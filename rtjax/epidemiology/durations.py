@@ -37,6 +37,8 @@ class Duration:
         """From text such as ``gamma:4.7,2.9``, a file, an array indexed from day 0, or a distribution with a CDF."""
         if isinstance(value, Duration):
             return value
+        if isinstance(getattr(value, "distribution", None), str):  # from rtjax.delay
+            value = value.distribution
         if isinstance(value, str | os.PathLike):
             return _from_text(os.fspath(value))
         if hasattr(value, "cdf"):
@@ -129,27 +131,42 @@ def _from_table(values: Any) -> Duration:
     return Duration("table", mean, float(np.sqrt((days - mean) ** 2 @ table)), tuple(table.tolist()))
 
 
-@lru_cache(maxsize=256)
-def _censored(family: str, mean: float, sd: float) -> np.ndarray:
-    """P(floor(U + T) = k), the second difference of E[(x - T)+], which each family has in closed form."""
-    x = np.arange(1.0, MAX_DAYS + 2)
+def censored(family: str, mean: np.ndarray, variation: np.ndarray, last_day: int = MAX_DAYS) -> np.ndarray:
+    """P(floor(U + T) = k), the second difference of E[(x - T)+], which each family has in closed form.
+
+    Args:
+        family: One of ``FAMILIES``, or ``fixed``.
+        mean: Of the time T, with shape (..., 1).
+        variation: Its standard deviation divided by its mean, with a shape that broadcasts with that.
+        last_day: The last k. The result has shape (..., last_day + 1).
+    """
+    x = np.arange(1.0, last_day + 2)
     if family == "fixed":
         below = biased = (x >= mean).astype(float)
     elif family == "gamma":
-        shape, scaled = (mean / sd) ** 2, x * mean / sd**2
-        below, biased = special.gammainc(shape, scaled), special.gammainc(shape + 1, scaled)
+        shape = variation**-2
+        below, biased = special.gammainc(shape, x * shape / mean), special.gammainc(shape + 1, x * shape / mean)
     elif family == "lognormal":
-        sigma = np.sqrt(np.log1p((sd / mean) ** 2))
+        sigma = np.sqrt(np.log1p(variation**2))
         z = np.log(x / mean) / sigma + sigma / 2
         below, biased = special.ndtr(z), special.ndtr(z - sigma)
     else:
-        spread = np.log1p((sd / mean) ** 2)
-        shape = optimize.brentq(
-            lambda k: special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - spread, 0.05, 1e4
-        )
+        shape = np.vectorize(_weibull_shape)(variation)
         power = np.exp(np.minimum(shape * (np.log(x / mean) + special.gammaln(1 + 1 / shape)), 700))
         below, biased = -np.expm1(-power), special.gammainc(1 + 1 / shape, power)
-    return np.maximum(np.diff(np.concatenate([[0.0, 0.0], x * below - mean * biased]), 2), 0.0)
+    shortfall = x * below - mean * biased
+    return np.maximum(np.diff(shortfall, 2, prepend=np.zeros((*shortfall.shape[:-1], 2))), 0.0)
+
+
+@lru_cache(maxsize=256)
+def _censored(family: str, mean: float, sd: float) -> np.ndarray:
+    return censored(family, np.array([mean]), np.array([sd and sd / mean]))
+
+
+@lru_cache(maxsize=256)
+def _weibull_shape(variation: float) -> float:
+    spread = np.log1p(variation**2)
+    return optimize.brentq(lambda k: special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - spread, 0.05, 1e4)
 
 
 def _censor_numerically(cdf: Any) -> np.ndarray:
