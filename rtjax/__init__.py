@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 from rtjax.errors import InferenceError, InputError, Notice, RtjaxError
 
 if TYPE_CHECKING:
-    from rtjax import baselines, datasets, inference, models
+    from rtjax import baselines, datasets, inference, kernels, models, statespace
     from rtjax.batches import batch
     from rtjax.delays.fitting import delay
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
     from rtjax.workflow.fitting import fit
+    from rtjax.workflow.likelihood import bind, log_likelihood
+    from rtjax.workflow.maximising import maximum_likelihood, profile_likelihood
     from rtjax.workflow.result import Fit, load
     from rtjax.workflow.simulation import simulate
 
@@ -30,15 +32,21 @@ __all__ = [
     "backtest",
     "baselines",
     "batch",
+    "bind",
     "compare",
     "datasets",
     "delay",
     "fit",
     "inference",
+    "kernels",
     "load",
+    "log_likelihood",
+    "maximum_likelihood",
     "models",
     "pae",
+    "profile_likelihood",
     "simulate",
+    "statespace",
 ]
 
 _HOMES = {
@@ -47,6 +55,10 @@ _HOMES = {
     "fit": "workflow.fitting",
     "simulate": "workflow.simulation",
     "delay": "delays.fitting",
+    "bind": "workflow.likelihood",
+    "log_likelihood": "workflow.likelihood",
+    "maximum_likelihood": "workflow.maximising",
+    "profile_likelihood": "workflow.maximising",
     "batch": "batches",
     "backtest": "evaluation.backtesting",
     "pae": "evaluation.agreement",

@@ -45,6 +45,7 @@ class Job(NamedTuple):
         data = self.observations
         code = [_own_code(part) for part in (unwrapped(self.plan.model), self.plan.engine)]
         inputs = [rtjax.__version__, self.plan.to_plain(), code, data.digest(), data.calendar.dated]
+        inputs += [] if data.calendar.counts_days else [data.calendar]
         return hashlib.sha256(json_bytes(inputs)).hexdigest()
 
 
@@ -84,6 +85,8 @@ def _own_code(thing: Any) -> str:
     """What a user's own model or engine holds besides settings, so that editing it redoes its fits."""
     if thing is None or type(thing).__module__.startswith("rtjax."):
         return ""
+    if source := getattr(type(thing), "_rtjax_source", None):  # the whole file that the command line named
+        return source + repr(getattr(thing, "__dict__", ""))
     with suppress(OSError, TypeError):
         return inspect.getsource(type(thing)) + repr(getattr(thing, "__dict__", ""))
     methods = [value.__code__ for value in vars(type(thing)).values() if inspect.isfunction(value)]

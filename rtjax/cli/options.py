@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rtjax.cli.model_files import load_model, names_file
 from rtjax.core.registry import BASELINES, ENGINES, MODELS
 from rtjax.errors import InputError
 
@@ -25,7 +26,7 @@ DataFile = Annotated[
 OutFolder = Annotated[Path, option("--out", "DIR", "The folder to write. Only rtjax's own files there are replaced.")]
 Assignments = Annotated[
     list[str] | None,
-    option("--set", "KEY=VALUE", "A setting of the model, or engine.KEY, or data.KEY. May be repeated."),
+    option("--set", "KEY=VALUE", "A setting of the model, or engine.KEY, data.KEY or priors.NAME. May be repeated."),
 ]
 GenerationTime = Annotated[
     str | None,
@@ -44,7 +45,8 @@ Forecasts = Annotated[
 Workers = Annotated[int | None, option("--workers", "N", "Start this many Dask workers on this machine.")]
 Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Use the Dask cluster at this address.")]
 
-_MODEL = f"One of {', '.join(MODELS)}; or a baseline: {', '.join(BASELINES)}. The default is renewal."
+_MODEL = f"One of {', '.join(MODELS)}; or a baseline: {', '.join(BASELINES)}. The default is renewal. "
+_MODEL += "FILE.py:CLASS runs that file, and takes your own model from it."
 _ENGINE = f"One of {', '.join(ENGINES)}. Each model has a default."
 
 
@@ -110,6 +112,8 @@ def with_fit_options(command: Callable[..., None], *, several_run_files: bool = 
             if len(options["config"]) > 1:
                 raise InputError("Give --config once. To fit under several run files, use rtjax batch.")
             options["config"] = options["config"][0]
+        if names_file(options.get("model", "")):
+            options["model"], options["settings"] = load_model(options["model"], options["settings"])
         command(**values, options=options)
 
     parameters = [*own, *shared.values()]

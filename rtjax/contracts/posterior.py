@@ -29,6 +29,15 @@ class Evidence(NamedTuple):
     """``Problem.digest()``: two evidences can be compared only if they are of the same values."""
 
 
+class Scored(NamedTuple):
+    """The values of one variable that the likelihood scores. Both arrays are NaN where a group has no value."""
+
+    days: np.ndarray
+    values: np.ndarray  # (day, ...)
+    log_density: np.ndarray
+    """(chain, draw, day, ...): of each value, given that draw's parameters and states."""
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Equally weighted draws, and what is known of their quality."""
@@ -57,6 +66,8 @@ class Posterior:
     """The first day most of whose infections are not reported yet."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """What a filter needs to take further rows."""
+    scored: dict[str, Scored] = field(default_factory=dict)
+    """By observed variable, for leave-one-out comparisons."""
 
     def noting(self, *notices: Notice) -> "Posterior":
         return replace(self, notices=(*self.notices, *notices))

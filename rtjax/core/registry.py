@@ -32,6 +32,7 @@ ENGINES = {
     "kdpf": "rtjax.inference.kdpf:KDPF",
     "ekf": "rtjax.inference.ekf:EKF",
     "mixture": "rtjax.inference.mixture:Mixture",
+    "prior": "rtjax.inference.prior:Prior",
 }
 
 
@@ -77,6 +78,11 @@ def _load(path: str) -> Any:
 
 
 def _find(kind: str, name: str, table: dict[str, str]) -> Any:
+    if kind == "model" and ".py:" in name:
+        raise InputError(
+            f"{name} names code. Only the flag --model on the command line imports any: a run file never does. In "
+            "Python, import the class and give an object of it."
+        )
     if name not in table:
         raise InputError(f"There is no {kind} called {name!r}. {suggest(name, table)}")
     return _load(table[name])

@@ -60,7 +60,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
             raise InputError(
                 f"{signal.label} has no count in the rows that are used, and {signal.role} cannot be done without."
             )
-    return Observations(_joined(parts, list(keys.columns)), calendar, table.name, (*table.notices, *notices))
+    return Observations(joined(parts, list(keys.columns)), calendar, table.name, (*table.notices, *notices))
 
 
 def _sounds_like_first_days(column: str, times: timeline.Times) -> bool:
@@ -86,11 +86,7 @@ def _keys(
     times = timeline.times_of(table, columns["date"], options, instants=bool(options.cumulative or needs.levels))
     keys = pd.DataFrame({"day": times.day})
     if "group" in columns:
-        labels = table.text(columns["group"])
-        if not all(labels):
-            where = table.place(int(np.argmax(labels == "")))
-            raise InputError(f"{where}: column {columns['group']!r} is empty. Give every row a group.")
-        keys["group"] = pd.Series(labels, dtype=object)
+        keys["group"] = group_labels(table, columns["group"])
     asked = "report_date" in options.columns or "report_date" in needs.required
     if "report_date" in columns and (asked or keys.duplicated().any()):
         reported = timeline.report_times(table, columns["report_date"], times, options)
@@ -103,6 +99,14 @@ def _keys(
             )
         keys["report_day"] = reported.day
     return keys, times
+
+
+def group_labels(table: Table, column: str) -> pd.Series:
+    labels = table.text(column)
+    if not all(labels):
+        where = table.place(int(np.argmax(labels == "")))
+        raise InputError(f"{where}: column {column!r} is empty. Give every row a group.")
+    return pd.Series(labels, dtype=object)
 
 
 def _rows(
@@ -199,7 +203,8 @@ def _convert(signal: Signal, rows: pd.DataFrame, first: float, last: float) -> p
     return joined.drop(columns=[end for end in ends if end in joined and joined[end].isna().all()])
 
 
-def _joined(parts: list[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
+def joined(parts: list[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
+    """The table of ``Observations``, from each role's rows, which are indexed by ``keys``."""
     if not parts:
         return pd.DataFrame({column: np.zeros(0, int) for column in (*keys, "row")})
     table = pd.concat([part.drop(columns="row") for part in parts], axis=1)

@@ -2,6 +2,8 @@
 
 import datetime
 import hashlib
+import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple
@@ -17,13 +19,18 @@ ROLES = ("date", *VALUE_ROLES, "group", "report_date")
 RANGE_ROLES = ("cases", "admissions", "deaths")
 """The roles of which a model with ``Needs.ranges`` takes suppressed counts as ranges."""
 
+RESERVED = ("date", "day", "row", "group", "report_date", "report_day", "chain", "draw")
+"""No observed site can have one of these names."""
+TIME_UNITS = ("day", "week", "month", "year")
+
 DAYS_IN_MONTH = 365.25 / 12
 
 _EPOCH = datetime.date(1970, 1, 1)
+_PERIODS = {"month": "datetime64[M]", "year": "datetime64[Y]"}
 
 
-def parse_date(value: Any) -> datetime.date | int:
-    """A date that the user typed as an option: ISO, or a day number for a file without dates."""
+def parse_date(value: Any) -> datetime.date | int | float:
+    """A date that the user typed as an option: ISO, or a number for a file without dates."""
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     if isinstance(value, datetime.datetime):
@@ -31,37 +38,71 @@ def parse_date(value: Any) -> datetime.date | int:
     if isinstance(value, datetime.date):
         return value
     text = str(value).strip()
+    if re.fullmatch(r"-?\d{1,9}\.\d+", text):
+        return int(float(text)) if float(text).is_integer() else float(text)
     try:
         return int(text) if text.lstrip("-").isdigit() and len(text) < 8 else datetime.date.fromisoformat(text)
     except ValueError:
         raise InputError(f"{text!r} is not a date. Write it like 2024-03-31, or as a day number.") from None
 
 
-DateLike = Annotated[datetime.date | int | str, BeforeValidator(parse_date)]
+DateLike = Annotated[datetime.date | int | float | str, BeforeValidator(parse_date)]
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """Inside rtjax a day is an integer: days since 1970 if the file is ``dated``, otherwise the file's own number."""
+    """Inside rtjax a day is an integer: days since 1970 if the file is ``dated``, otherwise the file's own number.
+
+    For a user's model whose step is no day, that integer counts steps. Step k ends at ``origin + k * length``, as the
+    file counts time or in days since 1970; or, with dates, on the last day of the k-th month or year from 1970.
+    """
 
     dated: bool = True
+    unit: str = "day"
+    """With dates, what a step is; without, what the file's numbers count."""
+    length: float = 1.0
+    origin: float = 0.0
 
-    def day(self, date: Any) -> int:
-        """The day of a date or day number that the user gave."""
+    @property
+    def counts_days(self) -> bool:
+        return (self.unit, self.length, self.origin) == ("day", 1, 0)
+
+    def day(self, date: Any, *, later: bool = False) -> int:
+        """The day of a date or number that the user gave. Between two steps it is the earlier, unless ``later``."""
         parsed = parse_date(date)
-        if isinstance(parsed, int) == self.dated:
-            wanted = "dates, so write it like 2024-03-31" if self.dated else "day numbers, so give a day number"
+        if isinstance(parsed, datetime.date) != self.dated or (isinstance(parsed, float) and self.counts_days):
+            wanted = f"{self.unit} numbers, so give a {self.unit} number"
+            wanted = "dates, so write it like 2024-03-31" if self.dated else wanted
             raise InputError(f"{date} does not fit the data: they have {wanted}.")
-        return parsed if isinstance(parsed, int) else (parsed - _EPOCH).days
+        time = (parsed - _EPOCH).days if isinstance(parsed, datetime.date) else parsed
+        if self.dated and self.unit in _PERIODS:
+            step = int(np.datetime64(int(time), "D").astype(_PERIODS[self.unit]).astype(np.int64))
+            return step - int(not later and self.times(step) > time)
+        steps, slack = (time - self.origin) / self.length, 0.0 if self.dated else 0.1
+        return math.ceil(steps - slack) if later else math.floor(steps + slack)
+
+    def times(self, days: Any) -> np.ndarray:
+        """Floats: the end of each step as the file counts time, or in days since 1970."""
+        days = np.asarray(days, dtype=np.int64)
+        if self.dated and self.unit in _PERIODS:
+            return (days + 1).astype(_PERIODS[self.unit]).astype("datetime64[D]").astype(np.int64) - 1.0
+        return np.round(self.origin + self.length * days, 10)
 
     def dates(self, days: Any) -> np.ndarray:
-        """Days as ``datetime64[ns]``, or as they are if the file has no dates."""
-        days = np.asarray(days, dtype=np.int64)
-        return days.astype("datetime64[D]").astype("datetime64[ns]") if self.dated else days
+        """Days as ``datetime64[ns]``, or as the file's own numbers if it has no dates."""
+        times = np.asarray(days, dtype=np.int64) if self.counts_days else self.times(days)
+        if self.dated:
+            return np.asarray(times, np.int64).astype("datetime64[D]").astype("datetime64[ns]")
+        return np.asarray(times, float if self.length % 1 or self.origin % 1 else np.int64)
+
+    def text(self, day: int) -> str:
+        """One day, as ``day`` reads it."""
+        time = self.times(day)
+        return str(np.datetime64(int(time), "D")) if self.dated else f"{time:.9g}"
 
     def label(self, day: int) -> str:
         """One day, for a message."""
-        return str(np.datetime64(int(day), "D")) if self.dated else f"day {int(day)}"
+        return self.text(day) if self.dated else f"{self.unit} {self.text(day)}"
 
     def labels(self, days: Iterable[int], most: int = 8) -> str:
         """Several days for a message, with runs of consecutive days joined."""
@@ -87,6 +128,7 @@ class Calendar:
 
     def weekday(self, days: Any) -> np.ndarray:
         """0 for Monday to 6 for Sunday; without dates, the place in a seven-day cycle."""
+        days = self.times(days) if self.dated and not self.counts_days else days
         return (np.asarray(days, dtype=np.int64) + (3 if self.dated else 0)) % 7
 
 
@@ -102,6 +144,15 @@ class Needs:
     """Roles wanted as they stand on each day (active cases, running totals), and not as new counts."""
     ranges: bool = False
     """Whether the model's likelihood uses ``Observations.ranges``. Otherwise the user is told that it does not."""
+    own: bool = False
+    """Whether it is a user's own model. Only those have the fields below."""
+    measured: tuple[str, ...] = ()
+    """Observed sites that are no role. Each reads the column of its name, as it stands."""
+    covariates: tuple[str, ...] = ()
+    time_unit: str | float | None = None
+    """The length of its step, if it says."""
+    daily: bool = True
+    """Whether, if it does not say, numbered weeks and months are laid out by day."""
 
 
 class Counts(NamedTuple):
@@ -136,14 +187,31 @@ class Observations:
     calendar: Calendar = field(default_factory=Calendar)
     source: str = "the data"
     notices: tuple[Notice, ...] = ()
+    covariates: pd.DataFrame | None = None
+    """Laid out like ``table``, for all dates of the file: a forecast needs those after the last observation."""
+    file_starts: int | None = None
+    """The day of the file's first row, used or not. It is kept only for a user's own model."""
 
     @property
     def roles(self) -> tuple[str, ...]:
-        return tuple(role for role in VALUE_ROLES if role in self.table)
+        """What was observed: roles, and then the sites of a user's model that have other names."""
+        columns = list(self.table.columns)
+        others = [name for name in columns if f"{name}_span" in columns and name not in VALUE_ROLES]
+        return (*(role for role in VALUE_ROLES if role in columns), *others)
+
+    @property
+    def skipped(self) -> int:
+        """The days from the file's first row to the first that is used."""
+        return 0 if self.file_starts is None else max(int(self.table["day"].min()) - self.file_starts, 0)
 
     @property
     def groups(self) -> tuple[str, ...]:
         return tuple(self.table["group"].unique()) if "group" in self.table else ()
+
+    @property
+    def ordered_groups(self) -> tuple[str, ...]:
+        """By the numbers in their names, so that 5-9 comes before 10-14."""
+        return tuple(sorted(self.groups, key=natural_order))
 
     @property
     def first_day(self) -> int:
@@ -195,7 +263,13 @@ class Observations:
         """A hash of the values, which does not depend on how the file spelled or ordered them."""
         values = self.table.drop(columns="row", errors="ignore")
         text = values[sorted(values.columns)].to_csv(index=False, float_format="%.12g", lineterminator="\n")
+        text += "" if self.covariates is None else Observations(self.covariates).digest()
         return hashlib.sha256(text.encode()).hexdigest()
+
+
+def natural_order(label: str) -> tuple[str, str]:
+    """A key that sorts labels by the numbers in them."""
+    return re.sub(r"\d+", lambda match: match[0].zfill(12), label), label
 
 
 def _step(span: np.ndarray) -> str:

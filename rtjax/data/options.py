@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from rtjax.core.settings import Settings, setting, to_plain
-from rtjax.data.observations import ROLES, VALUE_ROLES, Calendar, DateLike
+from rtjax.data.observations import ROLES, VALUE_ROLES, Calendar, DateLike, Needs
 from rtjax.errors import InputError, suggest
 
 _RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete")
@@ -69,9 +69,6 @@ class ReadOptions(Settings):
     def check(self) -> None:
         if self.line_list and self.cumulative:
             raise InputError("The rows of a line list are cases, not running totals. Leave out --cumulative.")
-        for role in self.columns:
-            if role not in ROLES:
-                raise InputError(f"There is no column role {role!r}. {suggest(role, ROLES)}")
         for role in self.cumulative if isinstance(self.cumulative, tuple) else ():
             if role not in VALUE_ROLES:
                 raise InputError(f"Setting cumulative: there is no role {role!r}. {suggest(role, VALUE_ROLES)}")
@@ -84,9 +81,16 @@ class ReadOptions(Settings):
         except (LookupError, ValueError):
             raise InputError(f"Setting encoding: {self.encoding!r} is unknown. Try cp1252 or utf-16.") from None
 
+    def check_columns(self, needs: Needs) -> None:
+        """Besides the roles, ``columns`` may name the sites and covariates of a user's own model."""
+        known = (*ROLES, *needs.measured, *needs.covariates)
+        for role in self.columns:
+            if role not in known:
+                raise InputError(f"There is no column role {role!r}. {suggest(role, known)}")
+
     def period(self, calendar: Calendar) -> tuple[float, float]:
         """The first and the last day to use, which are infinite where not given."""
-        first = -math.inf if self.start is None else calendar.day(self.start)
+        first = -math.inf if self.start is None else calendar.day(self.start, later=True)
         return first, math.inf if self.end is None else calendar.day(self.end)
 
     def is_cumulative(self, role: str) -> bool | None:

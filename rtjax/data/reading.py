@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rtjax.data import count_files, line_lists, wording
+from rtjax.data import count_files, line_lists, measurements, wording
 from rtjax.data.files.tables import Table, in_memory, read_table
 from rtjax.data.meaning import checks
 from rtjax.data.meaning.case_columns import resembles_line_list
@@ -20,13 +20,16 @@ def read(source: Any, needs: Needs, options: ReadOptions = DEFAULTS, *, fragment
     A ``fragment``, such as tomorrow's rows, may be short or all zero.
     """
     with wording.python_errors(python := in_memory(source)):
+        options.check_columns(needs)
         if isinstance(source, Observations):
             observations = _narrowed(source, needs, options)
         else:
             observations = _observations(read_table(source, options), needs, options)
         if "report_day" in observations.table and "report_date" not in (*needs.required, *needs.optional):
             observations = _summed_over_reports(observations)
-        if not fragment:
+        # A model of other things, or in other steps, may learn from few rows and from zeros.
+        by_day = observations.calendar.counts_days and not needs.measured
+        if not fragment and (by_day or not len(observations.table)):
             checks.require_enough(observations, narrowed=options.start is not None or options.end is not None)
     notices = [notice for notice in observations.notices if notice.code != "suppressed-counts"]
     notices += _about_ranges(observations, needs)
@@ -37,12 +40,14 @@ def _observations(table: Table, needs: Needs, options: ReadOptions) -> Observati
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. It needs a row for each date.")
     table = table.select(options.where)
+    if options.line_list and (needs.measured or needs.covariates or needs.time_unit not in (None, "day")):
+        raise InputError("A line list gives counts by day, for sites such as cases. For this model, count them first.")
     if options.line_list:
         return line_lists.observations(table, needs, options)
     try:
-        return count_files.observations(table, needs, options)
+        return (measurements if needs.own else count_files).observations(table, needs, options)
     except InputError:
-        if not resembles_line_list(table, options):
+        if needs.measured or not resembles_line_list(table, options):
             raise
         raise InputError(
             f"{table.name} looks like a line list, with a row for each case and no counts. Use --line-list to count "
@@ -70,7 +75,7 @@ def _narrowed(observations: Observations, needs: Needs, options: ReadOptions) ->
     """Observations are past their columns and totals, so only the period applies to them."""
     table = observations.table
     present = {"date", *table.columns, *(["report_date"] if "report_day" in table else [])}
-    absent = [role for role in needs.required if role not in present]
+    absent = [role for role in (*needs.required, *needs.measured) if role not in present]
     if needs.any_of and not present & set(needs.any_of):
         absent.append(" or ".join(needs.any_of))
     if absent:

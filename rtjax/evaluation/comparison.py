@@ -108,7 +108,7 @@ def _mixture(parts: list[tuple[Posterior, int]]) -> Posterior:
     posteriors = [posterior for posterior, _ in parts]
     days = np.array(sorted(set.intersection(*(set(posterior.days) for posterior in posteriors))))
     series = {}
-    for name in _AVERAGED:
+    for name in dict.fromkeys((*_AVERAGED, *posteriors[0].scored)):
         if all(name in posterior.series for posterior in posteriors):
             pieces = [_evenly(each.series[name][:, :, np.isin(each.days, days)], count) for each, count in parts]
             if len({piece.shape[1:] for piece in pieces}) == 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtjax.data.observations import Counts, Observations
+from rtjax.data.observations import VALUE_ROLES, Counts, Observations
 from rtjax.results.hub import Forecast, observed
 
 _DRAWS = 1000
@@ -11,7 +11,7 @@ _MEMORY = 182
 
 def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
     """Each target's value in the final data, (target,). NaN unless their rows cover exactly its days."""
-    counts = observed(final, forecast.variable, forecast.group, forecast.members)
+    counts = _rows(final, forecast)
     if "report_day" in final.table:  # the latest dates are still filling up
         longest = (final.table["report_day"] - final.table["day"]).max()
         counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
@@ -34,8 +34,8 @@ def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:
 
     Its errors are those that the same rule made at the same lead in the past half year, with either sign.
     """
-    counts = observed(known, forecast.variable, forecast.group, forecast.members)
-    window = 1 if forecast.level else 7
+    counts = _rows(known, forecast)
+    window = 1 if forecast.level or not known.calendar.counts_days else 7
     if len(counts.day) < 2:
         return None
     days = np.arange(max(counts.day[0] - counts.span[0] + 1, counts.day[-1] - _MEMORY), counts.day[-1] + 1)
@@ -46,6 +46,7 @@ def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:
     if len(days) <= window:
         return None
 
+    lowest = -np.inf if forecast.variable not in VALUE_ROLES and counts.value.min() < 0 else 0.0
     draws = np.empty((_DRAWS, len(forecast.last)))
     for target, (first, last) in enumerate(zip(forecast.first, forecast.last, strict=True)):
         span, lead = min(last - first + 1, len(days)), last - days[-1]
@@ -54,5 +55,11 @@ def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:
         errors = (running[ends + tried] - running[ends + tried - span]) / span
         errors -= (running[ends] - running[ends - window]) / window
         spread = np.quantile(np.append(errors, -errors), (np.arange(_DRAWS) + 0.5) / _DRAWS) * np.sqrt(lead / tried)
-        draws[:, target] = np.maximum(daily[-window:].mean() + spread, 0) * (last - first + 1)
+        draws[:, target] = np.maximum(daily[-window:].mean() + spread, lowest) * (last - first + 1)
     return forecast._replace(draws=draws)
+
+
+def _rows(observations: Observations, forecast: Forecast) -> Counts:
+    """A level is that of its own day, however far apart the rows are."""
+    counts = observed(observations, forecast.variable, forecast.group, forecast.members)
+    return counts._replace(span=np.ones_like(counts.span)) if forecast.level else counts

@@ -79,7 +79,7 @@ class Data:
     ) -> Iterator[tuple[tuple[str, int], Job]]:
         reading = next(iter(self.plans.values())).reading
         for origin in origins:
-            end = calendar.label(origin).removeprefix("day ")
+            end = calendar.text(origin)
             pieces, problem = self.pieces, ""
             if origin in files:
                 try:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -17,14 +17,37 @@ _tracing = threading.RLock()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """``jax.jit``, for functions that threads call. NumPyro has one stack of handlers, so they trace in turn."""
+    """``jax.jit``, for functions that threads call. NumPyro has one stack of handlers, so they trace in turn.
+
+    On a CPU it uses the widest vectors that there are. JAX allows that only outside any other ``jit``.
+    """
 
     @wraps(function)
     def in_turn(*args: Any) -> Any:
         with _tracing:
             return function(*args)
 
-    return jax.jit(in_turn)
+    @cache
+    def compiled(nested: bool) -> Any:
+        return jax.jit(in_turn, compiler_options=None if nested else _wide_vectors())
+
+    return wraps(function)(lambda *args: compiled(is_traced(args))(*args))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf comes from a surrounding ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@cache
+def _wide_vectors() -> dict[str, Any]:
+    """The option, if this release of XLA knows it. By default it leaves half of an AVX-512 register empty."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def workers(tasks: int) -> int:

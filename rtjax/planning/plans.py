@@ -6,13 +6,17 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rtjax.core import devices, registry
 from rtjax.core.settings import Settings, build, relative_to, to_plain
+from rtjax.data.observations import Observations
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
 from rtjax.planning.run_files import TABLES, RunFile, read_run_file
+
+if TYPE_CHECKING:
+    from rtjax.statespace.protocol import Problem
 
 DEFAULT_MODEL = "renewal"
 DEFAULT_HORIZON = 14
@@ -35,6 +39,17 @@ class Plan:
     notices: tuple[Notice, ...] = ()
     weekly: bool = False
     """Whether forecasts are exported and scored as totals of weeks, Sunday to Saturday."""
+    priors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """By parameter: what replaces the model's own prior."""
+
+    def bind(self, observations: Observations) -> "Problem":
+        """The model, with its priors replaced, bound to the data."""
+        problem = self.model.bind(observations, self.horizon)
+        if not self.priors:
+            return problem
+        from rtjax.statespace.replacing import with_priors
+
+        return with_priors(problem, self.priors)
 
     def to_plain(self) -> dict[str, Any]:
         """JSON values, laid out as a run file is."""
@@ -45,7 +60,7 @@ class Plan:
             "horizon": self.horizon,
             "seed": self.seed,
             "weekly": self.weekly,
-        }
+        } | ({"priors": to_plain(self.priors)} if self.priors else {})
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Plan":
@@ -59,6 +74,7 @@ class Plan:
             plain["horizon"],
             plain["seed"],
             weekly=plain["weekly"],
+            priors=_priors(plain.get("priors", {})),
         )
 
 
@@ -68,6 +84,7 @@ def make_plan(
     engine: Any = None,
     config: str | os.PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
     generation_time: Any = None,
     delay: Any = None,
     horizon: int | None = None,
@@ -89,15 +106,24 @@ def make_plan(
         model = _model(model, file.model, given["model"], unused)
         engine = _engine(model, engine, file, given["engine"], unused)
     message = f"The run file is for another model or engine, so these were not used: {', '.join(unused)}."
+    if not isinstance(priors, Mapping | None):
+        raise InputError('Give priors by name, as in priors={"rt_amplitude": "lognormal:0.1,0.05"}.')
+    priors = _priors({**file.priors, **given["priors"], **(priors or {})})
+    if priors and engine is None:
+        raise InputError(f"{registry.name_of(model)} is a baseline, and has no priors to replace. Leave them out.")
+    options = _reading(file, given["data"], reading)
+    if options.columns:
+        options.check_columns(model.needs)
     return Plan(
         model,
         engine,
-        _reading(file, given["data"], reading),
+        options,
         whole_number("horizon", _first(horizon, file.horizon, DEFAULT_HORIZON), 0, MOST_HORIZON),
         whole_number("seed", _first(seed, file.seed, 0), 0, MOST_SEED),
         device,
         (Notice("unused-settings", message, "note"),) if unused else (),
         weekly,
+        priors,
     )
 
 
@@ -130,6 +156,14 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} cannot be {value!r:.40}. Give a whole number from {least} to {most}.")
     return int(value)
+
+
+def _priors(given: Mapping[str, Any]) -> dict[str, Any]:
+    if not given:
+        return {}
+    from rtjax.statespace.replacing import replacement
+
+    return {str(name): replacement(name, value) for name, value in given.items()}
 
 
 def _reading(file: RunFile, given: dict[str, Any], keywords: dict[str, Any]) -> ReadOptions:
@@ -175,7 +209,7 @@ def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unuse
         return None
     choice = _first(choice, named, engines[0])
     name = choice if isinstance(choice, str) else registry.name_of(choice)
-    if name in registry.ENGINES and name not in engines:
+    if name in registry.ENGINES and name not in (*engines, "prior"):
         raise InputError(
             f"The engine {name} cannot fit the model {model_name}. These can: {', '.join(engines)} "
             f"(the default is {engines[0]})."

@@ -8,7 +8,7 @@ from typing import Any
 
 from rtjax.errors import InputError, suggest
 
-TABLES = ("model", "engine", "data")
+TABLES = ("model", "engine", "data", "priors")
 _VALUES = ("horizon", "seed", "weekly")
 _MOST_BYTES = 2**22
 
@@ -21,6 +21,7 @@ class RunFile:
     model: dict[str, Any] = field(default_factory=dict)
     engine: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
+    priors: dict[str, Any] = field(default_factory=dict)
     horizon: Any = None
     seed: Any = None
     weekly: Any = None
@@ -38,6 +39,7 @@ def read_run_file(path: str | os.PathLike[str]) -> RunFile:
             )
         if key in TABLES and not isinstance(value, dict):
             example = "start = 2024-03-31" if key == "data" else f'name = "{value}"'
+            example = 'rt_amplitude = "lognormal:0.1,0.05"' if key == "priors" else example
             raise InputError(f"In {path}, {key} must be a table. Write [{key}], and below it, for example: {example}")
         if key in TABLES and not isinstance(value.get("name", ""), str):
             raise InputError(f"In {path}, the name under [{key}] must be text in quotes.")

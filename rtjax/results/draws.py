@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtjax.data.observations import VALUE_ROLES
+from rtjax.data.observations import VALUE_ROLES, Observations
 from rtjax.results.estimates import ALL, group_labels
 from rtjax.results.netcdf import Array, Groups
 from rtjax.results.record import FITTED_DATA, Record
@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def home(variable: str) -> str:
+def home(variable: str, observations: Observations) -> str:
     """The ArviZ group of a variable by day."""
-    return "posterior_predictive" if variable in VALUE_ROLES else "posterior"
+    return "posterior_predictive" if variable in (*VALUE_ROLES, *observations.roles) else "posterior"
 
 
 def stored_name(name: str, record: Record) -> str:
@@ -45,7 +45,7 @@ def arviz_groups(record: Record) -> Groups:
         arrays[name] = Array(tuple(dims), draws)
 
     for name, draws in posterior.series.items():
-        add(home(name), name, draws, {"date": record.calendar.dates(posterior.days)})
+        add(home(name, record.observations), name, draws, {"date": record.calendar.dates(posterior.days)})
     for name, draws in posterior.parameters.items():
         add("posterior", stored_name(name, record), draws, {})
     for name, draws in posterior.matrices.items():
@@ -78,6 +78,8 @@ def observed_values(record: Record, role: str, group: str) -> tuple[np.ndarray, 
     if not data.groups or group in data.groups:
         counts = data.counts(role, group if data.groups else None)
         return counts.day, counts.value
+    if role in record.posterior.series and record.posterior.series[role].ndim == 3 and role in record.posterior.scored:
+        return record.posterior.scored[role][:2]  # one value for all groups, which their rows may repeat
     parts = [data.counts(role, label) for label in data.groups]
     days, index, number = np.unique(np.concatenate([p.day for p in parts]), return_inverse=True, return_counts=True)
     totals = np.bincount(index, np.concatenate([p.value for p in parts]), len(days))

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import InputError, suggest
 from rtjax.results import panels, summary
 from rtjax.results.estimates import ALL, group_labels, scalar_parameters
@@ -44,7 +43,7 @@ class _Row(NamedTuple):
 def main_variables(record: Record) -> list[str]:
     """Those of the summary figure: Rt, the data, infections, and others if there is room."""
     present = list(record.estimates["variable"].unique())
-    data = [role for role in VALUE_ROLES if role in present and role in record.observations.roles]
+    data = [role for role in record.observations.roles if role in present]
     main = [name for name in ("rt", *data, "infections") if name in present]
     return main + [name for name in present if name not in main][: max(0, 3 - len(main))]
 
@@ -88,7 +87,9 @@ def png(figure: Figure) -> bytes:
 def title_of(record: Record, variable: str) -> str:
     spans = set(record.spans(variable))
     total = f", in {spans.pop()} days" if len(spans) == 1 and spans != {1} else ""
-    return _TITLES.get(variable, variable.replace("_", " ").capitalize()) + total
+    own = variable if len(variable) < 3 else variable[0].upper() + variable[1:].replace("_", " ")
+    title = _TITLES.get(variable, own) + total
+    return title if record.calendar.counts_days else title.replace("per day", "per step")
 
 
 def _rows(record: Record, name: str, truth: pd.DataFrame | None) -> list[_Row]:

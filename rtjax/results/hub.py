@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Observations
 from rtjax.data.series.cleaning import clean
 from rtjax.errors import InputError, suggest
 from rtjax.results.estimates import ALL, by_group
@@ -43,11 +43,15 @@ class Forecast(NamedTuple):
     """(draw, target)."""
     members: tuple[str, ...] = ()
     """The data's groups that add up to ``group``, where the model has merged some or left some out."""
+    unit: str = "day"
+    """What ``origin``, ``first`` and ``last`` count."""
 
     @property
     def target(self) -> str:
         kind = "" if self.variable == "active" else "cum " if self.level else "inc "
-        return f"{'wk' if self.weekly else 'day'} {kind}{_HUB_WORDS.get(self.variable, self.variable)}"
+        kind = kind if self.variable in VALUE_ROLES else ""
+        unit = "wk" if self.weekly or self.unit == "week" else self.unit
+        return f"{unit} {kind}{_HUB_WORDS.get(self.variable, self.variable)}"
 
     @property
     def horizon(self) -> np.ndarray:
@@ -105,7 +109,8 @@ def forecasts(
     """One for each group, of the days after ``origin``: by default the last day of data."""
     origin = observations.last_day if origin is None else origin
     ahead = posterior.days > origin
-    known = [r for r in _PREFERRED if r in posterior.series and np.isfinite(posterior.series[r][0, 0, ahead]).any()]
+    observed_too = dict.fromkeys((*_PREFERRED, *(role for role in observations.roles if role not in VALUE_ROLES)))
+    known = [r for r in observed_too if r in posterior.series and np.isfinite(posterior.series[r][0, 0, ahead]).any()]
     if not known:
         raise InputError("This fit has no forecast of any count. Use a model that forecasts, and a longer --horizon.")
     if variable is not None and variable not in known:
@@ -115,6 +120,8 @@ def forecasts(
     series = series.reshape(-1, *series.shape[2:])
     groups = by_group(posterior, series, 2)
     level = variable == "active" or variable in levels
+    if variable not in VALUE_ROLES and not weekly:  # a user's site that has a value on every step is no sum over rows
+        level = level or bool(np.isfinite(series[0]).all())
     merged = posterior.tables.get("group_members", pd.DataFrame(columns=["group", "member"]))
     found = []
     for group, draws in groups.items():
@@ -123,7 +130,7 @@ def forecasts(
         if np.any(day > origin):
             rows = Forecast(variable, group, level, weekly, origin, day if level else _first_days(day), day, draws)
             members = tuple(merged["member"][merged["group"] == group])
-            found.append(_targets(rows._replace(members=members), observations))
+            found.append(_targets(rows._replace(members=members, unit=observations.calendar.unit), observations))
     if not any(len(each.last) for each in found):
         raise InputError("The forecast does not reach the end of a week. Give a --horizon of 7 days or more.")
     return found
@@ -156,6 +163,8 @@ def _first_days(last: np.ndarray) -> np.ndarray:
 
 def _targets(rows: Forecast, observations: Observations) -> Forecast:
     ahead = rows.last > rows.origin
+    if not observations.calendar.counts_days:  # a user's model with steps of its own, each of which is a target
+        return rows._replace(weekly=False, first=rows.first[ahead], last=rows.last[ahead], draws=rows.draws[:, ahead])
     saturday = observations.calendar.weekday(rows.last) == _SATURDAY
     span = np.median((rows.last - rows.first + 1)[ahead])
     counts = observed(observations, rows.variable, rows.group, rows.members)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import InputError
@@ -76,6 +77,15 @@ def draw_heat_map(axes: Axes, bar: Axes, table: pd.DataFrame, *, correlation: bo
             axes.text(column, row, text, ha="center", va="center", fontsize=7.5, color=colour)
     axes.figure.colorbar(image, cax=bar, format=ticker.FuncFormatter(compact)).outline.set_visible(False)
     bar.tick_params(labelsize=9, length=0)
+
+
+def shown_once(figure: Figure) -> Figure:
+    """A notebook shows a returned figure, and would show one that is open a second time."""
+    from matplotlib import pyplot
+
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+    return figure
 
 
 def compact(value: float, position: Any = None) -> str:
@@ -159,8 +169,9 @@ def _dress(axes: Axes, record: Record) -> None:
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, None, formats, None, zero, False))
     else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if width > 4 else 3, integer=True, steps=[1, 2, 5, 10]))
-        axes.xaxis.set_major_formatter("day {x:.0f}")
+        whole, unit = record.calendar.dates(ends).dtype.kind == "i", record.calendar.unit
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if width > 4 else 3, integer=whole, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(("" if unit in ("year", "time") else f"{unit} ") + "{x:.8g}")
     axes.yaxis.set_major_locator(ticker.MaxNLocator(6 if width > 4 else 4, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(compact))
     axes.tick_params(labelsize=9.5 if width > 4 else 8, colors=GREY, length=0, pad=4)

@@ -72,12 +72,22 @@ class Record:
     def reliable(self) -> bool:
         return not any(notice.level == "unreliable" for notice in self.posterior.notices)
 
+    @property
+    def is_prior(self) -> bool:
+        """Whether the draws ignore the data."""
+        return (self.settings["engine"] or {}).get("name") == "prior"
+
+    def is_data(self, variable: str) -> bool:
+        """Whether a variable's draws are predictions of a column of the data."""
+        return variable in VALUE_ROLES or variable in self.observations.roles
+
     def spans(self, variable: str) -> np.ndarray:
         """How many days each value of a variable but the first is a total over: more than 1 only for some counts."""
         table = self.estimates
         dates = np.unique(table.loc[table["variable"] == variable, "date"])
         gaps = np.diff(dates.astype("datetime64[D]") if self.calendar.dated else dates).astype(int)
-        return gaps if variable in VALUE_ROLES and variable not in self.levels else np.ones_like(gaps)
+        summed = self.is_data(variable) and variable not in self.levels and self.calendar.counts_days
+        return gaps if summed else np.ones_like(gaps)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -94,7 +104,8 @@ class Record:
         return table if len(table) else self.last_of_kind("partial")
 
     def last_of_kind(self, kind: str) -> pd.DataFrame:
-        return latest_table(self.posterior, self.estimates, self.calendar, kind)
+        table = latest_table(self.posterior, self.estimates, self.calendar, kind)
+        return table if self.calendar.counts_days else table.assign(doubling_time=np.nan)  # that is in days
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

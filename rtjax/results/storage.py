@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.contracts.posterior import Evidence, Posterior, Scored
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.results import draws, folders, netcdf
@@ -116,6 +116,7 @@ def _manifest(record: Record) -> dict[str, Any]:
             "hash": data.digest(),
             "levels": record.levels,
             "dated": data.calendar.dated,
+            **({} if data.calendar.counts_days else {"calendar": dataclasses.asdict(data.calendar)}),
             "first_date": _plain_date(data.calendar.dates(data.first_day)[()]),
             "last_date": _plain_date(data.calendar.dates(data.last_day)[()]),
             "notices": [dataclasses.asdict(notice) for notice in data.notices],
@@ -132,6 +133,7 @@ def _manifest(record: Record) -> dict[str, Any]:
             "parameters": {name: draws.stored_name(name, record) for name in posterior.parameters},
             "matrices": {name: draws.stored_name(name, record) for name in posterior.matrices},
             "sample_stats": list(posterior.sample_stats),
+            "scored": list(posterior.scored),
         },
     }
 
@@ -142,6 +144,7 @@ def _own_groups(record: Record) -> netcdf.Groups:
         "data": {"days": posterior.days, "observations": _packed(record.observations.table)},
         "exact": posterior.exact,
         "state": posterior.state,
+        "scored": {f"{part}.{name}": x for name, own in posterior.scored.items() for part, x in own._asdict().items()},
         "tables": {name: _packed(table) for name, table in posterior.tables.items()},
     }
     return {
@@ -156,9 +159,13 @@ def _own_groups(record: Record) -> netcdf.Groups:
 
 def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]) -> Record:
     contents, data, own = manifest["contents"], manifest["data"], stored[f"{_OWN}/data"]
+    notices = tuple(Notice(**notice) for notice in data["notices"])
+    calendar = Calendar(**data.get("calendar", {"dated": data["dated"]}))
+    observations = Observations(_unpacked(own["observations"]), calendar, data["source"], notices)
+    scored = stored.get(f"{_OWN}/scored", {})
     posterior = Posterior(
         days=own["days"],
-        series={name: stored[draws.home(name)][name] for name in contents["series"]},
+        series={name: stored[draws.home(name, observations)][name] for name in contents["series"]},
         groups=tuple(contents["groups"]),
         parameters={name: stored["posterior"][key] for name, key in contents["parameters"].items()},
         exact=stored.get(f"{_OWN}/exact", {}),
@@ -170,11 +177,10 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
         notices=tuple(Notice(**notice) for notice in manifest["notices"]),
         partial_from=contents["partial_from"],
         state=stored.get(f"{_OWN}/state", {}),
+        scored={n: Scored(*(scored[f"{part}.{n}"] for part in Scored._fields)) for n in contents.get("scored", ())},
     )
     if _fingerprint(posterior) != contents["fingerprint"]:
         raise ValueError("the draws are those of another fit")
-    notices = tuple(Notice(**notice) for notice in data["notices"])
-    observations = Observations(_unpacked(own["observations"]), Calendar(data["dated"]), data["source"], notices)
     settings, timings, versions, created = (manifest[key] for key in ("settings", "timings", "versions", "created"))
     return Record(posterior, observations, settings, timings, versions, created, tuple(data["levels"]))
 
@@ -207,5 +213,7 @@ def _fingerprint(posterior: Posterior) -> str:
     return digest.hexdigest()[:16]
 
 
-def _plain_date(date: Any) -> str | int:
-    return int(date) if isinstance(date, int | np.integer) else pd.Timestamp(date).date().isoformat()
+def _plain_date(date: Any) -> str | float:
+    return (
+        np.asarray(date).item() if isinstance(date, float | int | np.integer) else pd.Timestamp(date).date().isoformat()
+    )

@@ -56,9 +56,9 @@ def number(value: Any) -> str:
     return "" if value is None or value is pd.NA else str(value)
 
 
-def date_label(date: Any) -> str:
-    """An entry of a ``date`` column, which may be a day number."""
-    return number(date) if isinstance(date, pd.Timestamp | np.datetime64) else f"day {int(date)}"
+def date_label(date: Any, unit: str = "day") -> str:
+    """An entry of a ``date`` column, which may be a number of some ``unit``."""
+    return number(date) if isinstance(date, pd.Timestamp | np.datetime64) else f"{unit} {date:.9g}"
 
 
 def percent(probability: float) -> str:

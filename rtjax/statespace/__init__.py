@@ -1,6 +1,8 @@
 """State-space models written once, and what effect handlers derive from them. Shared by models and engines."""
 
-from rtjax.statespace.custom import Day
-from rtjax.statespace.protocol import EFFECT, SEARCH, History, StateSpaceModel
+from rtjax.statespace.counts import EulerMultinomial
+from rtjax.statespace.days import Day
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, Problem, StateSpaceModel
+from rtjax.statespace.short_steps import substeps
 
-__all__ = ["EFFECT", "SEARCH", "Day", "History", "StateSpaceModel"]
+__all__ = ["EFFECT", "SEARCH", "Day", "EulerMultinomial", "History", "Problem", "StateSpaceModel", "substeps"]

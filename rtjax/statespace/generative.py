@@ -7,9 +7,18 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from numpyro.primitives import Messenger
 
 from rtjax.statespace import sites
+from rtjax.statespace.counts import with_exact_sampler
+from rtjax.statespace.drawing import as_typed, settled
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+
+
+class _ExactCounts(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            msg["fn"] = with_exact_sampler(msg["fn"])
 
 
 def program(model: StateSpaceModel, series: Series) -> None:
@@ -17,7 +26,8 @@ def program(model: StateSpaceModel, series: Series) -> None:
     params = model.prior()
 
     def step(state: PyTree, now: Series) -> tuple[PyTree, None]:
-        state = model.transition(params, state, now.inputs)
+        with _ExactCounts():
+            state = as_typed(model.transition(params, state, now.inputs), state)
         observation = sites.observe(model, params, state, now.inputs, now.observed)
         for name, value in observation.outputs.items():
             numpyro.deterministic(name, value)
@@ -25,10 +35,11 @@ def program(model: StateSpaceModel, series: Series) -> None:
             if name in now.observed:
                 numpyro.sample(name, site.distribution.mask(now.mask[name]), obs=site.value)
             else:
-                numpyro.sample(name, site.distribution)
+                numpyro.sample(name, with_exact_sampler(site.distribution))
         return state, None
 
-    scan(step, model.initial(params), series)
+    inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)
+    scan(step, settled(model, params, model.initial(params), inputs), series)
 
 
 def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, Any] | None = None) -> dict:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar
+from rtjax.errors import Notice
 
 PyTree = Any
 
@@ -93,6 +94,8 @@ class Problem:
     calendar: Calendar = field(default_factory=Calendar)
     finish: Callable[[Posterior], Posterior] = lambda posterior: posterior
     """The model's last word: derived quantities, notices, group labels, and days that have no value."""
+    notices: tuple[Notice, ...] = ()
+    """What binding found that calls for care, for callers that run no ``finish``."""
 
     def digest(self) -> str:
         """A hash of the values that the likelihood scores, and of their days."""
@@ -103,6 +106,10 @@ class Problem:
                 digest.update(self.days[np.nonzero(mask)[0]].astype(np.int64).tobytes())
                 digest.update(np.asarray(self.series.observed[name], dtype=np.float64)[np.asarray(mask)].tobytes())
         return digest.hexdigest()
+
+    def unpadded(self) -> "Problem":
+        """With only the fitted steps and the forecast."""
+        return replace(self, series=jax.tree.map(lambda leaf: leaf[: len(self.days)], self.series))
 
     def posterior(self, series: dict[str, Any], **others: Any) -> Posterior:
         """A ``Posterior`` from draws of shape (chain, draw, step, ...), with the padding cut off."""

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import erfc
 
+from rtjax.statespace import counts
+
 _SUMMED_BELOW = 8.0
 _SUMMED_TERMS = 30  # at a rate of 8, a larger count has probability 1e-9
 _BOOST = 3
@@ -55,6 +57,8 @@ def gamma(key: jax.Array, shape: Any) -> jax.Array:
 def sample(distribution: dist.Distribution, key: jax.Array) -> jax.Array:
     """One draw of shape ``distribution.shape()``, by NumPyro's own sampler where there is no faster one here."""
     count = normals_needed(distribution)
+    if counts.is_divided(family := unwrapped(distribution)):
+        return counts.from_uniforms(family, jax.random.uniform(key, distribution.shape()))
     if count is None:
         return distribution.sample(key)
     return from_normals(distribution, jax.random.normal(key, (count, *distribution.shape())))

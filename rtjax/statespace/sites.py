@@ -14,8 +14,9 @@ from numpyro.distributions import (
     DiscreteUniform,
     Distribution,
 )
-from numpyro.primitives import Messenger
+from numpyro.primitives import Messenger, apply_stack
 
+from rtjax.statespace.counts import with_exact_sampler
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
 Draw = Callable[[str, Distribution], Any]
@@ -36,24 +37,32 @@ class Call(NamedTuple):
     value: PyTree
     sites: dict[str, Site]
     outputs: dict[str, jax.Array]
+    score: jax.Array | float = 0.0
+    """The sum of what was given to ``add_score``."""
 
 
 class _Fill(Messenger):
     def __init__(self, draw: Draw) -> None:
         super().__init__()
-        self.draw = draw
+        self.draw, self.score = draw, 0.0
         self.sites: dict[str, Site] = {}
         self.outputs: dict[str, jax.Array] = {}
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample":
             distribution, shape = msg["fn"], msg["kwargs"].get("sample_shape", ())
+            if distribution.event_shape:
+                distribution = with_exact_sampler(distribution)
             if shape:
                 distribution = distribution.expand_by(shape)
             msg["value"] = self.draw(msg["name"], distribution)
             self.sites[msg["name"]] = Site(distribution, msg["value"], msg.get("infer") or {})
         elif msg["type"] == "deterministic":
             self.outputs[msg["name"]] = jnp.asarray(msg["value"])
+        elif msg["type"] == "rtjax_score":
+            self.score += msg["value"]
+        elif msg["type"] == "rtjax_inspects":
+            msg["value"] = getattr(self.draw, "inspects_counts", False)
 
 
 def call(function: Callable[..., PyTree], *args: Any, draw: Draw) -> Call:
@@ -61,7 +70,17 @@ def call(function: Callable[..., PyTree], *args: Any, draw: Draw) -> Call:
     fill = _Fill(draw)
     with handlers.block(), fill:
         value = function(*args)
-    return Call(value, fill.sites, fill.outputs)
+    return Call(value, fill.sites, fill.outputs, fill.score)
+
+
+def add_score(score: jax.Array) -> None:
+    """Hand the caller the score of draws that it does not see as sites."""
+    apply_stack({"type": "rtjax_score", "name": "_score", "value": score})
+
+
+def counts_are_inspected() -> bool:
+    """Whether the caller's ``Draw`` has ``inspects_counts``: it needs each discrete site's own distribution."""
+    return apply_stack({"type": "rtjax_inspects", "name": "_inspects", "value": False})["value"]
 
 
 def given(values: Mapping[str, Any]) -> Draw:
@@ -70,12 +89,12 @@ def given(values: Mapping[str, Any]) -> Draw:
 
 
 def seeded(key: jax.Array) -> Draw:
-    """Each site is sampled, by NumPyro's own samplers."""
+    """Each site is sampled on its own, from a key."""
     seen: list[str] = []
 
     def draw(name: str, distribution: Distribution) -> jax.Array:
         seen.append(name)
-        return distribution.sample(jax.random.fold_in(key, len(seen)))
+        return with_exact_sampler(distribution).sample(jax.random.fold_in(key, len(seen)))
 
     return draw
 

@@ -23,6 +23,7 @@ def fit(
     engine: Any = None,
     config: str | os.PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
     generation_time: Any = None,
     delay: Any = None,
     horizon: int | None = None,
@@ -42,9 +43,11 @@ def fit(
         engine: A name, or an object from ``rtjax.inference``. Each model has a default.
         config: A run file.
         settings: Keys as after ``--set``: ``{"population": 5e6, "engine.particles": 2000}``.
+        priors: Other priors for named parameters: NumPyro distributions, text such as ``"gamma:5,2"``, or numbers
+            at which to fix them.
         generation_time: The model's setting of that name, such as ``"gamma:4.7,2.9"``.
         delay: The model's setting of that name: the time from infection to report.
-        horizon: Days to forecast; 14 by default.
+        horizon: Days to forecast, or steps if those of your own model are no days; 14 by default.
         seed: The same seed gives the same result; 0 by default.
         weekly: Whether ``Fit.forecasts`` gives totals of weeks, Sunday to Saturday.
         device: ``"cpu"`` or ``"gpu"``; JAX's own choice by default.
@@ -62,6 +65,7 @@ def fit(
         engine=engine,
         config=config,
         settings=settings,
+        priors=priors,
         generation_time=generation_time,
         delay=delay,
         horizon=horizon,
@@ -96,7 +100,7 @@ def fit_observations(
         if plan.engine is None:
             posterior = plan.model.estimate(observations, plan.horizon, run)
         else:
-            problem = plan.model.bind(observations, plan.horizon)
+            problem = plan.bind(observations)
             posterior = problem.finish(plan.engine.run(problem, run))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
     return Fit(conclude(plan, observations, posterior, timings), plan)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.data.observations import Observations
-from rtjax.errors import Notice
+from rtjax.errors import InputError, Notice
 from rtjax.planning.plans import Plan
 from rtjax.results import folders, storage, summary
 from rtjax.results.record import Record
@@ -62,10 +62,25 @@ class Fit:
 
     @cached_property
     def draws(self) -> "xr.DataTree":
-        """The draws in ArviZ's layout, with date coordinates."""
+        """All draws as an xarray tree, with date coordinates. For ArviZ's functions, use ``to_arviz``."""
         from rtjax.results.draws import data_tree
 
         return data_tree(self._record)
+
+    def to_arviz(self, prior: "Fit | None" = None) -> Any:
+        """The fit as the installed ArviZ takes it, for its summaries, plots, predictive checks and ``loo``.
+
+        The groups are ``posterior``, ``observed_data``, ``posterior_predictive`` and ``log_likelihood`` (those three
+        with the same rows), ``predictions`` (the forecast) and ``sample_stats``, where the fit has them.
+
+        Args:
+            prior: The same data and model with ``engine="prior"``. It adds ``prior`` and ``prior_predictive``.
+        """
+        from rtjax.results.arviz_data import to_arviz
+
+        if not isinstance(prior, Fit | None):
+            raise InputError('Give as prior a fit that was made with engine="prior".')
+        return to_arviz(self._record, None if prior is None else prior._record)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -122,12 +137,10 @@ class Fit:
         from matplotlib import pyplot
 
         from rtjax.results.figures import summary_figure
+        from rtjax.results.panels import shown_once
 
         chosen = [variables] if isinstance(variables, str) else variables
-        figure = summary_figure(self._record, chosen, truth, new_figure=pyplot.figure)
-        if "inline" in pyplot.get_backend():
-            pyplot.close(figure)  # A notebook shows the returned figure, and would show an open one a second time.
-        return figure
+        return shown_once(summary_figure(self._record, chosen, truth, new_figure=pyplot.figure))
 
     def save(
         self,

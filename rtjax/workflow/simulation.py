@@ -8,10 +8,13 @@ import pandas as pd
 
 from rtjax.core import registry
 from rtjax.core.settings import REQUIRED, build, describe
+from rtjax.data.files.limits import MOST_STEPS
 from rtjax.errors import InputError, suggest
 from rtjax.planning.plans import DEFAULT_MODEL, MOST_SEED, by_table, whole_number
 
 MOST_DAYS = 3650
+
+_OWN_STEPS = 100
 
 
 def simulate(
@@ -21,17 +24,32 @@ def simulate(
     days: int | None = None,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    like: Any = None,
+    **reading: Any,
 ) -> pd.DataFrame:
     """Make up data that ``model`` can fit, with the truth in columns named ``true_<variable>``.
 
     Args:
-        model: A name, or an object from ``rtjax.models``. With a name, a required setting that is not in ``settings``
-            takes the example that ``rtjax models NAME`` shows.
+        model: A name, an object from ``rtjax.models``, or your own model. With a name, a required setting that is
+            not in ``settings`` takes the example that ``rtjax models NAME`` shows.
         scenario: One of the model's ``scenarios``; the first by default.
         days: The length; the scenario's own by default.
         seed: The same seed gives the same data.
         settings: The model's settings, with keys as after ``--set``.
+        parameters: For your own model: values for sites of ``prior``. The others are drawn.
+        like: For your own model: data whose dates, groups and covariates to keep. Without it, each step has a row.
+        **reading: How to read ``like``, as for ``rtjax.fit``.
     """
+    if not isinstance(model, str | type) and not hasattr(model, "scenarios") and hasattr(model, "transition"):
+        from rtjax.workflow.own_simulation import simulate_own
+
+        if scenario is not None or settings or (like is not None and days is not None):
+            raise InputError("Your own model takes parameters, and days or like. It has no scenario or settings.")
+        steps = whole_number("days", _OWN_STEPS if days is None else days, 1, MOST_STEPS)
+        return simulate_own(model, steps, whole_number("seed", seed, 0, MOST_SEED), parameters or {}, like, reading)
+    if given := [*reading, *(["parameters"] if parameters else []), *(["like"] if like is not None else [])]:
+        raise InputError(f"A built-in model takes a scenario and settings, and no {given[0]}.")
     if isinstance(model, str):
         model = build(_simulator(registry.model_class(model), model), with_examples(model, settings or {}))
     else:
@@ -68,8 +86,8 @@ def with_examples(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _of_model(settings: Mapping[str, Any]) -> dict[str, Any]:
     tables = by_table(settings)
-    if tables["engine"] or tables["data"]:
-        raise InputError("A simulation takes only the model's settings. Leave out those of engine. and data.")
+    if tables["engine"] or tables["data"] or tables["priors"]:
+        raise InputError("A simulation takes only the model's settings. Leave out those of engine, data and priors.")
     return tables["model"]
 
 

@@ -38,7 +38,7 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
     saved = record.observations
     observations, revisions = _merged(saved, read(rows, plan.model.needs, plan.reading, fragment=True), plan)
     with devices.using(plan.device):
-        problem = plan.model.bind(observations, plan.horizon)
+        problem = plan.bind(observations)
         posterior = problem.finish(plan.engine.resume(problem, Run(plan.seed), record.posterior.state))
 
     calendar, added = saved.calendar, observations.last_day - saved.last_day
@@ -72,6 +72,10 @@ def _continued(plan: Plan, horizon: int | None, reading: Mapping[str, Any]) -> P
 
 def _merged(saved: Observations, new: Observations, plan: Plan) -> tuple[Observations, pd.DataFrame]:
     """The saved rows with the new ones laid over them; and the values of saved days that this changed or filled."""
+    if saved.groups:
+        raise InputError("A fit with groups cannot take further rows. Fit all the rows again.")
+    if new.calendar.dated == saved.calendar.dated and new.calendar != saved.calendar:
+        raise InputError(f"The times of {new.source} are not on the saved fit's steps. Give all rows, old and new.")
     if new.calendar != saved.calendar:
         kinds = ("dates", "day numbers") if saved.calendar.dated else ("day numbers", "dates")
         raise InputError(f"The saved fit has {kinds[0]}, but {new.source} has {kinds[1]}. Write them the same way.")
@@ -99,7 +103,11 @@ def _merged(saved: Observations, new: Observations, plan: Plan) -> tuple[Observa
     }
     source = saved.source if saved.source.endswith(new.source) else f"the saved rows and {new.source}"
     notices = tuple(dict.fromkeys((*saved.notices, *new.notices)))
-    return Observations(table.reset_index(), saved.calendar, source, notices), pd.DataFrame(changes)
+    covariates = saved.covariates
+    if covariates is not None and new.covariates is not None:
+        covariates = new.covariates.set_index("day").combine_first(covariates.set_index("day")).reset_index()
+    merged = replace(saved, table=table.reset_index(), source=source, notices=notices, covariates=covariates)
+    return merged, pd.DataFrame(changes)
 
 
 def _continue_total(saved: pd.DataFrame, rows: pd.DataFrame, role: str) -> None:

@@ -5,8 +5,9 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from rtjax.inference.particle import randomness, resampling
+from rtjax.inference.particle import resampling
 from rtjax.inference.particle.propagation import sample_all
+from rtjax.statespace import randomness
 
 
 @pytest.fixture(autouse=True)

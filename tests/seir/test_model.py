@@ -109,7 +109,7 @@ def test_an_epidemic_that_is_too_fast_for_the_solver_is_flagged():
 
 def test_priors_have_the_moments_that_are_written():
     for text in ("gamma:3,1.5", "lognormal:3,1.5"):
-        distribution = Prior.of(text)._distribution()
+        distribution = Prior.of(text).distribution()
         assert (distribution.mean, distribution.variance) == pytest.approx((3, 2.25))
 
 

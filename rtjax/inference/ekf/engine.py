@@ -11,7 +11,7 @@ from rtjax.inference.ekf.forms import Direct, Lagged, Steps
 from rtjax.inference.gaussian.driver import GaussianFilter
 from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import System
-from rtjax.statespace.filter_forms import Subdaily
+from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import Problem, Series
 
 
@@ -28,7 +28,7 @@ class EKF(GaussianFilter):
         model, series = problem.dynamics, problem.series
         if switches := flat.initial.switches + flat.transition.switches:
             raise InputError(f"ekf cannot follow the discrete site {switches[0][0]!r}. Use mixture or particle.")
-        if not isinstance(model, Subdaily):
+        if not offers(model, Subdaily):
             index = np.arange(len(jax.tree.leaves(series)[0]))
             before = jax.tree.map(lambda leaf: leaf[np.maximum(index - 1, 0)], series.inputs)
             return Lagged(flat, self.smooth is not False), series._replace(inputs=Steps(index, before, series.inputs))

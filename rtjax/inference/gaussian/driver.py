@@ -18,7 +18,8 @@ from rtjax.inference.gaussian.flat import Flat, flat_of
 from rtjax.inference.gaussian.parameters import Nodes, integrate
 from rtjax.inference.gaussian.system import Arrays, System
 from rtjax.inference.gaussian.tape import Tape, advance
-from rtjax.statespace.filter_forms import VARIANTS, Subdaily
+from rtjax.statespace.filter_forms import VARIANTS, Subdaily, offers
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
 
@@ -56,19 +57,22 @@ class GaussianFilter(Settings):
                 run.progress("Filtering", len(parts), len(nodes.thetas))
             kept = {} if system.flat.parameters else tape.to_state("main")
             variants = []
-            for index, variant in enumerate(model.variants() if isinstance(model, Subdaily) else ()):
+            for index, variant in enumerate(model.variants() if offers(model, Subdaily) else ()):
                 other, _ = advance(system, variant, theta, fitted, Tape.from_state(state, f"variant{index}"))
                 kept |= other.to_state(f"variant{index}")
-                estimate = {name: values[0] for name, values in sampler.draw(variant, theta, other, 1, None).items()}
+                outputs = sampler.draw(variant, theta, other, 1, None)[0]
+                estimate = {name: values[0] for name, values in outputs.items()}
                 variants.append(pd.DataFrame({"day": sampler.days, "variant": index, **estimate}))
         diagnostics = nodes.diagnostics | {"filtered_days": len(tape.marks) - reused}
         # Interpolated values are not independent data, so their likelihood and their innovations mean nothing.
-        judged = not isinstance(model, Subdaily)
+        judged = not offers(model, Subdaily)
         if judged and not system.flat.parameters:
             diagnostics["approximate_log_evidence"] = float(tape.records["log_likelihood"].sum())
+        outputs, observed = jax.tree.map(lambda *own: np.concatenate(own)[None, : self.draws], *parts)
         return Posterior(
             days=sampler.days,
-            series={name: np.concatenate([part[name] for part in parts])[None, : self.draws] for name in parts[0]},
+            series={name: outputs[name] for name in parts[0][0]},
+            scored=scored(problem, observed) if judged else {},
             parameters={name: np.repeat(x, count, axis=0)[None, : self.draws] for name, x in nodes.named.items()},
             tables={VARIANTS: pd.concat(variants, ignore_index=True)} if variants else {},
             evidence="a Gaussian filter only approximates the likelihood, with an error that it cannot measure",
@@ -95,8 +99,10 @@ class _Sampler:
         self.length = padded_length(len(self.days))
         self.series = pad(jax.tree.map(lambda leaf: leaf[ends], series), self.length)
 
-    def draw(self, model: Any, theta: np.ndarray, tape: Tape, count: int, rng: np.random.Generator | None) -> Arrays:
-        """By variable: (count, day, ...). Without ``rng``, only the outputs, at the estimate itself."""
+    def draw(
+        self, model: Any, theta: np.ndarray, tape: Tape, count: int, rng: np.random.Generator | None
+    ) -> tuple[Arrays, dict]:
+        """By variable (count, day, ...), and the data's distributions. Without ``rng``, outputs at the estimate."""
         finite = [np.isfinite(record).reshape(len(record), -1).all(axis=1) for record in tape.records.values()]
         self._require(np.all(finite, axis=0), "The filter broke down")
         start = jax.device_get(kernels.first_belief(self.system, model, theta))
@@ -109,7 +115,7 @@ class _Sampler:
         results = kernels.evaluate(self.system, model, theta, points, self.series)
         outputs, data, allowed = jax.tree.map(lambda leaf: np.asarray(leaf)[:, : len(self.days)], results)
         if rng is None:
-            return outputs
+            return outputs, data
         if not allowed.all():
             # A Gaussian reaches states that the model rules out, such as a negative count: cut those off, day by day.
             self._require(allowed.any(axis=0), "The filter left the states that the model allows")
@@ -117,7 +123,7 @@ class _Sampler:
             donors = np.take_along_axis(donors, rng.integers(allowed.sum(axis=0), size=allowed.shape), axis=0)
             chosen = np.where(allowed, np.arange(count)[:, None], donors)
             outputs, data = jax.tree.map(lambda leaf: leaf[chosen, np.arange(len(self.days))], (outputs, data))
-        return outputs | {name: predict(distribution, rng) for name, distribution in data.items()}
+        return outputs | {name: predict(distribution, rng) for name, distribution in data.items()}, data
 
     def _require(self, sound: np.ndarray, what: str) -> None:
         if not sound.all():

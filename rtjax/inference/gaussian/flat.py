@@ -33,6 +33,8 @@ class Sites(NamedTuple):
 class Fill:
     """A ``Draw`` that takes switches from ``outcome`` (a vector, or a key to sample with), and the rest from noise."""
 
+    inspects_counts = True
+
     def __init__(self, outcome: jax.Array | None = None, noise: jax.Array | None = None) -> None:
         self.outcome, self.noise = outcome, noise
         self.sites = Sites((), 0)

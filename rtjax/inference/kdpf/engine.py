@@ -17,8 +17,9 @@ from rtjax.inference.kdpf.kernel import Method
 from rtjax.inference.kdpf.smoothing import replicate
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.engine import Resampling
-from rtjax.inference.particle.propagation import rehearse
 from rtjax.statespace import sites
+from rtjax.statespace.drawing import rehearse
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 
@@ -72,6 +73,7 @@ class KDPF(Settings):
             pooled.outputs | predicted,
             parameters=pooled.parameters,
             tables={"filter_steps": checks.by_step(problem, pooled.health), "monte_carlo_error": errors},
+            scored=scored(problem, pooled.observed),
             evidence=_NO_EVIDENCE,
             diagnostics=diagnostics,
             notices=(*checks.degeneracy(problem, pooled.health), *checks.disagreement(errors, latest, logs)),

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from rtjax.inference import parallel
 from rtjax.inference.kdpf import look_ahead
-from rtjax.inference.particle import randomness, resampling
-from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all, settled
-from rtjax.statespace import sites
+from rtjax.inference.particle import resampling
+from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
+from rtjax.statespace import randomness, sites
+from rtjax.statespace.drawing import settled
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 

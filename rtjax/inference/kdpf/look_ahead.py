@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from rtjax.inference.particle.propagation import FromNoise, or_impossible
+from rtjax.inference.particle.propagation import or_impossible
 from rtjax.statespace import samplers, sites
+from rtjax.statespace.drawing import FromNoise
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 _BLIND_SHARE = 0.1  # so no second-stage weight is over ten times what a bootstrap filter would give

@@ -12,7 +12,7 @@ from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import System
 from rtjax.inference.mixture.kernel import Switching
 from rtjax.inference.mixture.regimes import regimes_of
-from rtjax.statespace.filter_forms import ExactMoments
+from rtjax.statespace.filter_forms import ExactMoments, offers
 from rtjax.statespace.protocol import Problem, Series
 
 
@@ -26,7 +26,7 @@ class Mixture(GaussianFilter):
     )
 
     def system(self, flat: Flat, problem: Problem) -> tuple[System, Series]:
-        offered = isinstance(problem.dynamics, ExactMoments)
+        offered = offers(problem.dynamics, ExactMoments)
         if self.moments == "exact" and not offered:
             raise InputError("This model offers no exact moments. Set engine.moments to linearised or unscented.")
         if not flat.size:

@@ -21,7 +21,7 @@ from rtjax.inference.gaussian.system import Arrays
 from rtjax.inference.mixture.regimes import NEVER, Regimes
 from rtjax.inference.weights import evenly
 from rtjax.statespace import sites
-from rtjax.statespace.filter_forms import Chains
+from rtjax.statespace.filter_forms import Chains, offers
 from rtjax.statespace.protocol import PyTree, Series
 
 
@@ -72,7 +72,7 @@ class Switching:
         regimes, columns = self.regimes, jnp.arange(len(self.regimes.values))
         of_regime = logsumexp(belief.log_weight, axis=0)
         moves = regimes.log_prob
-        if not isinstance(model, Chains):
+        if not offers(model, Chains):
             centres = jnp.sum(jax.nn.softmax(belief.log_weight, axis=0)[..., None] * belief.mean, axis=0)
             moves = moves + self._log_probs(model, params, centres, now.inputs)
         # Equation 25, pruned; what is kept takes on the whole probability of its regime (lines 23 and 37).
@@ -178,10 +178,12 @@ def _heaviest(log_weights: jax.Array, count: int) -> jax.Array:
     minimum, which on a CPU is several times faster than ``top_k`` or ``argmax`` in float64.
     """
     low = 2 ** len(log_weights).bit_length() - 1
-    keys = jax.lax.bitcast_convert_type(1 - log_weights, jnp.int64) & ~low | jnp.arange(len(log_weights))[:, None]
+    whole = np.dtype(f"int{8 * log_weights.dtype.itemsize}")
+    rows = jnp.arange(len(log_weights), dtype=whole)[:, None]
+    keys = jax.lax.bitcast_convert_type(1 - log_weights, whole) & ~low | rows
 
     def pick(last: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        found = jnp.where(keys > last, keys, np.iinfo(np.int64).max).min(axis=0)
+        found = jnp.where(keys > last, keys, np.iinfo(whole).max).min(axis=0)
         return found, found & low
 
     return jax.lax.scan(pick, jnp.zeros_like(keys[0]), length=count, unroll=count <= 8)[1]

@@ -11,7 +11,7 @@ import numpy as np
 from rtjax.errors import InputError
 from rtjax.inference.gaussian.flat import Fill, Flat, Sites
 from rtjax.statespace import sites
-from rtjax.statespace.filter_forms import Chains
+from rtjax.statespace.filter_forms import Chains, offers
 from rtjax.statespace.protocol import Problem, PyTree
 
 NEVER = -1e30  # the logarithm of zero, kept finite so that differences of logarithms are never NaN
@@ -36,7 +36,7 @@ def regimes_of(flat: Flat, problem: Problem) -> Regimes:
     """From the model's ``Chains`` if it offers them, and otherwise by trying every outcome of its sites."""
     model = problem.dynamics
     first = _outcomes(flat.initial)
-    if isinstance(model, Chains):
+    if offers(model, Chains):
         return _of_chains([np.asarray(matrix) for matrix in model.chains()], first)
     starts = [tuple(regime) for regime in np.asarray(_starts(flat, model, first)[0])]
     places = {regime: place for place, regime in enumerate(starts)}

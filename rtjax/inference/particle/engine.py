@@ -18,6 +18,7 @@ from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.statics import without_statics
 from rtjax.inference.particle.trajectories import draw_trajectories, with_predictions
 from rtjax.statespace import sites
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
 
 Resampling = Literal["systematic", "multinomial"]
@@ -75,6 +76,7 @@ class Particle(Settings):
         return problem.posterior(
             outputs,
             parameters={name: draws for name, draws in drawn.parameters.items() if name not in model.copies},
+            scored=scored(problem, drawn.observed),
             diagnostics=diagnostics,
             evidence=self._evidence(problem, logs, log_mean, sd),
             notices=_notices(paths, sd),

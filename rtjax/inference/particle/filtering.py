@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.inference.particle import resampling
-from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all, settled
+from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
+from rtjax.statespace.drawing import as_typed, rehearse, settled
+from rtjax.statespace.gradients import only_gradient
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 
@@ -57,11 +59,77 @@ class Filtered(NamedTuple):
     genealogy: Genealogy | None
 
 
-class _Cloud(NamedTuple):
+class Cloud(NamedTuple):
+    """A particle filter between two steps. The particle is the first axis of ``state``."""
+
     state: PyTree
-    log_weights: jax.Array  # their mean estimates the likelihood so far
+    log_weights: jax.Array
+    """Their mean estimates the likelihood so far."""
+    params: PyTree
+    """What the model's ``prior`` returned."""
+    steps_taken: jax.Array
     failed_at: jax.Array
     least_ess: jax.Array
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        """Of the data so far: the log of an unbiased estimate. Its gradient is a consistent estimate of the score."""
+        return resampling.normalise(or_impossible(self.log_weights))[1]
+
+    @property
+    def weights(self) -> jax.Array:
+        """They sum to one."""
+        return resampling.normalise(or_impossible(self.log_weights))[0]
+
+
+class Info(NamedTuple):
+    """What one step drew. Each array is by particle, before any resampling."""
+
+    sites: dict[str, jax.Array]
+    outputs: dict[str, jax.Array]
+    """The deterministic sites of ``transition``."""
+    ancestor_indices: jax.Array
+    """For each particle of the new state, its place in ``sites`` and ``outputs``."""
+
+
+class Filter(NamedTuple):
+    """The filter of Gordon, Salmond and Smith (1993) as a kernel; with a ``proposal``, an auxiliary filter."""
+
+    model: StateSpaceModel
+    series: Series
+    method: Method
+    proposal: Proposal | None = None
+
+    def init(self, key: jax.Array, params: PyTree) -> tuple[Cloud, dict[str, jax.Array]]:
+        """The particles before the first step, and the sites of ``initial``."""
+        model, series, method, proposal = self
+        first = sample_all(
+            lambda: settled(model, params, model.initial(params), _at(series.inputs, 0)),
+            key,
+            method.particles,
+            steer=None if proposal is None else proposal.steer_first,
+        )
+        state, count = _placed(first.value, method), jnp.zeros(()) + method.particles
+        return Cloud(state, jnp.asarray(first.log_ratio), params, jnp.int32(0), jnp.int32(-1), count), first.sites
+
+    def step(self, keys: jax.Array, cloud: Cloud) -> tuple[Cloud, Info]:
+        """Move; and where the step has data, weigh and perhaps resample. ``keys`` holds one key for each of the two."""
+        model, series, method, proposal = self
+        params, index, count, now = cloud.params, cloud.steps_taken, method.particles, _at(series, cloud.steps_taken)
+        steer = None if proposal is None else partial(proposal.steer, index, cloud.state)
+        moved = sample_all(
+            lambda one: model.transition(params, one, now.inputs), keys[0], count, cloud.state, steer=steer
+        )
+
+        def correct(cloud: Cloud) -> tuple[Cloud, jax.Array]:
+            fit = jax.vmap(lambda one: log_weight(model, params, one, now))(cloud.state)
+            ahead = jnp.zeros(count) if proposal is None else proposal.look_ahead(index, cloud.state)
+            return _select(cloud._replace(log_weights=cloud.log_weights + fit), ahead, keys[1], method)
+
+        state = _placed(as_typed(moved.value, cloud.state), method)
+        cloud = cloud._replace(state=state, log_weights=cloud.log_weights + moved.log_ratio, params=None)
+        cloud, chosen = jax.lax.cond(has_data(now), correct, lambda same: (same, _everyone(count)), cloud)
+        return cloud._replace(params=params, steps_taken=index + 1), Info(moved.sites, moved.outputs, chosen)
 
 
 def run_filter(
@@ -78,69 +146,61 @@ def run_filter(
     """Filter the first ``steps`` steps, or all. ``params`` is what ``prior`` returns.
 
     Without a ``proposal`` this is the bootstrap filter. Without ``record``, memory does not grow with the steps.
+    ``jax.grad`` of the log likelihood is a consistent estimate of the score; it needs ``steps`` as a plain integer.
     """
-    series, count = jax.tree.map(jnp.asarray, series), method.particles
-    seen = jnp.stack([mask.reshape(len(mask), -1).any(axis=1) for mask in series.mask.values()]).any(axis=0)
-    keys = jax.random.split(key, (len(seen) + 1, 2))
-    everyone = jnp.arange(count, dtype=jnp.int32)
+    kernel = Filter(model, jax.tree.map(jnp.asarray, series), method, proposal)
+    length = len(jax.tree.leaves(series.mask)[0])
+    keys = jax.random.split(key, (length + 1, 2))
 
-    def move(step: Any, state: PyTree) -> Any:
-        inputs = _at(series.inputs, step)
-        steer = None if proposal is None else partial(proposal.steer, step, state)
-        return sample_all(lambda one: model.transition(params, one, inputs), keys[step, 0], count, state, steer=steer)
+    def advance(step: jax.Array, carry: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
+        # What all particles share stays out of the loop's state, or vmap would treat it as varying.
+        cloud, info = kernel.step(keys[step], carry[0]._replace(params=params, steps_taken=jnp.int32(step)))
+        drawn = (info.sites, info.ancestor_indices) if record else None
+        return cloud._replace(params=None), jax.tree.map(lambda past, new: past.at[step].set(new), carry[1], drawn)
 
-    def correct(step: jax.Array, cloud: _Cloud) -> tuple[_Cloud, jax.Array]:
-        fit = jax.vmap(lambda one: log_weight(model, params, one, _at(series, step)))(cloud.state)
-        ahead = jnp.zeros(count) if proposal is None else proposal.look_ahead(step, cloud.state)
-        return _select(cloud._replace(log_weights=cloud.log_weights + fit), ahead, step, keys[step, 1], method)
-
-    def advance(step: jax.Array, carry: tuple[_Cloud, Any]) -> tuple[_Cloud, Any]:
-        cloud, past = carry
-        moved = move(step, cloud.state)
-        state = _placed(jax.tree.map(lambda new, old: new.astype(old.dtype), moved.value, cloud.state), method)
-        cloud = cloud._replace(state=state, log_weights=cloud.log_weights + moved.log_ratio)
-        cloud, chosen = jax.lax.cond(seen[step], correct, lambda _, same: (same, everyone), step, cloud)
-        if record:
-            past = jax.tree.map(lambda all_, new: all_.at[step].set(new), past, (moved.sites, chosen))
-        return cloud, past
-
-    first = sample_all(
-        lambda: settled(model, params, model.initial(params), _at(series.inputs, 0)),
-        keys[-1, 0],
-        count,
-        steer=None if proposal is None else proposal.steer_first,
-    )
-    cloud = _Cloud(
-        _placed(first.value, method), jnp.zeros(count) + first.log_ratio, jnp.int32(-1), jnp.zeros(()) + count
-    )
+    cloud, first = kernel.init(keys[-1, 0], params)
     past = None
     if record:
-        shapes = jax.eval_shape(move, 0, cloud.state).sites
-        blank = jax.tree.map(lambda one: jnp.zeros((len(seen), *one.shape), one.dtype), shapes)
-        past = blank, jnp.broadcast_to(everyone, (len(seen), count))
-    cloud, past = jax.lax.fori_loop(0, len(seen) if steps is None else steps, advance, (cloud, past))
-    weights, log_likelihood = resampling.normalise(or_impossible(cloud.log_weights))
-    genealogy = None if past is None else Genealogy(first.sites, *past)
-    return Filtered(log_likelihood, cloud.failed_at, cloud.least_ess, weights, genealogy)
+        inputs, one = _at((kernel.series.inputs, cloud.state), 0)
+        shapes = rehearse(lambda: model.transition(params, one, inputs))[0].sites
+        blank = jax.tree.map(lambda one: jnp.zeros((length, method.particles, *one.shape), one.dtype), shapes)
+        past = blank, jnp.broadcast_to(_everyone(method.particles), (length, method.particles))
+    cloud, past = jax.lax.fori_loop(0, length if steps is None else steps, advance, (cloud._replace(params=None), past))
+    genealogy = None if past is None else Genealogy(first, *past)
+    return Filtered(cloud.log_likelihood, cloud.failed_at, cloud.least_ess, cloud.weights, genealogy)
 
 
-def _select(cloud: _Cloud, ahead: jax.Array, step: Any, key: jax.Array, method: Method) -> tuple[_Cloud, jax.Array]:
-    """Resample, if the weights call for it, in proportion to weight times ``exp(ahead)``."""
-    count = method.particles
-    weights, log_mean = resampling.normalise(or_impossible(cloud.log_weights + ahead))
+def has_data(now: Series) -> jax.Array:
+    """Whether anything was observed in one step."""
+    return jnp.stack([mask.any() for mask in now.mask.values()]).any()
+
+
+def _select(cloud: Cloud, ahead: jax.Array, key: jax.Array, method: Method) -> tuple[Cloud, jax.Array]:
+    """Resample, if the weights call for it, in proportion to weight times ``exp(ahead)``.
+
+    A copy keeps the gradient of its ancestor's log weight (Scibior and Wood 2021). The gradient of the log likelihood
+    is then the weighted mean of the paths' gradients, which by Fisher's identity tends to the score.
+    """
+    count, ahead = method.particles, jax.lax.stop_gradient(ahead)
+    weights, log_mean = resampling.normalise(or_impossible(jax.lax.stop_gradient(cloud.log_weights) + ahead))
     alive, ess = log_mean > -jnp.inf, resampling.effective_size(weights)
     cloud = cloud._replace(
-        failed_at=jnp.where(~alive & (cloud.failed_at < 0), step, cloud.failed_at).astype(jnp.int32),
+        failed_at=jnp.where(~alive & (cloud.failed_at < 0), cloud.steps_taken, cloud.failed_at).astype(jnp.int32),
         least_ess=jnp.minimum(cloud.least_ess, ess * alive),
     )
 
-    def resample() -> tuple[_Cloud, jax.Array]:
+    def resample() -> tuple[Cloud, jax.Array]:
         chosen = resampling.SCHEMES[method.resampling](key, weights, count)
         state = jax.tree.map(lambda leaf: leaf.at[chosen].get(mode="promise_in_bounds"), cloud.state)
-        return cloud._replace(state=state, log_weights=log_mean - ahead[chosen]), chosen
+        log_weights = log_mean - ahead[chosen] + only_gradient(cloud.log_weights[chosen])
+        return cloud._replace(state=state, log_weights=log_weights), chosen
 
     due = alive & (ess < method.ess_threshold * count)
-    return jax.lax.cond(due, resample, lambda: (cloud, jnp.arange(count, dtype=jnp.int32)))
+    return jax.lax.cond(due, resample, lambda: (cloud, _everyone(count)))
+
+
+def _everyone(count: int) -> jax.Array:
+    return jnp.arange(count, dtype=jnp.int32)
 
 
 def _at(tree: PyTree, step: Any) -> PyTree:

@@ -9,7 +9,7 @@ import jax
 
 from rtjax.core import devices
 from rtjax.errors import InputError
-from rtjax.inference.particle.propagation import rehearse
+from rtjax.statespace.drawing import rehearse
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 _STATE_COPIES = 3  # before a step, after it, and after resampling
@@ -23,7 +23,8 @@ def bytes_per_particle(model: StateSpaceModel, series: Series, *, record: bool) 
     state = rehearse(model.initial, params)[0].value
     moved, draw = rehearse(model.transition, params, state, jax.tree.map(lambda leaf: leaf[0], series.inputs))
     past = len(jax.tree.leaves(series.mask)[0]) * (size_of(moved.sites) + 4) if record else 0
-    return _STATE_COPIES * size_of(moved.value) + size_of(moved.sites) + 8 * draw.used + _WORKSPACE + past
+    noise = 8 * (draw.used + draw.uniforms_used)
+    return _STATE_COPIES * size_of(moved.value) + size_of(moved.sites) + noise + _WORKSPACE + past
 
 
 def size_of(tree: PyTree) -> int:

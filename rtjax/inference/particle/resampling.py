@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from rtjax.inference.particle import randomness
+from rtjax.statespace import randomness
 
 _MANY = 2048
 

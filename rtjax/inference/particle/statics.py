@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
 from rtjax.errors import InputError, suggest
+from rtjax.inference.parallel import is_traced
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
@@ -59,14 +61,52 @@ def _prior(model: StateSpaceModel, values: Mapping[str, Any]) -> sites.Call:
 
 def without_statics(model: StateSpaceModel, values: Mapping[str, Any]) -> WithoutStatics:
     """Hold the sites named in ``values``, which are checked against the prior."""
-    held = {name: np.asarray(value, float) for name, value in values.items()}
     known = _prior(model, {}).sites
-    for name, value in held.items():
+    held = _matched(known, as_arrays(values))
+    if held:
+        # Compiled, or NumPyro would refuse a later site's distribution before we can name the value at fault.
+        require_allowed(jax.jit(lambda own: _allowed(_prior(model, own), own))(held), values)
+    return WithoutStatics(model, held, tuple(name for name in known if name not in held))
+
+
+def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values that a user gave for parameters, as floats."""
+    if not hasattr(values, "items"):
+        raise InputError('Give parameters by name, as in {"beta": 3.8}.')
+    arrays = {}
+    for name, value in values.items():
+        try:
+            arrays[name] = jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+        except (TypeError, ValueError):
+            raise InputError(f"Setting parameters: {name} cannot be {value!r:.40}. Give numbers.") from None
+    return arrays
+
+
+def at_values(model: StateSpaceModel, values: Mapping[str, Any]) -> tuple[PyTree, dict[str, jax.Array]]:
+    """What ``prior`` returns with a value for each of its sites; and by name, whether the prior allows that value."""
+    known = _prior(model, {}).sites
+    values = _matched(known, values)
+    if missing := [name for name in known if name not in values]:
+        raise InputError(f"Setting parameters: there is no value for {', '.join(missing)}. Give one for each.")
+    prior = _prior(model, values)
+    return prior.value, _allowed(prior, values)
+
+
+def require_allowed(allowed: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+    for name, fine in allowed.items():
+        if not fine:
+            raise InputError(f"Setting parameters: {name} = {values[name]} is outside the range that its prior allows.")
+
+
+def _matched(known: Mapping[str, sites.Site], values: Mapping[str, Any]) -> dict[str, Any]:
+    for name, value in values.items():
         if name not in known:
             raise InputError(f"Setting parameters: the model has no parameter {name!r}. {suggest(name, known)}")
         if value.shape != known[name].distribution.shape():
             raise InputError(f"Setting parameters: {name} needs the shape {known[name].distribution.shape()}.")
-    for name, site in _prior(model, held).sites.items() if held else ():
-        if name in held and not np.all(site.distribution.support(site.value)):
-            raise InputError(f"Setting parameters: {name} = {values[name]} is outside the range that its prior allows.")
-    return WithoutStatics(model, held, tuple(name for name in known if name not in held))
+    return {name: value.astype(known[name].value.dtype) for name, value in values.items()}
+
+
+def _allowed(prior: sites.Call, values: Mapping[str, Any]) -> dict[str, jax.Array]:
+    found = {name: prior.sites[name] for name in values}
+    return {name: jnp.all(s.distribution.support(s.value)) & jnp.isfinite(s.value).all() for name, s in found.items()}

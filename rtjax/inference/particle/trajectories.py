@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rtjax.inference.particle import randomness, resampling
+from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Filtered
-from rtjax.inference.particle.propagation import FromNoise, rehearse, settled
-from rtjax.statespace import sites
+from rtjax.statespace import randomness, sites
+from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 

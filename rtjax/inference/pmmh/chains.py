@@ -14,6 +14,7 @@ import numpy as np
 
 from rtjax.inference import parallel
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
+from rtjax.inference.pmmh.kernel import accepts
 from rtjax.inference.pmmh.mixture import Mixture, flattened
 
 SEGMENT = 64
@@ -81,7 +82,7 @@ def _segment(estimator: Estimator, proposals: Proposals, position: Position, rng
         for i, vector, target, own in zip(batch, vectors, targets, densities, strict=True):
             if moved and walked[i]:
                 break  # this step was taken from where the chain no longer is
-            accepted = target > position.log_target + thresholds[i] + (0.0 if walked[i] else own - density)
+            accepted = accepts(target, position.log_target, thresholds[i], 0.0 if walked[i] else own - density)
             if accepted:
                 position, density, moved = Position(vector, seeds[i].copy(), target), own, True
             moves.append(Moves(position, accepted, walked[i], vector, target - own))

@@ -18,11 +18,12 @@ from rtjax.inference.pmmh.checkpoints import Checkpoint, State
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.references import Data
 from rtjax.inference.pmmh.settings import PMMHSettings
-from rtjax.inference.pmmh.start import find_start
+from rtjax.inference.pmmh.start import draws_counts, find_start
 from rtjax.statespace.protocol import Problem
 
 # Each stage has random numbers of its own, so a resumed run needs no generator's state.
 _START, _MOVE, _ADAPT, _FINISH = range(4)
+_WARMUP_OF_COUNTS = 3  # the posterior of a count model is often a long thin ridge, which takes time to map
 _EVIDENCE_SE = 0.1
 _AT_LIMIT = "Raise engine.max_iterations, engine.warmup or engine.particles."
 _MORE = "Raise engine.ess and engine.draws."
@@ -38,13 +39,14 @@ class PMMH(PMMHSettings):
             arrays = jax.tree.map(np.asarray, Data(problem.dynamics, problem.series, problem.fitted_steps))
             plain = Estimator(jax.device_put(arrays), Method(2, self.resampling, self.ess_threshold))
             checkpoint = Checkpoint(run.checkpoints, [to_plain(self), run.seed], arrays)
-            state = checkpoint.load()
+            state, counts = checkpoint.load(), draws_counts(plain.data)
+            engine = replace(self, warmup=_WARMUP_OF_COUNTS * self.warmup) if counts else self
             if state is None or not _is_of(state, plain):
                 state = self._begin(plain, problem, run)
                 checkpoint.save(state)
             estimator = _estimator(plain, state)
-            state = self._warm_up(estimator, state, run, checkpoint)
-            for sampled, cut_short in self._sample(estimator, state, run, checkpoint):
+            state = engine._warm_up(estimator, state, run, checkpoint, counts)
+            for sampled, cut_short in engine._sample(estimator, state, run, checkpoint):
                 rng, advice = np.random.default_rng([run.seed, _FINISH]), _AT_LIMIT if cut_short else _MORE
                 posterior = results.posterior(problem, estimator, sampled, self.draws, advice, rng, run.progress)
                 # The trajectories may mix more slowly than the parameters, which is known only now.
@@ -75,12 +77,15 @@ class PMMH(PMMHSettings):
         proposals = chains.Proposals(mixture, 0.8, False)
         return State(estimator.method.particles, estimator.references, variance, proposals, positions)
 
-    def _warm_up(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint) -> State:
+    def _warm_up(self, estimator: Estimator, state: State, run: Run, checkpoint: Checkpoint, tails: bool) -> State:
         """The only stage in which the proposals change. Without parameters there is nothing to tune, so it is brief."""
         while state.segments < self._warmup_segments:
             state, moves = _advance(estimator, state, run)
             rng = np.random.default_rng([run.seed, _ADAPT, state.segments])
-            state = state._replace(proposals=chains.adapt(state.proposals, moves, rng))
+            proposals = chains.adapt(state.proposals, moves, rng)
+            if tails and moves.proposed.size:
+                proposals = proposals._replace(mixture=proposals.mixture.with_tails())
+            state = state._replace(proposals=proposals)
             if state.segments == self._warmup_segments or not moves.proposed.size:
                 state = state._replace(segments=self._warmup_segments, moves=None)
             checkpoint.save(state)

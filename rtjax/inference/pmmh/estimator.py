@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from rtjax.inference.parallel import kernel, spread
-from rtjax.inference.particle.filtering import Filtered, Method, run_filter
-from rtjax.inference.particle.propagation import or_impossible, sample_all
+from rtjax.inference.particle.filtering import Method
+from rtjax.inference.particle.propagation import sample_all
 from rtjax.inference.particle.trajectories import Trajectories, draw_trajectories
 from rtjax.inference.pmmh.guide import Guide
+from rtjax.inference.pmmh.kernel import Chain
 from rtjax.inference.pmmh.references import BATCH, Data, References, extended, guides_for
 from rtjax.statespace import sites
-from rtjax.statespace.parameters import constrain, unconstrain
+from rtjax.statespace.parameters import unconstrain
 from rtjax.statespace.protocol import StateSpaceModel
 
 
@@ -86,8 +87,8 @@ def estimate(data: Data, method: Method, *batch: Any) -> Estimates:
     """``batch`` is the guides, the vectors and the seeds."""
 
     def one(guide: Guide | None, vector: jax.Array, seed: jax.Array) -> Any:
-        prior, filtered = _filter(data, method, guide, vector, seed, record=False)
-        return or_impossible(prior.log_prior + filtered.log_likelihood), filtered.log_likelihood, filtered.failed_at
+        state, filtered = Chain(data, method, guide).init(_key(seed), vector)
+        return state.log_target, state.log_likelihood, filtered.failed_at
 
     return Estimates(*_over_batch(one, *batch))
 
@@ -97,7 +98,7 @@ def trace(data: Data, method: Method, *batch: Any) -> Trajectories:
     """``batch`` is the guides, the vectors, the filters' seeds and the trajectories' seeds."""
 
     def one(guide: Guide | None, vector: jax.Array, seed: jax.Array, pick: jax.Array) -> Trajectories:
-        prior, filtered = _filter(data, method, guide, vector, seed, record=True)
+        prior, filtered = Chain(data, method, guide).filter(_key(seed), vector, record=True)
         drawn = draw_trajectories(*data, prior.value, filtered, _key(pick), 1)
         drawn = jax.tree.map(lambda leaf: leaf[0], drawn)
         return drawn._replace(parameters=prior.named | drawn.parameters)
@@ -113,11 +114,6 @@ def prior_draws(model: StateSpaceModel, seed: jax.Array, slots: jax.Array) -> ja
         return unconstrain(sites.call(model.prior, draw=sites.given(values)))
 
     return jax.vmap(free, axis_size=len(slots))(sample_all(model.prior, _key(seed), len(slots)).sites)
-
-
-def _filter(data: Data, method: Method, guide: Any, vector: Any, seed: Any, record: bool) -> tuple[Any, Filtered]:
-    (model, series, steps), prior = data, constrain(data.model.prior, vector)
-    return prior, run_filter(model, series, prior.value, _key(seed), method, steps=steps, proposal=guide, record=record)
 
 
 def _over_batch(function: Any, *batch: Any) -> Any:

@@ -16,9 +16,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
-from rtjax.inference.particle import randomness
-from rtjax.inference.particle.propagation import FromNoise, rehearse, settled
-from rtjax.statespace import sites
+from rtjax.statespace import randomness, sites
+from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
 
 _MOST_NUMBERS = 12  # in a state and its noise; the recursion costs their cube

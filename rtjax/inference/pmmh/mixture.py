@@ -9,6 +9,7 @@ from rtjax.inference.weights import effective, tempering
 
 _DEGREES = 8.0
 _WIDE_DEGREES, _WIDE_SHARE = 3.0, 0.08
+_TWIN_SCALE, _TWIN_SHARE = 2.0, 0.25
 _MOST_COMPONENTS = 6
 
 
@@ -43,6 +44,17 @@ class Mixture(NamedTuple):
             np.vstack([centre, centres]),
             np.concatenate([np.linalg.cholesky(covariance)[None], factors]),
             np.append(_WIDE_DEGREES, np.full(count, _DEGREES)),
+        )
+
+    def with_tails(self) -> "Mixture":
+        """With a wide twin for each narrow component, to reach the ends of a ridge that bends."""
+        count = len(self.shares) - 1
+        twins = np.full(count, _TWIN_SHARE * self.shares[1:].sum() / count)
+        return Mixture(
+            np.concatenate([self.shares[:1], (1 - _TWIN_SHARE) * self.shares[1:], twins]),
+            np.vstack([self.centres, self.centres[1:]]),
+            np.concatenate([self.factors, _TWIN_SCALE * self.factors[1:]]),
+            np.append(self.degrees, np.full(count, _WIDE_DEGREES)),
         )
 
     @property

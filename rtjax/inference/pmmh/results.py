@@ -11,6 +11,7 @@ from rtjax.inference.particle.trajectories import with_predictions
 from rtjax.inference.pmmh import chains
 from rtjax.inference.pmmh.checkpoints import State
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.protocol import Problem
 
 _BLOCK = 256
@@ -78,6 +79,7 @@ def posterior(
     return problem.posterior(
         with_predictions(drawn, len(problem.days), rng),
         parameters=drawn.parameters,
+        scored=scored(problem, drawn.observed),
         sample_stats={"lp": held.log_target},
         tables={"convergence": checks.table} if len(checks.table) else {},
         diagnostics=checks.diagnostics | figures,

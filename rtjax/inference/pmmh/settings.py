@@ -13,7 +13,9 @@ from rtjax.inference.particle.engine import Resampling
 @dataclass(frozen=True, kw_only=True)
 class PMMHSettings(Settings):
     chains: Annotated[int, Field(ge=2, le=64)] = setting(4, help="Chains, run on as many cores as there are.")
-    warmup: Count = setting(500, help="Iterations of each chain that tune the proposals and are discarded.")
+    warmup: Count = setting(
+        500, help="Iterations of each chain that tune the proposals; tripled for a model of counts."
+    )
     draws: Annotated[int, Field(ge=20, le=100_000)] = setting(500, help="Draws kept from each chain, evenly spaced.")
     ess: Count | None = setting(
         None,

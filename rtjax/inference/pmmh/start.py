@@ -1,26 +1,33 @@
 """Find the posterior, and the filter and number of particles that estimate its density well enough."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
 
 from rtjax.contracts.components import Progress
 from rtjax.errors import InputError
 from rtjax.inference import parallel
+from rtjax.inference.if2.search import Search
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.engine import impossible
 from rtjax.inference.pmmh import guide
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds, prior_draws
 from rtjax.inference.pmmh.mixture import Mixture, flattened
-from rtjax.inference.pmmh.references import BATCH
+from rtjax.inference.pmmh.references import BATCH, Data
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.statespace.drawing import rehearse
 from rtjax.statespace.protocol import Problem
 
 _MOST_ROUNDS = 20
 _POINTS, _REPEATS = 4, 8
 _CHECK_PARTICLES = 2048
+_STARTS, _SEARCH_PARTICLES = 8, 512
+_REACH = np.geomspace(0.7, 0.1, 24)
+_RIVAL = 8.0  # a mode whose log density is this far below the best one's is still proposed from
 
 
 class _Range(NamedTuple):
@@ -70,18 +77,49 @@ def _start(
     if guided:
         estimator = estimator.guided_from(np.median(points, axis=0)[None], points.std(axis=0))
     count = min(32 * (points.shape[1] + 1), 512) if points.shape[1] else BATCH
+    against = None
+    if points.shape[1] and draws_counts(plain.data) and (near := _by_iterated_filtering(estimator, rng, show)):
+        points = near.draw(rng, count)
+        against = near.log_density(points)
     while not np.isfinite((first := estimator.all(points[:count], new_seeds(rng, count))).log_target).any():
         if estimator.method.particles >= most:
             raise impossible(problem, first.failed_at.max())
         estimator = estimator.with_particles(min(8 * estimator.method.particles, most))
 
-    logs = np.where(np.isfinite(first.log_target), first.log_likelihood, -np.inf)
+    logs = first.log_likelihood if against is None else first.log_target - against
+    logs = np.where(np.isfinite(first.log_target), logs, -np.inf)
     estimator, mixture, points = _search(estimator, points[:count], logs, rng, show)
     while (variance := _variance(estimator, points, rng)[1]) > limits.variance and estimator.method.particles < most:
         show("Choosing the number of particles", estimator.method.particles, most)
         factor = 2 ** int(np.ceil(np.log2(min(variance / limits.variance, 8))))  # the variance falls as 1 / particles
         estimator = estimator.with_particles(min(factor * estimator.method.particles, most))
     return Start(estimator, mixture, points, variance)
+
+
+def draws_counts(data: Data) -> bool:
+    """Whether a transition has sites that no guide can steer."""
+    params = rehearse(data.model.prior)[0].value
+    state, inputs = rehearse(data.model.initial, params)[0].value, jax.tree.map(lambda x: x[0], data.series.inputs)
+    return not rehearse(data.model.transition, params, state, inputs)[1].smooth
+
+
+def _by_iterated_filtering(estimator: Estimator, rng: np.random.Generator, show: Progress) -> Mixture | None:
+    """A proposal around the posterior's modes. Most prior draws of a count model lose the data, and say nothing."""
+    model, series, steps = estimator.data
+    done = itertools.count(1)
+
+    def on_pass(_: int) -> None:
+        show("Iterated filtering", next(done), len(_REACH) + 1)
+
+    search = Search(model, series, int(steps), {}, _SEARCH_PARTICLES, rng, with_prior=True, on_pass=on_pass)
+    swarms = search.climb(search.starts(_STARTS), {}, _REACH).swarms
+    heights = search.evaluate(swarms.mean(axis=1), {}, 2)[0]
+    if not np.isfinite(heights).any():
+        return None
+    points = swarms[heights > heights.max() - _RIVAL].reshape(-1, swarms.shape[2])
+    wide = np.diag((_REACH[-1] * search.scales) ** 2)
+    mixture = Mixture.fit(points, np.full(len(points), 200 / len(points)), wide, rng)
+    return mixture._replace(factors=1.5 * mixture.factors)
 
 
 def _search(

@@ -76,6 +76,20 @@ def _evened(slope: Gradient, log_noise: jax.Array) -> tuple[jax.Array, jax.Array
     return slope.shift * jnp.exp(-log_noise / 2), jnp.tril(weighted + weighted.T) / jnp.sqrt(precision + precision.T)
 
 
+def step(ascent: Ascent, slope: Gradient, rate: jax.Array | float) -> tuple[Ascent, Gradient]:
+    """One step along ``slope``. If that is not finite the step is skipped, and the bound that comes back is NaN."""
+    mean, root = ascent.gaussian
+    slopes = _evened(slope, ascent.log_noise)
+    (shift, stretch), optimiser = _OPTIMISER.update(slopes, ascent.optimiser, (mean, root))
+    stretch = _STRETCH * rate * stretch
+    stretch = jnp.tril(stretch, -1) + jnp.diag(jnp.exp(jnp.diag(stretch)))
+    log_noise = optax.incremental_update(jnp.log1p(slope.squares), ascent.log_noise, 0.1)
+    moved = Ascent(Gaussian(mean + rate * root @ shift, root @ stretch), optimiser, log_noise)
+    finite = jnp.isfinite(slope.bound + log_noise.sum() + jnp.sum(slopes[1] ** 2))
+    bound = jnp.where(finite, slope.bound, jnp.nan)
+    return jax.tree.map(partial(jnp.where, finite), moved, ascent), slope._replace(bound=bound)
+
+
 @partial(jax.jit, static_argnames=("form", "batch"))
 def climb(
     layout: Layout,
@@ -90,16 +104,8 @@ def climb(
 ) -> tuple[Ascent, jax.Array]:
     """A window of steps, and the bound at each (WINDOW,). A step that is not finite is skipped, and gives NaN."""
 
-    def step(ascent: Ascent, key: jax.Array) -> tuple[Ascent, jax.Array]:
-        mean, root = ascent.gaussian
-        slope = gradient(layout, form, batch, model, series, ascent.gaussian, key, pathwise)
-        slopes = _evened(slope, ascent.log_noise)
-        (shift, stretch), optimiser = _OPTIMISER.update(slopes, ascent.optimiser, (mean, root))
-        stretch = _STRETCH * rate * stretch
-        stretch = jnp.tril(stretch, -1) + jnp.diag(jnp.exp(jnp.diag(stretch)))
-        log_noise = optax.incremental_update(jnp.log1p(slope.squares), ascent.log_noise, 0.1)
-        moved = Ascent(Gaussian(mean + rate * root @ shift, root @ stretch), optimiser, log_noise)
-        finite = jnp.isfinite(slope.bound + log_noise.sum() + jnp.sum(slopes[1] ** 2))
-        return jax.tree.map(partial(jnp.where, finite), moved, ascent), jnp.where(finite, slope.bound, jnp.nan)
+    def one(ascent: Ascent, key: jax.Array) -> tuple[Ascent, jax.Array]:
+        ascent, slope = step(ascent, gradient(layout, form, batch, model, series, ascent.gaussian, key, pathwise), rate)
+        return ascent, slope.bound
 
-    return jax.lax.scan(step, ascent, jax.random.split(key, WINDOW))
+    return jax.lax.scan(one, ascent, jax.random.split(key, WINDOW))

@@ -14,17 +14,17 @@ from pydantic import Field
 from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.settings import Settings, setting
-from rtjax.errors import InferenceError, InputError, Notice
+from rtjax.errors import InferenceError, Notice
 from rtjax.inference.svi import ascent
 from rtjax.inference.svi.estimator import Form
 from rtjax.inference.svi.start import Gaussian, first_guess
 from rtjax.inference.svi.trajectory import Layout, trajectory
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
 
 _WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
 _LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
-_LARGEST = 3000
 _DRAW_BLOCK, _CANDIDATES = 50, 16
 _LOOSE = 1.0
 
@@ -51,12 +51,7 @@ class SVI(Settings):
             model, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
             layout, steps = Layout.of(model, series), problem.fitted_steps + -problem.fitted_steps % 32
             fitted = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[:steps], problem.series))
-            size = layout.size(len(jax.tree.leaves(fitted.mask)[0]))
-            if not 0 < size <= _LARGEST:
-                raise InputError(
-                    f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {size}. "
-                    "Fit fewer days, or use another engine."
-                )
+            size = layout.checked_size(len(jax.tree.leaves(fitted.mask)[0]))
             gaussian, trace, warm_steps, converged = self._ascend(layout, model, fitted, size, run, rng)
             gaps, parameters, outputs, observed = self._draw(layout, model, series, problem.fitted_steps, gaussian, rng)
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
@@ -72,6 +67,7 @@ class SVI(Settings):
             outputs | predicted,
             parameters=parameters,
             tables={"objective": pd.DataFrame({"step": np.arange(1, len(trace) + 1), "objective": trace})},
+            scored=scored(problem, observed),
             diagnostics=diagnostics,
             evidence="the objective of svi is only a lower bound on the log evidence",
             notices=tuple(_cautions(diagnostics)),

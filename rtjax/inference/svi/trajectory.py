@@ -17,6 +17,8 @@ from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
+_LARGEST = 3000
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -35,11 +37,7 @@ class Layout:
         found: list[Layout] = []
 
         def inspect(model: StateSpaceModel, inputs: PyTree) -> None:
-            def some(name: str, distribution: Distribution) -> jax.Array:
-                if distribution.support.is_discrete:
-                    return distribution.sample(jax.random.key(0))
-                return sites.placeholder(name, distribution)
-
+            some = _Draw(sites.placeholder, jax.random.key(0))
             prior = sites.call(model.prior, draw=some)
             initial = sites.call(model.initial, prior.value, draw=some)
             step = sites.call(model.transition, prior.value, initial.value, inputs, draw=some)
@@ -59,6 +57,14 @@ class Layout:
 
     def size(self, steps: int) -> int:
         return self.static + steps * self.noise
+
+    def checked_size(self, steps: int) -> int:
+        if not 0 < (size := self.size(steps)) <= _LARGEST:
+            raise InputError(
+                f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {size}. "
+                "Fit fewer days, or use another engine."
+            )
+        return size
 
 
 def _of_kind(call: sites.Call, discrete: bool) -> list[Distribution]:
@@ -82,6 +88,8 @@ class Trajectory(NamedTuple):
 
 class _Draw:
     """Passes continuous sites on. Draws discrete ones and adds up their score; without a key, takes their means."""
+
+    inspects_counts = True
 
     def __init__(self, continuous: sites.Draw, key: Any, normals: Any = None, pathwise: Any = False) -> None:
         self.continuous, self.key, self.normals, self.pathwise = continuous, key, normals, pathwise

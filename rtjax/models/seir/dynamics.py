@@ -14,9 +14,12 @@ from numpyro.distributions import constraints
 from rtjax.models.counts import NegativeBinomial, Ordered
 from rtjax.models.seir import flows
 from rtjax.models.seir.priors import Prior
+from rtjax.statespace import randomness
 from rtjax.statespace.protocol import History
+from rtjax.statespace.short_steps import substeps
 
 _LARGEST_LOG_CONTACT = 4.0  # 55 contacts a day; it keeps a wild forecast finite
+_MOST_UNROLLED = 2
 
 
 class Day(NamedTuple):
@@ -70,7 +73,7 @@ class NormalReports(Ordered):
 
     def log_prob(self, value: jax.Array) -> jax.Array:
         score = (value - self.loc) / self.scale
-        return -(score**2) / 2 - jnp.log(math.sqrt(2 * math.pi) * self.scale * self._kept())
+        return -(score**2) / 2 - randomness.log(math.sqrt(2 * math.pi) * self.scale * self._kept())
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         upper_tail = (1 - jax.random.uniform(key, sample_shape + self.batch_shape)) * self._kept()
@@ -130,8 +133,11 @@ class Dynamics:
         contact = jnp.exp(jnp.minimum(log_contact, _LARGEST_LOG_CONTACT))
         start = flow = flows.Flow(*(None if part is None else part.values[0] for part in state[1:4]))
         rates = jax.tree.map(lambda rate: rate / self.steps_per_day, (contact, params.removal, params.onset))
-        for _ in range(self.steps_per_day):
-            flow = flows.advance(flow, *rates)
+        if self.steps_per_day <= _MOST_UNROLLED:
+            for _ in range(self.steps_per_day):
+                flow = flows.advance(flow, *rates)
+        else:
+            flow = substeps(lambda before, _: flows.advance(before, *rates), flow, self.steps_per_day)
 
         force = contact * (start.susceptible + flow.susceptible) / 2
         numpyro.deterministic("rt", force / params.removal)

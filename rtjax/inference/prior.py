@@ -1,0 +1,83 @@
+"""The engine ``prior``: what a model says before it has seen the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field
+
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.settings import Settings, setting
+from rtjax.errors import InputError, Notice
+from rtjax.inference import parallel
+from rtjax.inference.particle.propagation import sample_all
+from rtjax.inference.particle.statics import without_statics
+from rtjax.inference.particle.trajectories import Trajectories, with_predictions
+from rtjax.statespace import sites
+from rtjax.statespace.drawing import as_typed, settled
+from rtjax.statespace.filter_forms import Subdaily, offers
+from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
+
+_MESSAGE = "These are draws from the prior. They show what the model expects, and are not fitted to the data."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior(Settings):
+    """Draws from the model on the data's dates, ignoring their values: a prior predictive check."""
+
+    draws: Annotated[int, Field(ge=1, le=100_000)] = setting(1000, help="Simulated outbreaks.")
+    parameters: dict[str, float | list[float]] | None = setting(
+        None, help="Values at which to hold static parameters. The others are drawn.", example="{scale=0.7}"
+    )
+
+    def run(self, problem: Problem, run: Run) -> Posterior:
+        if offers(problem.dynamics, Subdaily):
+            raise InputError(
+                "This model is a filter's noise settings, and has no prior to draw from. Use rtjax simulate."
+            )
+        outputs, parameters = draw(problem, self.parameters or {}, self.draws, run.seed)
+        return problem.posterior(
+            outputs,
+            parameters=parameters,
+            evidence="the engine prior does not look at the data",
+            notices=(Notice("prior-only", _MESSAGE),),
+        )
+
+
+def draw(problem: Problem, held: Mapping[str, Any], count: int, seed: int) -> tuple[dict, dict]:
+    """The reported quantities and the data, (1, draw, step, ...); and the parameters, (1, draw, ...)."""
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(True):
+        dynamics, series = jax.tree.map(np.asarray, (problem.dynamics, problem.series))
+        model = without_statics(dynamics, held)
+        drawn = _forward(model, series, rng.integers(2**32, size=2, dtype=np.uint32), np.zeros(count))
+        drawn = jax.tree.map(lambda leaf: np.asarray(leaf)[None], drawn)
+        outputs = with_predictions(drawn, len(problem.days), rng)
+    return outputs, {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
+
+
+@parallel.kernel
+def _forward(model: StateSpaceModel, series: Series, seed: jax.Array, slots: jax.Array) -> Trajectories:
+    count, inputs = len(slots), jax.tree.map(lambda leaf: leaf[0], series.inputs)
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(jax.tree.leaves(series)[0]) + 1)
+
+    def step(state: PyTree, slices: tuple[Series, jax.Array]) -> tuple[PyTree, Any]:
+        now, key = slices
+
+        def see(one: PyTree) -> tuple[dict, dict]:
+            seen = sites.observe(model, None, one, now.inputs, now.observed)
+            return seen.outputs, {name: site.distribution for name, site in seen.sites.items()}
+
+        moved = sample_all(lambda one: model.transition(None, one, now.inputs), key, count, state)
+        outputs, observed = jax.vmap(see)(state := as_typed(moved.value, state))
+        return state, (moved.outputs | outputs, observed)
+
+    first = sample_all(lambda: settled(model, None, model.initial(None), inputs), keys[0], count)
+    by_step = jax.lax.scan(step, first.value, (series, keys[1:]))[1]
+    outputs, observed = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), by_step)
+    scalars = {name: value for name, value in first.sites.items() if value.ndim == 1}
+    return Trajectories(scalars | first.outputs, outputs, observed, jnp.arange(count))

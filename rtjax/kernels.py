@@ -1,0 +1,203 @@
+"""The engines' algorithms as pure functions, for your own loops under ``jit`` and ``vmap``.
+
+Each takes a ``Problem`` from ``rtjax.bind``. A kernel has ``init(key, ...) -> state`` and
+``step(key, state) -> (state, info)``. They compute in JAX's current precision; the engines use float64.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from rtjax.errors import InputError
+from rtjax.inference.gaussian.flat import flat_of
+from rtjax.inference.gaussian.kalman import Score
+from rtjax.inference.mixture import Mixture
+from rtjax.inference.mixture.kernel import Belief
+from rtjax.inference.parallel import is_traced
+from rtjax.inference.particle import Particle, filtering
+from rtjax.inference.particle.statics import as_arrays, at_values, require_allowed
+from rtjax.inference.pmmh import kernel as metropolis
+from rtjax.inference.pmmh.references import Data
+from rtjax.inference.svi import SVI, ascent
+from rtjax.inference.svi.estimator import Form
+from rtjax.inference.svi.start import first_guess
+from rtjax.inference.svi.trajectory import Layout, trajectory
+from rtjax.statespace import generative, sites
+from rtjax.statespace.parameters import unconstrain
+from rtjax.statespace.protocol import Problem, PyTree, Series, pad
+
+__all__ = ["Kernel", "SVIKernel", "mixture_filter", "particle_filter", "pmmh", "program", "svi"]
+
+Parameters = Mapping[str, ArrayLike]
+
+
+class Kernel(NamedTuple):
+    """``init(key, parameters) -> state`` and ``step(key, state) -> (state, info)``."""
+
+    init: Callable[[jax.Array, Parameters], Any]
+    step: Callable[[jax.Array, Any], tuple[Any, Any]]
+
+
+class SVIKernel(NamedTuple):
+    """``init() -> state``, ``step(key, state, rate) -> (state, info)`` and ``sample(key, state) -> sites``."""
+
+    init: Callable[[], ascent.Ascent]
+    step: Callable[..., tuple[ascent.Ascent, ascent.Gradient]]
+    sample: Callable[[jax.Array, ascent.Ascent], dict[str, jax.Array]]
+
+
+class MixtureState(NamedTuple):
+    belief: Belief
+    params: PyTree
+    steps_taken: jax.Array
+    log_likelihood: jax.Array
+
+
+def program(problem: Problem, *, observed: bool = True) -> Callable[[], None]:
+    """The model as one NumPyro program without arguments, for NumPyro's own tools.
+
+    Args:
+        problem: From ``rtjax.bind``. Each site of a step has one value for each of ``problem.days``.
+        observed: Whether the sites of ``observe`` are conditioned on the data. If not, they are drawn.
+    """
+    series = problem.unpadded().series
+    return lambda: generative.program(problem.dynamics, series if observed else Series(series.inputs, {}, {}))
+
+
+def particle_filter(
+    problem: Problem,
+    particles: int = 1000,
+    *,
+    resampling: Literal["systematic", "multinomial"] = "systematic",
+    ess_threshold: float = 0.5,
+) -> Kernel:
+    """The bootstrap particle filter. ``problem.fitted_steps`` steps take it through the data.
+
+    The state has ``state`` (the model's, by particle), ``weights``, ``steps_taken`` and ``log_likelihood``, whose
+    gradient is a consistent estimate of the score. The info has ``sites``, ``outputs`` and ``ancestor_indices``.
+
+    Args:
+        problem: From ``rtjax.bind``. Steps beyond its end have no data, and repeat its last inputs.
+        particles: Their number.
+        resampling: The scheme.
+        ess_threshold: Resample when the effective share of the particles is below this.
+    """
+    kernel = filtering.Filter(problem.dynamics, _open_ended(problem), _method(particles, resampling, ess_threshold))
+    return Kernel(
+        lambda key, parameters: kernel.init(key, _params(problem, parameters))[0],
+        lambda key, state: kernel.step(jax.random.split(key), state),
+    )
+
+
+def pmmh(problem: Problem, particles: int = 1000, *, scale: ArrayLike = 0.1, ess_threshold: float = 0.5) -> Kernel:
+    """Particle marginal Metropolis-Hastings, with a Gaussian random walk. A step is one pass of the filter.
+
+    The state has ``parameters``, ``vector`` (the same, unconstrained and in the order of ``prior``), ``log_likelihood``
+    and ``log_target``. The info has ``accepted`` and ``proposal``.
+
+    Args:
+        problem: From ``rtjax.bind``.
+        particles: In each filter.
+        scale: Of the walk on ``vector``: a standard deviation, one for each element, or a root of the covariance.
+        ess_threshold: Resample when the effective share of the particles is below this.
+    """
+    data = Data(problem.dynamics, problem.series, problem.fitted_steps)
+    chain = metropolis.Chain(data, _method(particles, "systematic", ess_threshold))
+
+    def init(key: jax.Array, parameters: Parameters) -> metropolis.State:
+        _params(problem, parameters)
+        prior = sites.call(problem.dynamics.prior, draw=sites.given(as_arrays(parameters)))
+        return chain.init(key, unconstrain(prior))[0]
+
+    def step(key: jax.Array, state: metropolis.State) -> tuple[metropolis.State, metropolis.Info]:
+        size, root = len(state.vector), jnp.asarray(scale)
+        if root.shape not in ((), (size,), (size, size)):
+            raise InputError(
+                f"scale has the shape {root.shape}. Give a number, {size} numbers or a {size} by {size} matrix."
+            )
+        return chain.step(key, state, root if root.ndim == 2 else root * jnp.eye(size))
+
+    return Kernel(init, step)
+
+
+def svi(problem: Problem, batch: int = 32, *, estimator: Form = "leave-one-out") -> SVIKernel:
+    """Variational inference by the hybrid gradient: pathwise for continuous sites, the score function for counts.
+
+    The state has ``gaussian.mean`` and ``gaussian.root``, over the unconstrained sites of ``prior`` and ``initial`` and
+    then each step's noise. The info has the ``bound``, and its gradients ``shift`` and ``stretch``. ``step`` takes the
+    learning ``rate``, in posterior standard deviations: lower it as the bound levels off. ``sample`` gives one draw of
+    the parameters and the reported quantities. The first Gaussian is found now, by Newton's method.
+
+    Args:
+        problem: From ``rtjax.bind``.
+        batch: Runs of the model in each step.
+        estimator: The gradient's form: ``leave-one-out``, or the noisier ``paper``.
+    """
+    settings = SVI(batch=batch, estimator=estimator)
+    model, series = problem.dynamics, jax.tree.map(jnp.asarray, problem.series)
+    layout = Layout.of(model, series)
+    first = first_guess(layout, model, series, layout.checked_size(len(jax.tree.leaves(series.mask)[0])))
+
+    def step(key: jax.Array, state: ascent.Ascent, rate: ArrayLike = 0.1) -> tuple[ascent.Ascent, ascent.Gradient]:
+        slope = ascent.gradient(layout, settings.estimator, settings.batch, model, series, state.gaussian, key)
+        return ascent.step(state, slope, jnp.asarray(rate))
+
+    def sample(key: jax.Array, state: ascent.Ascent) -> dict[str, jax.Array]:
+        (mean, root), (for_vector, for_counts) = state.gaussian, jax.random.split(key)
+        path = trajectory(layout, model, series, mean + root @ jax.random.normal(for_vector, mean.shape), for_counts)
+        return path.parameters | path.outputs
+
+    return SVIKernel(lambda: ascent.init(first), step, sample)
+
+
+def mixture_filter(
+    problem: Problem, components: int = 20, *, moments: Literal["exact", "linearised", "unscented"] | None = None
+) -> Kernel:
+    """A few Gaussians for each regime of a switching model; without switches, a Kalman filter. It ignores its keys.
+
+    The state has ``steps_taken``, ``log_likelihood`` and ``belief``. That has ``log_weight`` (component, regime), and
+    the ``mean`` and ``covariance`` of the state's floats and then the deterministic sites of ``transition``. The info
+    has the step's ``log_likelihood``, and its ``surprise``: the mean squared innovation, in standard deviations.
+
+    Args:
+        problem: From ``rtjax.bind``. Steps beyond its end have no data, and repeat its last inputs.
+        components: Gaussians kept for each regime.
+        moments: How a Gaussian takes a step, as for the engine ``mixture``.
+    """
+    model, series = problem.dynamics, _open_ended(problem)
+    flat = flat_of(model, jax.tree.map(lambda leaf: leaf[0], series))
+    system = jax.tree.map(jnp.asarray, Mixture(components=components, moments=moments).system(flat, problem)[0])
+
+    def init(key: jax.Array, parameters: Parameters) -> MixtureState:
+        params = _params(problem, parameters)
+        return MixtureState(system.start(model, params), params, jnp.int32(0), jnp.zeros(()))
+
+    def step(key: jax.Array, state: MixtureState) -> tuple[MixtureState, Score]:
+        now = jax.tree.map(lambda leaf: leaf[state.steps_taken], series)
+        belief, details = system.step(model, state.params, state.belief, now)
+        gain = jnp.where(filtering.has_data(now), details.score.log_likelihood, 0.0)
+        return MixtureState(belief, state.params, state.steps_taken + 1, state.log_likelihood + gain), details.score
+
+    return Kernel(init, step)
+
+
+def _method(particles: int, resampling: Any, ess_threshold: float) -> filtering.Method:
+    checked = Particle(particles=particles, resampling=resampling, ess_threshold=ess_threshold)
+    return filtering.Method(checked.particles, checked.resampling, checked.ess_threshold)
+
+
+def _open_ended(problem: Problem) -> Series:
+    """With a last step that has no data, which any later index reads too."""
+    series = problem.unpadded().series
+    return jax.tree.map(jnp.asarray, pad(jax.tree.map(np.asarray, series), len(problem.days) + 1))
+
+
+def _params(problem: Problem, parameters: Parameters) -> PyTree:
+    params, allowed = at_values(problem.dynamics, as_arrays(parameters))
+    if not is_traced(allowed):
+        require_allowed(allowed, parameters)
+    return params

@@ -1,0 +1,97 @@
+"""What a user's model is told of each step, and the checks that its covariates line up with the data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtjax.data.observations import Observations
+from rtjax.errors import InputError, Notice
+from rtjax.statespace.lookups import Lookup
+
+_BY_DATE = (
+    'Put the values in a column of the data, list it in the model as covariates = ("NAME",), and read day.covariates'
+)
+
+
+class Day(NamedTuple):
+    """The ``inputs`` of a user's model. A step is a day, unless the data or the model's ``time_unit`` say otherwise."""
+
+    index: Any
+    """0 on the first step of the data that are fitted."""
+    weekday: Any
+    """0 for Monday to 6 for Sunday."""
+    starts_row: Any
+    """True on the first step that a row covers: the one on which to empty a running sum."""
+    time: Any = None
+    """At the end of the step, as the data count time. For dates, it is in days since 1970."""
+    dt: Any = None
+    """The length of the step, in the same unit."""
+    covariates: Any = None
+    """By name: the step's value of each of the model's ``covariates`` and ``group_covariates``."""
+
+
+def covariate(observations: Observations, name: str, groups: tuple[str, ...], days: np.ndarray) -> np.ndarray:
+    """Its value on each of ``days``: (step,), or with ``groups`` (step, group). A row's holds for all of its steps."""
+    table, calendar = observations.covariates, observations.calendar
+    if table is None or name not in table:
+        raise InputError(f"{observations.source} was read without the covariate {name!r}. Give the file itself.")
+    rows = table[table[name].notna()]
+    if not groups and "group" in rows:
+        spread = rows.groupby("day")[name].agg(np.ptp)
+        if spread.any():
+            raise InputError(
+                f"The covariate {name!r} differs between the groups on {calendar.labels(spread.index[spread > 0])}. "
+                "List it in the model's group_covariates, and it comes as a vector."
+            )
+        rows = rows.drop_duplicates("day")
+    columns = []
+    for group in groups or (None,):
+        own = rows if group is None else rows[rows["group"] == group]
+        ends, spans, values = (np.append(own[c], 0) for c in ("day", f"{name}_span", name))
+        at = np.searchsorted(ends[:-1], days)
+        if len(absent := days[(at == len(own)) | (days <= ends[at] - spans[at])]):
+            raise _uncovered(observations, name if group is None else f"{name} of {group}", absent)
+        columns.append(values[at].astype(float))
+    return np.stack(columns, axis=1) if groups else columns[0]
+
+
+def _uncovered(observations: Observations, name: str, absent: np.ndarray) -> InputError:
+    calendar, last = observations.calendar, observations.last_day
+    if absent[0] <= last:
+        return InputError(
+            f"{observations.source} has no {name} for {calendar.labels(absent[absent <= last])}. The model needs it on "
+            "every step. Fill it in, or fit a shorter period with --start and --end."
+        )
+    return InputError(
+        f"The forecast needs {name} for {calendar.labels(absent)}, which {observations.source} does not have. Add rows "
+        f"with {name} and no observations, or use --horizon {absent[0] - last - 1} (in Python, horizon=)."
+    )
+
+
+def check_index(
+    find: Callable[[np.ndarray], list[Lookup]], observations: Observations, days: np.ndarray, skipped: int
+) -> tuple[Notice, ...]:
+    """For a model that reads ``day.index``. ``skipped`` steps of the file come before the first of ``days``."""
+    calendar, steps = observations.calendar, len(days)
+    fitted = int(np.sum(days <= observations.last_day))
+    moved = f"day.index is 0 on {calendar.label(days[0])}, which is {skipped} steps into {observations.source}"
+    for length, constant, last, used in find(np.append(np.arange(steps), np.arange(fitted) + skipped)):
+        (here, from_file), read = np.split(last, [steps]), used[:steps]
+        may_be_the_files = constant and np.any(from_file != here[:fitted]) and from_file.max() < length
+        if may_be_the_files and not here.max() == length - 1 > from_file.max():
+            raise InputError(
+                f"{moved}, so the model's array of {length} values may be read at the wrong dates. {_BY_DATE}: that "
+                "goes by date. Or cut the data and the array to begin on the same date, and leave out --start."
+            )
+        if len(beyond := np.flatnonzero((here >= length) & read)):
+            shorter = f"use --horizon {beyond[0] - fitted}" if beyond[0] >= fitted else "fit fewer steps"
+            raise InputError(
+                f"The model looks up day.index in an array of {length} values, which has none for "
+                f"{calendar.labels(days[beyond])}. The data take {fitted} steps and the forecast {steps - fitted}. "
+                f"Lengthen the array, or {shorter}. {_BY_DATE} to have it lined up by date."
+            )
+    if not skipped:
+        return ()
+    message = f"{moved}. If the model counts from the file's first date, it is wrong by that much: use day.time."
+    return (Notice("index-shifted", message),)
