@@ -17,7 +17,7 @@ from rtjax import InferenceError, InputError
 from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls
 from rtjax.inference.particle import Method
-from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, references, start
+from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, evidence, references, start
 from rtjax.inference.pmmh.mixture import Mixture
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
@@ -76,6 +76,27 @@ def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(gu
         )
         positions = chains.at(moves, -1)
     assert agrees(moves.position.vector, 0, 1)
+
+
+@pytest.mark.parametrize("most", [2000, 100_000])
+def test_chains_that_mostly_walk_reach_the_target_for_the_evidence_or_say_so(most):
+    """The target is a standard normal density times e^3, and its likelihood estimate is unbiased."""
+
+    class Noisy:
+        batch, references = 16, None
+
+        def one_batch(self, vectors, seeds):
+            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) - 0.5
+            return estimator.Estimates(3 + stats.norm.logpdf(vectors[:, 0]) + noise, None, None)
+
+        all = one_batch
+
+    poor = Mixture(np.ones(1), np.array([[0.0]]), np.array([[[20.0]]]), np.array([4.0]))
+    positions = chains.Position(np.zeros((2, 1)), np.zeros((2, 2), np.uint32), np.zeros(2))
+    moves = chains.advance(Noisy(), chains.Proposals(poor, 1, True), positions, [0])
+    found = evidence.assess(evidence.log_weights(Noisy(), poor, moves, most, np.random.default_rng(0)), "")
+    assert abs(found.evidence.log - 3) < 3.5 * found.evidence.se
+    assert (found.evidence.se <= 0.1) == (most > 2000) == (not found.notices)
 
 
 def test_a_discrete_model_without_parameters_matches_forward_backward():

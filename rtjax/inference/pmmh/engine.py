@@ -12,7 +12,7 @@ from rtjax.core.settings import to_plain
 from rtjax.errors import Notice
 from rtjax.inference import convergence
 from rtjax.inference.particle.filtering import Method
-from rtjax.inference.pmmh import chains, results
+from rtjax.inference.pmmh import chains, evidence, results
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.checkpoints import Checkpoint, State
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
@@ -22,9 +22,8 @@ from rtjax.inference.pmmh.start import draws_counts, find_start
 from rtjax.statespace.protocol import Problem
 
 # Each stage has random numbers of its own, so a resumed run needs no generator's state.
-_START, _MOVE, _ADAPT, _FINISH = range(4)
+_START, _MOVE, _ADAPT, _FINISH, _EVIDENCE = range(5)
 _WARMUP_OF_COUNTS = 3  # the posterior of a count model is often a long thin ridge, which takes time to map
-_EVIDENCE_SE = 0.1
 _AT_LIMIT = "Raise engine.max_iterations, engine.warmup or engine.particles."
 _MORE = "Raise engine.ess and engine.draws."
 
@@ -53,6 +52,7 @@ class PMMH(PMMHSettings):
                 least = min(posterior.diagnostics[name] for name in ("ess_bulk", "ess_tail"))
                 if least >= min(self._wanted / 2, 200):
                     break
+            posterior = self._with_evidence(posterior, problem, estimator, sampled, run)
         if cut_short and not {"not-converged", "few-draws"} & {notice.code for notice in posterior.notices}:
             message = (
                 "The chains reached max_iterations before all their targets, with an effective sample size of "
@@ -60,6 +60,16 @@ class PMMH(PMMHSettings):
             )
             return posterior.noting(Notice("few-draws", message))
         return posterior
+
+    def _with_evidence(
+        self, posterior: Posterior, problem: Problem, estimator: Estimator, state: State, run: Run
+    ) -> Posterior:
+        assert state.moves is not None
+        rng, most = np.random.default_rng([run.seed, _EVIDENCE]), self.chains * self.max_iterations
+        logs = evidence.log_weights(estimator, state.proposals.mixture, state.moves, most, rng)
+        found = evidence.assess(logs, problem.digest())
+        posterior = replace(posterior, evidence=found.evidence, diagnostics=posterior.diagnostics | found.diagnostics)
+        return posterior.noting(*found.notices)
 
     @property
     def _wanted(self) -> float:
@@ -120,7 +130,6 @@ class PMMH(PMMHSettings):
             and found["ess_tail"] >= min(0.7 * self._wanted, 400)
             and found["rhat"] < 1.02
             and found.get("multivariate_psrf", 1.0) < 1.03
-            and (state.proposals.mostly_walk or results.importance(state.moves)[1] <= _EVIDENCE_SE)
         )
 
 

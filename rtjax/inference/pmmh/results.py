@@ -1,12 +1,12 @@
-"""From finished chains to a ``Posterior``: a trajectory for each kept draw, the checks, and the evidence."""
+"""From finished chains to a ``Posterior``: a trajectory for each kept draw, and the checks."""
 
 import jax
 import numpy as np
 
 from rtjax.contracts.components import Progress
-from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import arviz_calls, convergence, weights
+from rtjax.inference import convergence
 from rtjax.inference.particle.trajectories import with_predictions
 from rtjax.inference.pmmh import chains
 from rtjax.inference.pmmh.checkpoints import State
@@ -15,25 +15,12 @@ from rtjax.statespace.pointwise import scored
 from rtjax.statespace.protocol import Problem
 
 _BLOCK = 256
-_FEWEST_EFFECTIVE = 20
 _LARGEST_SD = 2.0
 
 
 def kept(moves: chains.Moves, draws: int) -> np.ndarray:
     """Evenly spaced iterations, ending with the last."""
     return np.arange(1, draws + 1) * moves.accepted.shape[1] // draws - 1
-
-
-def importance(moves: chains.Moves) -> tuple[float, float, float]:
-    """The log evidence, its standard error, and the effective number of proposals that they rest on.
-
-    The fresh proposals are independent draws from one mixture, and each weight is unbiased for the evidence.
-    """
-    logs = moves.log_weight[~moves.walked]
-    if not np.isfinite(logs).any():
-        return -np.inf, np.inf, 0.0
-    log, variance = weights.log_mean(logs)
-    return log, variance**0.5, weights.effective(logs)
 
 
 def posterior(
@@ -62,8 +49,8 @@ def posterior(
     others = [held.tag, *(values[:, :, watched].astype(float) for values in drawn.outputs.values())]
     public = {name: values for name, values in drawn.parameters.items() if not name.startswith("_")}
     checks = convergence.assess(public, others, advice)
-    evidence, figures, doubts = _evidence(problem, moves)
-    figures |= {
+    doubts: tuple[Notice, ...] = ()
+    figures = {
         "filter": "bootstrap" if state.references is None else "guided",
         "particles": state.particles,
         "log_likelihood_sd": float(np.sqrt(min(state.variance, 1e4))),
@@ -84,21 +71,4 @@ def posterior(
         tables={"convergence": checks.table} if len(checks.table) else {},
         diagnostics=checks.diagnostics | figures,
         notices=checks.notices + doubts,
-        evidence=evidence,
     )
-
-
-def _evidence(problem: Problem, moves: chains.Moves) -> tuple[Evidence | str, dict, tuple[Notice, ...]]:
-    log_evidence, se, effective = importance(moves)
-    if effective < _FEWEST_EFFECTIVE:
-        return "too few proposals carry weight to estimate it; raise engine.warmup or engine.particles", {}, ()
-    pareto_k = arviz_calls.psis(moves.log_weight[~moves.walked])[1]
-    figures = {"evidence_ess": float(effective), "evidence_pareto_k": float(min(pareto_k, 99.0))}
-    doubts: tuple[Notice, ...] = ()
-    if pareto_k > 0.7 and effective < 0.2 * np.sum(~moves.walked):
-        message = (
-            f"A few proposals carry much of the evidence (Pareto k {pareto_k:.2f}), so its error may be larger than "
-            "stated. Before comparing models, raise engine.warmup or engine.particles."
-        )
-        doubts = (Notice("evidence-imprecise", message),)
-    return Evidence(log_evidence, se, problem.digest()), figures, doubts
