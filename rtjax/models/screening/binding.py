@@ -20,7 +20,7 @@ SEED_DAYS = 28
 """Before that, infections were constant for this long."""
 
 _PAST_DAYS = 180  # and any others are spread evenly over this many days before the seeds
-_LEAST_PAST = 0.01
+_USUAL_PAST = 0.1  # with the prior's sd, 90% of the prior lies between 0.4% and 75%
 _FORGOTTEN = 2e-3
 
 
@@ -65,7 +65,7 @@ def bind(settings: ScreeningSettings, observations: Observations, horizon: int) 
         imports=settings.mean_imports,
         population=settings.population or 1e10,
         seeded=(np.arange(memory) < SEED_DAYS).astype(float),
-        past_infected=(settings.past_infected or _first_share(settings, rows, past)) if remembers else None,
+        past_infected=(settings.past_infected or _USUAL_PAST) if remembers else None,
         positive=np.append(positive[:memory], positive[-1]),
         false_positive=1 - settings.specificity,
         uniform=settings.design == "uniform",
@@ -80,19 +80,6 @@ def bind(settings: ScreeningSettings, observations: Observations, horizon: int) 
     return Bound(
         settings, observations, dynamics, pad(series, len(days) + -len(days) % 32), days, rows, design.gaps, lag
     )
-
-
-def _first_share(settings: ScreeningSettings, rows: Rows, past: np.ndarray) -> float:
-    """The share infected long ago that would explain the first seven rows, and at least 1%.
-
-    From a lower start, the search can settle on a wave just before the data as the cause of a standing seroprevalence.
-    """
-    first = np.flatnonzero(np.isfinite(rows.positive))[:7]
-    if settings.design == "uniform" or settings.population is None:
-        return _LEAST_PAST
-    true = rows.positive[first].sum() - (1 - settings.specificity) * rows.tested[first].sum()
-    if_all = settings.population * past[first] @ rows.tested[first]
-    return float(np.clip(true / if_all, _LEAST_PAST, 0.95)) if if_all > 0.1 * rows.tested[first].sum() else _LEAST_PAST
 
 
 def _memory(curves: np.ndarray, least: int, steps: int) -> int:

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from rtjax.models import branching
 from rtjax.models.counts import Binomial
 from rtjax.models.screening.process import Process
-from rtjax.statespace.protocol import EFFECT, History
+from rtjax.statespace.protocol import EFFECT, SEARCH, History
 
 AMPLITUDE_SD = 0.3
 SEED_SD = 2.0
@@ -75,8 +75,9 @@ class Dynamics:
         seed, past = numpyro.sample("seed_infections", seeds, infer=EFFECT), 0.0
         if self.past_infected is not None:
             # Not an effect: it trades off against the first infections along a curve, which no Gaussian follows.
+            # And a wave just before the data is a second peak that could explain a standing seroprevalence.
             odds = dist.Normal(jax.scipy.special.logit(self.past_infected), PAST_SD)
-            share = jax.nn.sigmoid(numpyro.sample("_past_log_odds", odds))
+            share = jax.nn.sigmoid(numpyro.sample("_past_log_odds", odds, infer=SEARCH))
             past = self.population * numpyro.deterministic("past_infected", share)
         return Parameters(amplitude, imports, seed, past)
 

@@ -57,7 +57,7 @@ class ScreeningSettings(Settings):
     )
     past_infected: Annotated[float, Field(gt=0, lt=1)] | None = setting(
         None,
-        help="Prior median of the share infected over 8 weeks before the data; by default, from the first tests.",
+        help="Prior median of the share infected over 8 weeks before the data; 0.1 by default.",
         example="0.3",
     )
     imports: Positive | None = setting(
