@@ -53,7 +53,7 @@ def test_outputs_agree_with_each_other(fit):
     np.testing.assert_allclose(left[:, :, 7] - left[:, :, 13], infections[:, :, 8:14].sum(axis=2))
     np.testing.assert_allclose(series["intensity"].mean(axis=(0, 1, 2)), infections.mean(axis=(0, 1, 2)), rtol=0.02)
     risk = series["weight"][..., :2] * left[..., :2] / MODEL.population.values
-    np.testing.assert_allclose(series["rt"][..., 1], risk @ contacts[:, 1], rtol=0.01)
+    np.testing.assert_allclose(series["rt"][..., 1], risk @ contacts[1], rtol=0.01)
     growth = series["growth_rate"][0, 0]
     discount = np.exp(-growth[:, 2:] * np.arange(len(pmf := MODEL.generation_time.pmf(first_day=1))))
     np.testing.assert_allclose(1 / (discount @ pmf), series["rt"][0, 0, :, 2], rtol=1e-3)

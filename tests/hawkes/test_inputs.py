@@ -114,7 +114,7 @@ def test_values_need_labels_and_numbers(given):
 def test_coarsening_averages_over_participants_and_sums_over_contacts():
     found = bound(groups=["60+", "0-59"], seroprevalence="0-9:0.2,10+:0.6", immune_escape=0.1)
     assert found.structure.groups == ("60+", "0-59")
-    np.testing.assert_allclose(found.structure.contacts, [[2.5, 3.5], [(1 + 3 * 2) / 4, (7 + 3 * 7) / 4]])
+    np.testing.assert_allclose(found.structure.contacts.T, [[2.5, 3.5], [(1 + 3 * 2) / 4, (7 + 3 * 7) / 4]])
     np.testing.assert_allclose(found.structure.susceptibles, [10_000, 9000 + 15_000])
     np.testing.assert_array_equal(found.weeks.cases[:, 0], found.weeks.cases[:, 1])  # 3 = 1 + 2
 
@@ -122,14 +122,15 @@ def test_coarsening_averages_over_participants_and_sums_over_contacts():
 def test_a_band_is_split_by_population():
     model = Hawkes(**BASE | {"contacts": "0-59:8,2/60+:4,3"})
     found = structure(model, MATRIX.labels)
-    np.testing.assert_allclose(found.contacts, [[2, 6, 2], [2, 6, 2], [1, 3, 3]])
+    np.testing.assert_allclose(found.contacts.T, [[2, 6, 2], [2, 6, 2], [1, 3, 3]])
     assert found.notices[-1].code == "contacts-split"
 
 
 def test_orientation_is_applied_stated_and_checked():
     right, wrong = bound(), bound(contact_rows="contact")
-    np.testing.assert_allclose(wrong.dynamics.contacts, np.transpose(MATRIX.rows))
-    np.testing.assert_allclose(bound(contacts_of="infector").dynamics.contacts, np.transpose(MATRIX.rows))
+    np.testing.assert_allclose(right.dynamics.contacts, np.transpose(MATRIX.rows))
+    np.testing.assert_allclose(wrong.dynamics.contacts, MATRIX.rows)
+    np.testing.assert_allclose(bound(contacts_of="infected").dynamics.contacts, MATRIX.rows)
     assert "a person in 0-9 has 1 contacts in 60+" in right.notices[0].message
     assert (right.notices[0].level, wrong.notices[0].code) == ("note", "contacts-transposed")
 
@@ -140,7 +141,7 @@ def test_the_papers_matrix_follows_from_the_survey(shared):
     people = rtjax.datasets.load("uk-population", folder, where={"area": "Leicester"})
     found = structure(Hawkes(**BASE | {"contacts": survey, "population": people}), groups)
     paper = [[5.82, 1.93, 1.05, 0.24], [2.75, 1.6, 1, 0.36], [1.54, 1.09, 1.27, 0.43], [0.6, 0.71, 0.76, 0.87]]
-    np.testing.assert_allclose(found.contacts, paper, atol=0.0051)
+    np.testing.assert_allclose(found.contacts.T, paper, atol=0.0051)
 
 
 @pytest.mark.parametrize(

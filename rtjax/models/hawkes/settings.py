@@ -42,7 +42,7 @@ class HawkesSettings(Settings):
         "participant", help="Whom a row of contacts is about: the person who has the contacts, or the people met."
     )
     contacts_of: Literal["infected", "infector"] = setting(
-        "infected", help="Whose number of contacts sets the rate of infection. The paper uses the infected person's."
+        "infector", help="Whose number of contacts sets the rate of infection. The paper uses the infected person's."
     )
     groups: tuple[Label, ...] = setting(
         (), help="The groups to model, into which finer bands are summed. By default, the data's.", example="0-59,60+"
