@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from rtjax.core.host_random import poisson
 
 
-def predict(distribution: dist.Distribution, rng: np.random.Generator) -> np.ndarray:
-    """One draw for each element of the parameters, which ``scan`` and ``vmap`` have stacked along leading axes.
+def predict(distribution: dist.Distribution, rng: np.random.Generator, axes: int = 3) -> np.ndarray:
+    """One draw for each element of the parameters, which ``scan`` and ``vmap`` have stacked along leading ``axes``.
 
     Stacking leaves ``batch_shape`` as it was, so the shape is taken from the parameters.
     """
@@ -27,13 +27,13 @@ def predict(distribution: dist.Distribution, rng: np.random.Generator) -> np.nda
         return rng.binomial(trials, np.clip(np.nan_to_num(np.asarray(distribution.probs, float)), 0, 1)).astype(float)
     if isinstance(distribution, dist.Normal):
         return rng.normal(np.asarray(distribution.loc), np.asarray(distribution.scale))
-    return _by_jax(distribution, rng)
+    return _by_jax(distribution, rng, axes)
 
 
-def _by_jax(distribution: dist.Distribution, rng: np.random.Generator) -> np.ndarray:
+def _by_jax(distribution: dist.Distribution, rng: np.random.Generator, axes: int) -> np.ndarray:
     leaves = jax.tree.leaves(distribution)
     stacked = min(np.ndim(leaf) for leaf in leaves)
-    leading = np.shape(leaves[0])[: min(stacked, 3)]
+    leading = np.shape(leaves[0])[: min(stacked, axes)]
 
     def sample(one: dist.Distribution, key: jax.Array) -> jax.Array:
         return one.sample(key)

@@ -123,7 +123,7 @@ class _Sampler:
             donors = np.take_along_axis(donors, rng.integers(allowed.sum(axis=0), size=allowed.shape), axis=0)
             chosen = np.where(allowed, np.arange(count)[:, None], donors)
             outputs, data = jax.tree.map(lambda leaf: leaf[chosen, np.arange(len(self.days))], (outputs, data))
-        return outputs | {name: predict(distribution, rng) for name, distribution in data.items()}, data
+        return outputs | {name: predict(distribution, rng, axes=2) for name, distribution in data.items()}, data
 
     def _require(self, sound: np.ndarray, what: str) -> None:
         if not sound.all():
