@@ -27,6 +27,8 @@ def from_normal(name: str, distribution: dist.Distribution, noise: jax.Array) ->
             return distribution.icdf(ndtr(noise))
         except (NotImplementedError, ImportError):
             pass
+    if name.startswith("_substeps_"):
+        raise InputError("This engine needs smooth noise, which the model's substeps lack. Use the engine pmmh.")
     raise InputError(
         f"This engine cannot write the site {name!r} ({type(distribution).__name__}) as a smooth function of Gaussian "
         "noise. Use a Normal or LogNormal there, or the engine pmmh."

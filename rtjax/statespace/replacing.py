@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InputError, suggest
 from rtjax.statespace import sites
 from rtjax.statespace.priors import Prior
@@ -98,7 +99,12 @@ def with_priors(problem: Problem, priors: Mapping[str, Replacement]) -> Problem:
                 )
                 raise InputError(f"priors: {name!r} {why}. {suggest(name, [n for n in known if n[0] != '_'])}")
             _check(name, known[name].distribution, new)
-    return replace(problem, dynamics=WithPriors(problem.dynamics, dict(priors)))
+
+    def finish(posterior: Posterior) -> Posterior:
+        """The model must be told, as some of what it reports may assume its own priors."""
+        return problem.finish(replace(posterior, diagnostics=posterior.diagnostics | {"replaced_priors": list(priors)}))
+
+    return replace(problem, dynamics=WithPriors(problem.dynamics, dict(priors)), finish=finish)
 
 
 def _check(name: str, old: dist.Distribution, new: Replacement) -> None:

@@ -66,6 +66,7 @@ def test_extreme_arguments_stay_in_range():
     np.testing.assert_array_equal(odd, [np.nan, np.nan, 0, 0, 5, 5])
 
 
+@pytest.mark.heavy
 def test_float32_is_right_to_its_own_rounding():
     rng = np.random.default_rng(1)
     n, p, u = np.floor(10 ** rng.uniform(0, 6, 5000)), *rng.random((2, 5000), np.float32)

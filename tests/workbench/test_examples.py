@@ -46,6 +46,7 @@ def test_consett_has_the_published_likelihood(shared):
     assert mean == pytest.approx(PUBLISHED, abs=3.5 * np.hypot(se, PUBLISHED_SE)) and se < 0.1
 
 
+@pytest.mark.heavy
 def test_ricker_has_the_likelihood_of_a_numpy_filter(shared):
     data, rng, at = (
         pd.read_csv(shared / "data/pomp/ricker.csv"),
@@ -66,6 +67,7 @@ def test_ricker_has_the_likelihood_of_a_numpy_filter(shared):
     assert ours == pytest.approx(theirs, abs=4 * np.hypot(se, their_se))
 
 
+@pytest.mark.heavy
 def test_the_boarding_school_has_the_likelihood_of_a_numpy_filter(shared):
     data, rng = pd.read_csv(shared / "data/pomp/bsflu.csv"), np.random.default_rng(0)
     rates = {"contact": 3.0, "to_bed": 1.0, "unnoticed": 0.1, "out_of_bed": 0.5, "to_class": 0.6}
@@ -106,6 +108,7 @@ class Diffusing(Level):
         return numpyro.deterministic("level", substeps(short, params[0] * level, 4))
 
 
+@pytest.mark.heavy
 def test_a_gaussian_engine_follows_substeps_exactly():
     fit = rtjax.fit(DATA, Diffusing(), engine="ekf", priors=TRUE, horizon=0)
     assert fit.diagnostics["approximate_log_evidence"] == pytest.approx(float(kalman(TRUE)), rel=1e-5)

@@ -163,6 +163,7 @@ def test_a_search_that_is_cut_short_says_so():
     assert not rtjax.maximum_likelihood(data, Level(), starts=4, iterations=1, particles=500).reliable
 
 
+@pytest.mark.heavy
 def test_the_kernels_work_under_jit_and_vmap(float64):
     problem, keys = rtjax.bind(DATA, Level()), jax.random.split(jax.random.key(0), 16)
     exact = float(kalman(TRUE))
@@ -189,6 +190,7 @@ def test_the_kernels_work_under_jit_and_vmap(float64):
         assert means.mean() == pytest.approx(np.sum(weights * grid), abs=4 * stats.sem(means))
 
 
+@pytest.mark.heavy
 def test_the_svi_kernel_and_the_program_have_the_exact_gaussian_answers(float64):
     problem = rtjax.bind(DATA[:8], Level(), priors=TRUE)
     exact, keys = float(kalman(TRUE, DATA["y"][:8].to_numpy())), jax.random.split(jax.random.key(0), 200)

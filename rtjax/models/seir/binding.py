@@ -71,10 +71,11 @@ def _check_total(settings: CompartmentSettings, counts: Counts, source: str) -> 
         )
 
 
-def _assumed(settings: CompartmentSettings, latent_period: Prior | None) -> tuple[Notice, ...]:
+def _assumed(settings: CompartmentSettings, latent_period: Prior | None, posterior: Posterior) -> tuple[Notice, ...]:
     defaults = {"infectious_period": COVID_INFECTIOUS_PERIOD, "latent_period": COVID_LATENT_PERIOD}
     given = {"infectious_period": settings.infectious_period, "latent_period": latent_period}
     names = [name for name, prior in given.items() if prior == Prior.of(defaults[name])]
+    names = [name for name in names if name not in posterior.diagnostics.get("replaced_priors", ())]
     message = f"Rt rests on COVID-19's prior for {' and '.join(names)}. For another disease, set your own."
     return (Notice("assumed-periods", message, "note"),) if names else ()
 
@@ -102,7 +103,12 @@ def _finish(layout: _Layout, posterior: Posterior) -> Posterior:
     return replace(
         posterior,
         series=posterior.series | {"cases": np.where(shown, np.round(posterior.series["cases"]), np.nan)},
-        notices=(*cleaning, *_assumed(settings, latent_period), *_too_fast(layout, posterior), *posterior.notices),
+        notices=(
+            *cleaning,
+            *_assumed(settings, latent_period, posterior),
+            *_too_fast(layout, posterior),
+            *posterior.notices,
+        ),
         tables=posterior.tables | tables,
         partial_from=int(counts.day[-1] + 1 - np.ceil(latent * np.log(2) - 0.5)),
     )
