@@ -21,6 +21,7 @@ def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None) 
         "index.html",
         rows=shown,
         series=len({row["series"] for row in rows}),
+        has_rt=any("rt" in row for row in rows),
         several_runs=comparison is not None,
         runs=list(dict.fromkeys(row["run"] for row in rows)),
         troubled=[row for row in shown if row["status"] != "ok"],

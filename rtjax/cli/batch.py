@@ -57,7 +57,8 @@ def command(
             name: status[name].map("{:.2f}".format, na_action="ignore") for name in ("rt", "lower_90", "upper_90")
         }
         written["P(Rt > 1)"] = status["probability_above_1"].map(percent, na_action="ignore")
-        show_table(status[[*names, "status", "date"]].assign(**written))
+        about_rt = {"date": status["date"]} | written if status["rt"].notna().any() else {}
+        show_table(status[[*names, "status"]].assign(**about_rt))
         say()
     steps = [step if len(result.steps) == 1 else f"{step} in {n} fits" for step, n in result.steps.most_common()]
     say(f"Time step of the data: {'; '.join(steps)}.")

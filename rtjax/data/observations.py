@@ -247,7 +247,7 @@ class Observations:
     def step(self) -> str:
         """The time that a row covers, in words: ``1 day``, or ``1 day for cases, 1 week for deaths``."""
         spans = {role: self.table.loc[self.table[role].notna(), f"{role}_span"] for role in self.roles}
-        steps = {role: _step(span.to_numpy()) for role, span in spans.items() if len(span)}
+        steps = {role: _step(span.to_numpy(), self.calendar) for role, span in spans.items() if len(span)}
         if len(set(steps.values())) == 1:
             return next(iter(steps.values()))
         return ", ".join(f"{step} for {role}" for role, step in steps.items())
@@ -272,8 +272,13 @@ def natural_order(label: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda match: match[0].zfill(12), label), label
 
 
-def _step(span: np.ndarray) -> str:
+def _step(span: np.ndarray, calendar: Calendar) -> str:
     shortest, longest = int(span.min()), int(span.max())
+    if not calendar.counts_days:
+        unit = "day" if calendar.dated and calendar.unit == "step" else calendar.unit.replace("time", "time unit")
+        length = 1 if calendar.dated and unit != "day" else calendar.length
+        lengths = [f"{steps * length:.6g}" for steps in (shortest, longest)]
+        return f"{' to '.join(dict.fromkeys(lengths))} {unit}{'s' * (lengths[-1] != '1')}"
     if 28 <= shortest < longest <= 31:
         return "1 month"
     if shortest < longest:

@@ -81,7 +81,7 @@ class Backtest:
 
     @property
     def _unit(self) -> str:
-        return "weeks" if self.scores["target"].iloc[0].startswith("wk") else "days"
+        return {"wk": "weeks", "day": "days"}.get(self.scores["target"].iloc[0].split()[0], "steps")
 
     def _figure(self, kind: str, new_figure: Any) -> "Figure":
         from rtjax.evaluation import backtest_plots

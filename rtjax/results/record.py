@@ -77,6 +77,11 @@ class Record:
         """Whether the draws ignore the data."""
         return (self.settings["engine"] or {}).get("name") == "prior"
 
+    @property
+    def has_rt(self) -> bool:
+        """A user's own model need not have one."""
+        return "rt" in self.posterior.series or "rt" in self.posterior.exact
+
     def is_data(self, variable: str) -> bool:
         """Whether a variable's draws are predictions of a column of the data."""
         return variable in VALUE_ROLES or variable in self.observations.roles

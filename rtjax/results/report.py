@@ -40,7 +40,7 @@ def figure_and_report(record: Record, truth: pd.DataFrame | None = None) -> tupl
         kinds=set(record.estimates["kind"]),
         recent=_recent_rt(record),
         forecasts={
-            title(name): _by_date(_overall(forecasts, name))
+            title(name): _by_date(_overall(forecasts, name), record.calendar.unit)
             for name in forecasts.loc[forecasts["group"] == ALL, "variable"].unique()
         },
         parameters=as_table(record.parameters[["parameter", "median", "lower_90", "upper_90", "mean", "sd"]]),
@@ -65,16 +65,17 @@ def _headline(record: Record) -> dict[str, Any]:
 
 
 def _verdict(record: Record) -> str:
-    """The one sentence to take away. An unreliable fit has none."""
+    """The one sentence to take away. An unreliable fit has none, nor have draws from the prior."""
     overall = record.latest[record.latest["group"] == ALL]
-    if overall.empty or not record.reliable:
+    if overall.empty or not record.reliable or record.is_prior:
         return ""
     row = overall.iloc[0]
+    date = date_label(row["date"], record.calendar.unit)
     spread = f"each infected person was infecting about {row['rt']:.2f} others"
     if np.isnan(chance := row["probability_above_1"]):
-        return f"On {date_label(row['date'])}, {spread}."
+        return f"On {date}, {spread}."
     return (
-        f"On {date_label(row['date'])} the epidemic was {summary.trend(chance)}: {spread}, "
+        f"On {date} the epidemic was {summary.trend(chance)}: {spread}, "
         f"and the chance that infections were rising is {percent(chance)}."
     )
 
@@ -86,10 +87,10 @@ def _overall(table: pd.DataFrame, variable: str) -> pd.DataFrame:
 def _recent_rt(record: Record) -> Table:
     rows = _overall(record.estimates, "rt")
     rows = rows[rows["kind"] != "forecast"]
-    return _by_date(rows.tail(_RECENT_DAYS + int((rows["kind"] == "partial").sum()) // 2))
+    return _by_date(rows.tail(_RECENT_DAYS + int((rows["kind"] == "partial").sum()) // 2), record.calendar.unit)
 
 
-def _by_date(rows: pd.DataFrame) -> Table:
+def _by_date(rows: pd.DataFrame, unit: str) -> Table:
     is_rt = bool((rows["variable"] == "rt").all())
     write = "{:.2f}".format if is_rt else number
 
@@ -99,7 +100,12 @@ def _by_date(rows: pd.DataFrame) -> Table:
 
     header = ["date", "median", "90% interval", "basis" if is_rt else "50% interval"]
     body = [
-        [date_label(row.date), write(row.median), interval(row, 90), _KINDS[row.kind] if is_rt else interval(row, 50)]
+        [
+            date_label(row.date, unit),
+            write(row.median),
+            interval(row, 90),
+            _KINDS[row.kind] if is_rt else interval(row, 50),
+        ]
         for row in rows.itertuples()
     ]
     return Table(header, body, [False, True, True, not is_rt], 0)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import Notice
 from rtjax.results.estimates import ALL
 from rtjax.results.record import SENSITIVITY_BAND, Record
@@ -19,6 +18,7 @@ UNRELIABLE = "UNRELIABLE FIT: do not use these numbers as they stand."
 
 _LEVELS = ("unreliable", "warning", "note")
 _SLOWEST_DOUBLING = 365
+_MOST_PARAMETERS = 8
 
 
 class Line(NamedTuple):
@@ -54,7 +54,7 @@ def headline(record: Record) -> list[Line]:
     lines = []
     latest = record.latest
     for _, row in _overall(latest):
-        lines.append(_rt(row, "Rt on"))
+        lines.append(_rt(record, row, "Rt on"))
         lines += _sensitivity(record, row["date"])
         if words := trend(row["probability_above_1"]):
             lines.append(Line("P(Rt > 1)", percent(row["probability_above_1"]), words))
@@ -63,13 +63,17 @@ def headline(record: Record) -> list[Line]:
             lines.append(Line(label, duration(days), f"growth of {row['growth_rate']:+.1%} a day"))
         for _, later in _overall(record.last_of_kind("partial")):
             if later["date"] != row["date"]:
-                lines.append(_rt(later, "Rt on", "from partial data"))
+                lines.append(_rt(record, later, "Rt on", "from partial data"))
     for _, row in latest[latest["group"] != ALL].iterrows():
         chance = "" if np.isnan(row["probability_above_1"]) else f"P(Rt > 1) {percent(row['probability_above_1'])}"
-        lines.append(_rt(row, f"Rt of {row['group']} on", chance))
+        lines.append(_rt(record, row, f"Rt of {row['group']} on", chance))
+    if not record.has_rt:
+        for _, row in record.parameters.head(_MOST_PARAMETERS).iterrows():
+            lines.append(Line(row["parameter"], number(row["median"]), _interval(row, number)))
     for _, row in _overall(forecasts(record).drop_duplicates(["variable", "group"], keep="last")):
         span = max(record.spans(row["variable"])[-1:], default=1)
-        label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date_label(row['date'])}"
+        date = date_label(row["date"], record.calendar.unit)
+        label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date}"
         lines.append(Line(label, number(row["median"]), _interval(row, number)))
     return lines
 
@@ -77,7 +81,7 @@ def headline(record: Record) -> list[Line]:
 def forecasts(record: Record) -> pd.DataFrame:
     """The rows of the estimates that forecast data."""
     table = record.estimates
-    return table[(table["kind"] == "forecast") & table["variable"].isin(VALUE_ROLES)]
+    return table[(table["kind"] == "forecast") & table["variable"].map(record.is_data)]
 
 
 def by_gravity(notices: tuple[Notice, ...]) -> list[Notice]:
@@ -102,9 +106,9 @@ def _overall(table: pd.DataFrame) -> Any:
     return table[table["group"] == ALL].iterrows()
 
 
-def _rt(row: pd.Series, label: str, remark: str = "") -> Line:
+def _rt(record: Record, row: pd.Series, label: str, remark: str = "") -> Line:
     detail = "; ".join(filter(None, (_interval(row, "{:.2f}".format), remark)))
-    return Line(f"{label} {date_label(row['date'])}", f"{row['rt']:.2f}", detail)
+    return Line(f"{label} {date_label(row['date'], record.calendar.unit)}", f"{row['rt']:.2f}", detail)
 
 
 def _interval(row: pd.Series, write: Callable[[float], str]) -> str:

@@ -1,4 +1,6 @@
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import numpyro
@@ -35,6 +37,9 @@ def test_a_fit_without_rt_is_saved_and_loaded_by_year(fit, tmp_path):
     pd.testing.assert_frame_equal(loaded.estimates(), fit.estimates())
     assert fit.estimates().query("kind == 'forecast' and variable == 'y'")["date"].tolist() == [1992, 1993]
     assert "year 1980 to year 1991" in repr(loaded) and loaded.latest().empty
+    assert "Forecast y, year 1993" in repr(loaded) and "persistence" in repr(loaded)
+    report = (tmp_path / "report.html").read_text()
+    assert "year 1993" in report and not re.search(r"\bRt\b|spread|infect", re.sub(r"base64,[^\"]*", "", report))
     for group in ("posterior", "log_likelihood", "posterior_predictive", "observed_data", "predictions"):
         assert loaded.to_arviz()[group].equals(fit.to_arviz()[group])
 
@@ -73,6 +78,7 @@ def test_the_prior_predictive_ignores_the_data_and_follows_the_replaced_priors(p
     assert [notice.code for notice in prior.notices] == ["prior-only"]
 
 
+@pytest.mark.heavy
 def test_the_evidence_is_that_of_the_replaced_prior():
     data, grid = DATA[:8], np.linspace(0.02, 5, 250)
     fit = rtjax.fit(data, Level(), **QUICK | {"priors": {"persistence": 0.7, "scale": dist.Gamma(9.0, 6.0)}})
@@ -86,10 +92,11 @@ def test_a_run_file_replaces_a_prior_of_a_built_in_model(tmp_path):
         '[model]\nname = "sir"\npopulation = 1e6\n[priors]\nvolatility = "beta:0.1,0.02"\ninitial_contact_rate = 0.3\n'
     )
     data = pd.DataFrame({"day": np.arange(1, 21), "cases": 20 + np.arange(20) % 3})
-    fit = rtjax.fit(data, config=file, engine="prior", horizon=0)
+    fit = rtjax.fit(data, config=file, engine="prior", horizon=0, priors={"infectious_period": "gamma:3,1"})
     table = fit.parameters().set_index("parameter")
     assert table.loc["volatility", "mean"] == pytest.approx(0.1, abs=4 * 0.02 / 1000**0.5)
     assert table.loc["initial_contact_rate", "median"] == 0.3
+    assert "assumed-periods" not in [notice.code for notice in fit.notices]
     assert rtjax.load(fit.save(tmp_path / "out", report=False)).plan == fit.plan
 
 
@@ -167,7 +174,9 @@ def test_the_command_line_takes_a_model_from_a_file(command):
     ):
         result = command(line)
         assert result.exit_code == 0, result.output
+        assert "1 year" in result.output and not re.search(r"\b(Rt|days?)\b", result.output)
         assert pd.read_csv(file).filter(["median", "value"]).to_numpy() == pytest.approx(5, abs=0.05)
+    assert "Rt" not in Path("batch/index.html").read_text()
     assert "finished earlier" in command(f"batch {shared} --by place --out batch").output
 
 
