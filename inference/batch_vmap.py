@@ -6,7 +6,6 @@ python inference/batch_vmap.py [--series 8] [--days 100] [--device gpu]
 import argparse
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,7 +14,9 @@ import numpy as np
 import rtjax
 from rtjax.core import devices
 from rtjax.data.reading import read
-from rtjax.inference.laplace.conditional import Conditional
+from rtjax.inference.laplace.conditional import LANES, NODES, SCORES, Conditional
+from rtjax.inference.laplace.gaussian import approximate
+from rtjax.inference.laplace.rollout import Node, Setting, rollouts
 
 
 def milliseconds(call: Callable[[], Any], clock: Callable[[], float]) -> float:
@@ -32,16 +33,20 @@ def measure(count: int, days: int) -> None:
     model = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", delay="gamma:7,3.5")
     problem = model.bind(read(rtjax.simulate(model, days=days), model.needs), 14)
     conditional = Conditional.of(problem)
-    outer, inner = (values[0] for values in conditional.prior_quantiles(np.zeros(1)))
-    path = conditional.mode(outer, conditional.first_path(outer, inner), far=True)
-    one = jax.device_put((conditional.model, conditional.series, outer, path, conditional.guide(outer, path)))
+    outer, inner = (values[len(SCORES) // 2] for values in conditional.prior_quantiles())
+    node, white = (
+        conditional.mode(outer, conditional.first_path(outer, inner), far=True),
+        conditional.white(None, LANES),
+    )
+    one = jax.device_put((conditional.setting, node))
     stacked = jax.tree.map(lambda leaf: jax.numpy.stack([leaf] * count), one)
 
-    def approximation(model: Any, series: Any, outer: Any, path: Any, guide: Any) -> Any:
-        return replace(conditional, model=model, series=series).guide(outer, path)
+    def approximation(setting: Setting, node: Node) -> Any:
+        return approximate.__wrapped__(*setting[:4], node.outer, node.path, False)
 
-    def draws(model: Any, series: Any, outer: Any, path: Any, guide: Any) -> Any:
-        return replace(conditional, model=model, series=series).run(outer, path, guide)
+    def draws(setting: Setting, node: Node) -> Any:
+        nodes, all_white = jax.tree.map(lambda leaf: jax.numpy.stack([leaf] * NODES), (node, white))
+        return rollouts.__wrapped__(setting, nodes, all_white, np.ones((NODES, LANES)), np.asarray(conditional.days))
 
     on_cpu = devices.available()[0].platform == "cpu"
     clock = time.process_time if on_cpu else time.perf_counter

@@ -15,9 +15,9 @@ def simulated(data: Path) -> None:
         fit = rtjax.fit(series[["date", "cases"]], **TIMES)
         shape, level, _ = name.split("-")
         found = score(rt_of(fit), series["true_rt"].to_numpy())
-        rows.append({"shape": shape, "level": level, **found, "pareto_k": fit.diagnostics["pareto_k"]})
+        rows.append({"shape": shape, "level": level, **found, "chains": fit.diagnostics["method"] == "chains"})
     table = pd.DataFrame(rows)
-    print(table.groupby("level").agg({"error": "mean", "coverage_90": "mean", "pareto_k": "max"}).round(4))
+    print(table.groupby("level").agg({"error": "mean", "coverage_90": "mean", "chains": "mean"}).round(4))
     print(table.groupby(["level", "shape"])[["error", "coverage_90"]].mean().round(3))
 
 

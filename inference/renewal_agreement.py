@@ -49,8 +49,8 @@ def main() -> None:
         width = np.mean((ours["upper_90"] - ours["lower_90"]) / (theirs["upper_90"] - theirs["lower_90"]))
         checks = exact.diagnostics
         print(
-            f"{name}: medians {distance:.3f} sd apart, width ratio {width:.3f}, Pareto k "
-            f"{fast.diagnostics['pareto_k']:.2f}; nuts R-hat {checks['rhat']:.3f}, ESS {checks['ess_bulk']:.0f}, "
+            f"{name}: medians {distance:.3f} sd apart, width ratio {width:.3f}, by "
+            f"{fast.diagnostics['method']}; nuts R-hat {checks['rhat']:.3f}, ESS {checks['ess_bulk']:.0f}, "
             f"{checks['divergences']} divergences, {exact.posterior.sample_stats['n_steps'].mean():.0f} steps a draw",
             flush=True,
         )

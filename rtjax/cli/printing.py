@@ -42,7 +42,7 @@ def deliver(fit: "Fit", out: Path, **saving: Any) -> None:
     from rtjax.results.storage import CHECKPOINTS
 
     try:
-        say(f"{fit!r}\n\nTime step of the data: {fit.observations.step}.")
+        say(repr(fit))
     finally:  # a closed pipe must not cost the fit
         folder = fit.save(out, **saving)
     shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)

@@ -8,6 +8,8 @@ import numpyro.distributions as dist
 from rtjax.statespace.protocol import History
 
 _WIDEST = 0.5  # the largest coefficient of variation that ``offspring`` gives
+_SKEWED = 0.25  # half of ``clustered_offspring`` is log-normal where its coefficient of variation is 0.7
+_MOST_LOG_VARIANCE = 6.0
 
 
 def weighted(history: History, weights: jax.Array) -> jax.Array:
@@ -22,8 +24,27 @@ def offspring(name: str, mean: jax.Array, variance_ratio: jax.Array | float = 1.
     Below a mean of about ``4 * variance_ratio`` it varies less than the count would.
     """
     spread = jax.lax.rsqrt(mean / variance_ratio + _WIDEST**-2)
-    factor = 1 + spread * numpyro.sample(name, dist.Normal())
-    return mean * (factor + jnp.sqrt(factor**2 + 0.25 * spread**2)) / (2 + 0.125 * spread**2)
+    return mean * _bent(spread, numpyro.sample(name, dist.Normal()))
+
+
+def clustered_offspring(name: str, mean: jax.Array, variance_ratio: jax.Array | float) -> jax.Array:
+    """As ``offspring``, but for any variance: the larger it is beside the mean, the nearer this is to log-normal.
+
+    So where less than one infection is expected there is mostly next to none, and now and then a cluster. That is how
+    chains of transmission die out, and how an outbreak starts from a few introductions.
+    """
+    noise, relative = numpyro.sample(name, dist.Normal()), variance_ratio / mean
+    share = relative**2 / (relative**2 + _SKEWED)
+    spread = jnp.sqrt(relative * jax.lax.rsqrt(1 + (relative / _WIDEST**2 / 2) ** 2))
+    variance = jnp.minimum(jnp.log1p(relative), _MOST_LOG_VARIANCE)
+    skewed = jnp.exp(jnp.sqrt(variance) * noise - variance / 2)
+    return mean * ((1 - share) * _bent(spread, noise) + share * skewed)
+
+
+def _bent(spread: jax.Array, noise: jax.Array) -> jax.Array:
+    """1 + spread * noise, bent so as to stay positive and keep a mean near 1."""
+    factor = 1 + spread * noise
+    return (factor + jnp.sqrt(factor**2 + 0.25 * spread**2)) / (2 + 0.125 * spread**2)
 
 
 def growth_rate(log_rt: jax.Array, generation_time: jax.Array) -> jax.Array:
@@ -37,20 +58,17 @@ def growth_rate(log_rt: jax.Array, generation_time: jax.Array) -> jax.Array:
     return jnp.expm1(spread * log_rt) / (spread * mean)
 
 
-def matern_start(name: str) -> jax.Array:
-    """Sample the stationary state of ``matern_move``: the value and its scaled slope, both of variance 1."""
-    return numpyro.sample(name, dist.Normal().expand([2]))
+def matern_steps(length: jax.Array | float) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A process of variance 1 with a Matern-3/2 kernel, as one noise a day that drives two equal decays.
 
-
-def matern_move(state: jax.Array, length: jax.Array | float, noise: jax.Array) -> jax.Array:
-    """The next day of a Gaussian process of variance 1 with a Matern-3/2 kernel, from standard normal ``noise``.
-
-    One noise a day drives two equal decays, which is that kernel's counterpart in discrete time.
+    Gives the daily decay, the sd of the noise, and the sd of one day's change.
     """
     decay = jnp.exp(-(3**0.5) / length)
-    value, slope = state[0], state[1]
     correlation = 2 * decay / (1 + decay**2)
-    change = jnp.sqrt(2 * (1 - correlation))  # the sd of one day's change
-    scale = jnp.sqrt((1 - decay**2) ** 3 / (1 + decay**2))
-    step = decay**2 * change * slope - (1 - decay) ** 2 * value + scale * noise
-    return jnp.stack([value + step, step / change])
+    return decay, jnp.sqrt((1 - decay**2) ** 3 / (1 + decay**2)), jnp.sqrt(2 * (1 - correlation))
+
+
+def matern_move(state: jax.Array, decay: jax.Array | float, push: jax.Array) -> jax.Array:
+    """The next day's (value, change from the day before)."""
+    change = decay**2 * state[1] - (1 - decay) ** 2 * state[0] + push
+    return jnp.stack([state[0] + change, change])

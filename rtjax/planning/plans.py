@@ -87,6 +87,7 @@ def make_plan(
     priors: Mapping[str, Any] | None = None,
     generation_time: Any = None,
     delay: Any = None,
+    clean: bool | None = None,
     horizon: int | None = None,
     seed: int | None = None,
     weekly: bool | None = None,
@@ -95,7 +96,7 @@ def make_plan(
 ) -> Plan:
     """Lay the arguments of ``rtjax.fit`` over the run file. ``None`` means not given."""
     file = RunFile() if config is None else read_run_file(config)
-    given = by_table({**(settings or {}), **_given(generation_time=generation_time, delay=delay)})
+    given = by_table({**(settings or {}), **_given(generation_time=generation_time, delay=delay, clean=clean)})
     if config is not None:
         given |= {table: _from_working_folder(given[table]) for table in ("model", "engine")}
     devices.check_kind(device)

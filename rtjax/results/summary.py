@@ -30,7 +30,9 @@ class Line(NamedTuple):
 def subject(record: Record) -> str:
     """What was fitted, and how."""
     data, label = record.observations, record.calendar.label
-    return f"{data.source}, {label(data.first_day)} to {label(data.last_day)} ({record.method})"
+    return (
+        f"{data.source}, {label(data.first_day)} to {label(data.last_day)}, in steps of {data.step} ({record.method})"
+    )
 
 
 def trend(probability: float) -> str:
@@ -50,7 +52,9 @@ def duration(days: float) -> str:
 
 
 def headline(record: Record) -> list[Line]:
-    """The latest Rt, its trend, and the end of the forecast."""
+    """The latest Rt, its trend, and the end of the forecast. An unreliable fit has no headline."""
+    if not record.reliable:
+        return [Line("Rt", "no estimate", "the fit failed its checks; its numbers are in the table of estimates")]
     lines = []
     latest = record.latest
     for _, row in _overall(latest):

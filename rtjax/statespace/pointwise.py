@@ -28,6 +28,8 @@ def scored(problem: Problem, observed: Mapping[str, dist.Distribution]) -> dict[
 
 def _log_density(distribution: dist.Distribution, values: np.ndarray) -> np.ndarray:
     """SciPy has the common families, and needs no compiling."""
+    if hasattr(distribution, "log_prob_on_host"):
+        return distribution.log_prob_on_host(values)
     own = type(distribution).log_prob
     if np.ndim(jax.tree.leaves(distribution)[0]) == values.ndim + 2:
         if isinstance(distribution, dist.GammaPoisson) and _is_standard(distribution):

@@ -8,10 +8,12 @@ from typing import Any
 
 from rtjax.contracts.components import Progress, Run
 from rtjax.core import devices
+from rtjax.data import wording
+from rtjax.data.files.tables import in_memory
 from rtjax.data.observations import Observations
 from rtjax.data.reading import read
 from rtjax.planning.plans import Plan, make_plan
-from rtjax.workflow.conclusion import conclude
+from rtjax.workflow.conclusion import conclude, finished
 from rtjax.workflow.progress import progress_bars
 from rtjax.workflow.result import Fit
 
@@ -26,6 +28,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     generation_time: Any = None,
     delay: Any = None,
+    clean: bool | None = None,
     horizon: int | None = None,
     seed: int | None = None,
     weekly: bool | None = None,
@@ -37,7 +40,7 @@ def fit(
     """Estimate Rt from ``data``, and forecast. Arguments override the run file.
 
     Args:
-        data: A file (CSV, TSV, xlsx or Parquet) or a DataFrame.
+        data: A file of any kind in docs/input.md, a data frame of pandas, polars or Arrow, a Series or an array.
         model: A name such as ``"renewal"`` (the default), an object from ``rtjax.models`` or ``rtjax.baselines``, or
             your own object with the methods ``prior``, ``initial``, ``transition`` and ``observe``.
         engine: A name, or an object from ``rtjax.inference``. Each model has a default.
@@ -47,6 +50,7 @@ def fit(
             at which to fix them.
         generation_time: The model's setting of that name, such as ``"gamma:4.7,2.9"``.
         delay: The model's setting of that name: the time from infection to report.
+        clean: The model's setting of that name. ``False`` fits every row as it stands.
         horizon: Days to forecast, or steps if those of your own model are no days; 14 by default.
         seed: The same seed gives the same result; 0 by default.
         weekly: Whether ``Fit.forecasts`` gives totals of weeks, Sunday to Saturday.
@@ -68,6 +72,7 @@ def fit(
         priors=priors,
         generation_time=generation_time,
         delay=delay,
+        clean=clean,
         horizon=horizon,
         seed=seed,
         weekly=weekly,
@@ -81,9 +86,11 @@ def fit_plan(
     plan: Plan, data: Any, *, progress: bool | Progress = False, checkpoints: str | os.PathLike[str] | None = None
 ) -> Fit:
     """``fit``, for settings that are already merged and checked."""
-    return fit_observations(
-        plan, read(data, plan.model.needs, plan.reading), progress=progress, checkpoints=checkpoints
-    )
+    observations = read(data, plan.model.needs, plan.reading)
+    with wording.python_errors(in_memory(data)):
+        return fit_observations(
+            plan, observations, progress=progress, checkpoints=checkpoints, for_python=in_memory(data)
+        )
 
 
 def fit_observations(
@@ -92,8 +99,9 @@ def fit_observations(
     *,
     progress: bool | Progress = False,
     checkpoints: str | os.PathLike[str] | None = None,
+    for_python: bool = False,
 ) -> Fit:
-    """``fit_plan``, for data that are already read."""
+    """``fit_plan``, for data that are already read. Notices name flags, or else arguments ``for_python``."""
     started, cpu = time.perf_counter(), time.process_time()
     with devices.using(plan.device), progress_bars(progress) as show:
         run = Run(plan.seed, show, None if checkpoints is None else Path(checkpoints))
@@ -101,6 +109,6 @@ def fit_observations(
             posterior = plan.model.estimate(observations, plan.horizon, run)
         else:
             problem = plan.bind(observations)
-            posterior = problem.finish(plan.engine.run(problem, run))
+            posterior = finished(problem, plan.engine.run(problem, run))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
-    return Fit(conclude(plan, observations, posterior, timings), plan)
+    return Fit(conclude(plan, observations, posterior, timings, for_python=for_python), plan)

@@ -17,7 +17,7 @@ from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
 from rtjax.planning.plans import MOST_HORIZON, Plan, whole_number
 from rtjax.results.record import Record
-from rtjax.workflow.conclusion import conclude
+from rtjax.workflow.conclusion import conclude, finished
 
 _LOOKBACK = 3  # rows whose interpolation a new one may change, in sird
 
@@ -39,7 +39,7 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
     observations, revisions = _merged(saved, read(rows, plan.model.needs, plan.reading, fragment=True), plan)
     with devices.using(plan.device):
         problem = plan.bind(observations)
-        posterior = problem.finish(plan.engine.resume(problem, Run(plan.seed), record.posterior.state))
+        posterior = finished(problem, plan.engine.resume(problem, Run(plan.seed), record.posterior.state))
 
     calendar, added = saved.calendar, observations.last_day - saved.last_day
     if len(revisions):

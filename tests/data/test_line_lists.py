@@ -110,6 +110,6 @@ def test_no_other_column_reaches_any_output(cases, tmp_path):
     words = ["fit", str(path), "--model", "cori", "--generation-time", "gamma:4,2", "--out", str(tmp_path / "out")]
     refused, done = CliRunner().invoke(app, words), CliRunner().invoke(app, [*words, "--line-list"])
     assert (refused.exit_code, done.exit_code) == (2, 0)
-    assert "--line-list" in refused.output and "Time step of the data: 1 day" in done.output
+    assert "--line-list" in refused.output and "in steps of 1 day" in done.output
     outputs = [file.read_bytes() for file in (tmp_path / "out").iterdir()] + [(refused.output + done.output).encode()]
     assert not [word for output in outputs for word in (b"Secret", b"1980-05", b"District") if word in output]

@@ -35,7 +35,7 @@ def test_a_saved_filter_takes_rows_one_by_one(name, tmp_path):
         assert fit.diagnostics["filtered_days"] <= most_filtered
     whole = rtjax.fit(DATA, model, settings=settings, seed=5)
     assert_same(fit, whole)
-    assert fit.notices == whole.notices
+    assert fit.notices == whole.notices and fit.reliable
 
 
 @pytest.mark.parametrize("row", [10, 72])

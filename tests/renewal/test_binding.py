@@ -65,7 +65,7 @@ def test_an_uncertain_kernel_is_the_discretisation_at_its_own_mean_and_sd():
 
 def test_the_program_follows_the_renewal_equation_and_numpyro_can_score_it():
     problem = bind(delay="gamma:7,3.5", weekday_effect=False)
-    fixed = {"infection_noise": np.zeros(64), "_log_first_pressure": 9.0}
+    fixed = {"infection_noise": np.zeros(64), "_log_first_pressure": 9.0, "transmission_overdispersion": 1e-4}
     drawn = generative.simulate(problem.dynamics, problem.series.inputs, jax.random.key(0), fixed)
     pressure = np.convolve(drawn["infections"], Duration.of("gamma:4.7,2.9").pmf(first_day=1))[30:64]
     assert np.asarray(drawn["infections"][30:]) == pytest.approx(np.asarray(drawn["rt"][30:]) * pressure, rel=0.005)

@@ -38,7 +38,8 @@ def test_a_lockdown_is_followed(data, plain):
     assert error < 0.05 and coverage > 0.8
     assert plain.posterior.parameters["change_day"].mean() == pytest.approx(43, abs=3)
     assert plain.posterior.parameters["cases_weekday"][0].mean(axis=0)[[0, 6]] == pytest.approx([1.15, 0.75], abs=0.12)
-    assert plain.diagnostics["pareto_k"] < 0.7 and not plain.notices
+    assert plain.reliable and {notice.code for notice in plain.notices} <= {"chains-used"}
+    assert len(np.unique(plain.posterior.parameters["rt_amplitude"])) >= 400
 
 
 def test_outputs_are_dated_and_consistent(plain):
@@ -113,15 +114,17 @@ def test_imports_cause_infections_but_are_not_caused_locally():
 
 def test_further_signals_lower_the_error():
     joint = Renewal(**TIMES, admission_delay="gamma:10,4", positive_delay="gamma:11,5", reporting_rate=0.02)
-    errors = []
+    errors, ratios = [], []
     for seed in range(3):
         data = rtjax.simulate(joint, scenario="waves", seed=seed)
         data["admissions"] = data.admissions.rolling(7).sum().where(data.index % 7 == 6)
         fit = rtjax.fit(data, joint)
         errors.append([score(fit, data)[0], score(rtjax.fit(data, MODEL), data)[0]])
+        ratio = rows(fit, "admissions_ratio").iloc[50]
+        ratios.append((ratio["mean"] - 0.1 / 0.02) / ratio.sd)
     assert np.mean(errors, axis=0)[0] < 0.8 * np.mean(errors, axis=0)[1]
-    ratio, prevalence = rows(fit, "admissions_ratio").iloc[50], rows(fit, "prevalence")["median"].iloc[:100]
-    assert ratio.lower_95 < 0.1 / 0.02 < ratio.upper_95
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(3)
+    prevalence = rows(fit, "prevalence")["median"].iloc[:100]
     assert prevalence.mean() == pytest.approx((data.positive / data.tested).mean(), rel=0.1)
     assert (np.diff(rows(fit, "admissions").index) == np.timedelta64(7, "D")).all()
 

@@ -69,15 +69,14 @@ def test_counts_that_the_design_cannot_explain_are_flagged():
 
 
 @pytest.mark.heavy
-def test_serology_puts_a_standing_level_down_to_the_past_or_warns():
-    survey, right = model(tested_fraction=0.025, **SEROLOGY), []
-    for seed, share in enumerate([0.3, 0.6] * 3):
-        data = rtjax.simulate(survey, days=80, seed=seed)
-        data["positive"] += np.random.default_rng(seed).binomial(data["tested"], 0.9 * share)
-        fitted = rtjax.fit(data, survey)
-        right.append(abs(np.median(fitted.posterior.parameters["past_infected"]) - share) < 0.05)
-        assert right[-1] or any(notice.code.startswith("approximation-") for notice in fitted.notices)
-    assert sum(right) >= 3
+@pytest.mark.parametrize(("seed", "share"), list(enumerate([0.3, 0.6] * 3)))
+def test_serology_puts_a_standing_level_down_to_the_past(seed, share):
+    survey = model(tested_fraction=0.025, **SEROLOGY)
+    data = rtjax.simulate(survey, days=80, seed=seed)
+    data["positive"] += np.random.default_rng(seed).binomial(data["tested"], 0.9 * share)
+    fitted = rtjax.fit(data, survey)
+    assert not any(notice.code.startswith("approximation-") for notice in fitted.notices)
+    assert np.median(fitted.posterior.parameters["past_infected"]) == pytest.approx(share, abs=0.05)
 
 
 @pytest.mark.heavy

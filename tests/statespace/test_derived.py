@@ -56,7 +56,9 @@ def test_negative_binomial_density_and_draws():
 
 def test_matern_process_has_unit_variance_and_the_kernels_correlation():
     def step(state, noise):
-        return branching.matern_move(state, 20.0, noise)
+        decay, push, change = branching.matern_steps(20.0)
+        units = jax.numpy.stack([1.0, change])
+        return branching.matern_move(state * units, decay, push * noise) / units
 
     with jax.enable_x64(True):
         moves, loading = (np.asarray(x) for x in jax.jacfwd(step, (0, 1))(np.zeros(2), 0.0))
@@ -76,3 +78,13 @@ def test_offspring_have_the_moments_of_a_count(mean):
     assert values.min() > 0
     assert np.average(values, weights=weights) == pytest.approx(mean, rel=1e-3)
     assert np.average((values - mean) ** 2, weights=weights) == pytest.approx(0.5 * mean, rel=2.1 / mean + 1e-3)
+
+
+@pytest.mark.parametrize("mean", [0.01, 0.3, 1.0, 5.0, 300.0])
+def test_clustered_offspring_keep_the_moments_however_few_are_expected(mean):
+    noise, weights = np.polynomial.hermite_e.hermegauss(80)
+    with jax.enable_x64(True):
+        values = np.asarray(sites.call(branching.clustered_offspring, "x", mean, 1.0, draw=lambda *_: noise).value)
+    assert values.min() > 0
+    assert np.average(values, weights=weights) == pytest.approx(mean, rel=0.02)
+    assert np.average((values - mean) ** 2, weights=weights) == pytest.approx(mean, rel=0.25 if mean < 10 else 0.01)

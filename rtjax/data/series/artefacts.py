@@ -1,4 +1,7 @@
-"""The rules by which ``clean`` recognises an artefact. Each asks for much more than chance or growth would give."""
+"""Rules that recognise corrections and backlogs. Each asks for much more than chance or growth would give.
+
+``renewal`` weighs backlogs in its likelihood. The rule here serves the estimators that cannot.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +9,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rtjax.data.observations import Counts
-
-_IMPLAUSIBLE = 20.0  # a negative binomial of this mean and size 4 is zero less than once in a thousand times
-_NEXT_TO_NONE = 0.03
 
 
 class Edit(NamedTuple):
@@ -19,43 +19,6 @@ class Edit(NamedTuple):
     last: int
     join: bool
     days: np.ndarray
-
-
-def silences(counts: Counts) -> list[Edit]:
-    """Runs of zeros that the counts around them make implausible."""
-    day, span, value = counts
-    rate = np.maximum(value, 0) / span
-    quiet = (value >= 0) & (rate <= _NEXT_TO_NONE * _running_median(rate))
-    closed = _closed_days(counts, quiet)
-    edits = []
-    for first, stop in np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2):
-        length = span[first:stop].sum()
-        weekly = closed[first:stop].any() and length <= 13
-        before = _level(counts, first - 1, -1) if first else 0.0
-        expected = min(length, 7 * span[first]) * before
-        if stop == len(day):
-            if weekly or min(length, 3 * span[first]) * before >= _IMPLAUSIBLE:
-                edits.append(
-                    Edit("closed-days" if weekly else "not-yet-reported", first, stop - 1, False, day[first:stop])
-                )
-            continue
-        touching = _touching(counts, first, stop)
-        if weekly:
-            edits.append(
-                Edit("closed-days" if touching else "no-report", first, stop - 1 + touching, touching, day[first:stop])
-            )
-            continue
-        after = _level(counts, stop + 1, 1) if stop + 3 < len(day) else max(before, rate[stop]) * (first > 0)
-        if not first and after * span[stop] >= 2 * _IMPLAUSIBLE and rate[stop] > after / 3:
-            edits.append(Edit("no-report", first, stop - 1, False, day[first:stop]))  # reporting had not begun
-            continue
-        through = slice(first, stop + 3)
-        after = max(after, min(before, np.maximum(value[through], 0).sum() / span[through].sum()))
-        if min(expected, length * after) >= _IMPLAUSIBLE:
-            last = _catch_up(counts, first, stop, np.sqrt(before * after) if stop + 3 < len(day) else before)
-            code = "no-report" if last is None else "catch-up"
-            edits.append(Edit(code, first, stop - 1 if last is None else last, last is not None, day[first:stop]))
-    return edits
 
 
 def corrections(counts: Counts) -> list[Edit]:
@@ -131,52 +94,6 @@ def _stands_out(counts: Counts, row: int, usual: np.ndarray) -> bool:
     if rise > max(5 * noise, np.log(2)) and above(highest, 1.5):
         return True
     return (rise > 3.5 * noise and above(highest, 2.5)) or above(highest, 5.0)
-
-
-def _closed_days(counts: Counts, quiet: np.ndarray) -> np.ndarray:
-    """Quiet rows on a weekday that is quiet for three weeks running or more, while cases go on on other days."""
-    day, span, value = counts
-    totals, covered = np.append(0, np.cumsum(np.maximum(value, 0))), np.append(0, np.cumsum(span))
-
-    def mean(first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        low, high = np.searchsorted(day, first), np.searchsorted(day, last, side="right")
-        return (totals[high] - totals[low]) / np.maximum(covered[high] - covered[low], 1)
-
-    before, after = mean(day - 6, day), mean(day, day + 6)
-    expected = np.minimum(np.where(day - 6 < day[0], after, before), np.where(day + 6 > day[-1], before, after))
-    closed = np.zeros(len(day), bool)
-    for weekday in range(7):
-        rows = np.flatnonzero((day % 7 == weekday) & (span == 1))
-        for first, stop in np.flatnonzero(np.diff(quiet[rows], prepend=False, append=False)).reshape(-1, 2):
-            chain = rows[first:stop]
-            # No single week may carry the verdict: an outbreak's one busy week says nothing of the calendar.
-            if len(chain) >= 3 and np.minimum(expected[chain], _IMPLAUSIBLE / 2).sum() >= _IMPLAUSIBLE:
-                closed[chain] = expected[chain] > 0
-    return closed
-
-
-def _level(counts: Counts, row: int, direction: int) -> float:
-    """A cautious daily rate from ``row`` outwards: over a week, unless the nearest rows are much lower."""
-    day, span, value = counts
-    rows = np.arange(row, row + 7 * direction, direction)
-    rows = rows[(rows >= 0) & (rows < len(day))]
-    rows = rows[np.abs(day[rows] - day[row]) < max(7, 2 * span[row])]
-    rate = np.maximum(value[rows], 0) / span[rows]
-    typical = np.sort(rate)[:-1].mean() if len(rate) > 2 else rate.min()
-    return float(min(1.15 * typical, 1.2 * rate[:2].mean()))
-
-
-def _catch_up(counts: Counts, first: int, stop: int, level: float) -> int | None:
-    """The row, of the three after a silence, by which the reports that it held back have come in."""
-    _, span, value = counts
-    owed = level * span[first:stop].sum()
-    for last in range(stop, min(stop + 3, len(value))):
-        if not _touching(counts, first, last):
-            break
-        paid = value[first : last + 1].sum() - level * span[stop : last + 1].sum()
-        if paid > 0.4 * owed:
-            return last if paid < 3 * owed + level * span[last] else None
-    return None
 
 
 def _touching(counts: Counts, first: int, last: int) -> bool:

@@ -1,13 +1,13 @@
 """Artefacts of reporting, which would bend Rt if they were taken for changes in infections.
 
-No value is made up. A row is kept, joined with its neighbours into one sum over their days, or left out. Each rule
-looks at a few weeks around a row and works with the past alone, so the latest rows are cleaned too.
+No value is made up. A row is kept, joined with its neighbours into one sum over their days, or left out. Nothing
+needs later rows, so the latest are cleaned too.
 """
 
 import numpy as np
 
 from rtjax.data.observations import Calendar, Counts
-from rtjax.data.series import artefacts
+from rtjax.data.series import artefacts, schedule
 from rtjax.errors import Notice
 
 _NOTES = {
@@ -19,6 +19,8 @@ _NOTES = {
 _WARNINGS = {
     "no-report": "Next to no {role} were reported on {dates}, though there were many around then, and no report "
     "caught up. These days are treated as unknown.",
+    "unknown-span": "The reports of {role} on {dates} are sums, and seem to reach back to before the data or a gap in "
+    "them. As their days are not known, they were left out.",
     "not-yet-reported": "The data end with next to no {role}, on {dates}, which the days before make implausible. "
     "These days are treated as not reported yet.",
     "negative-count": "The {role} on {dates} are negative: a correction of earlier reports. Each was joined with the "
@@ -28,10 +30,10 @@ _WARNINGS = {
 }
 
 
-def clean(counts: Counts, calendar: Calendar, role: str) -> tuple[Counts, list[Notice]]:
-    """Rows of new counts without closed days, backlogs and negative values, and notices that name the dates."""
+def clean(counts: Counts, calendar: Calendar, role: str, *, backlogs: bool = True) -> tuple[Counts, list[Notice]]:
+    """Rows of new counts without silent days, negative values and ``backlogs``, and notices that name the dates."""
     found: dict[str, list[int]] = {}
-    for rule in (artefacts.silences, artefacts.corrections, artefacts.backlogs):
+    for rule in (artefacts.corrections, schedule.silences, *[artefacts.backlogs] * backlogs):
         edits = rule(counts) if len(counts.day) else []
         for edit in edits:
             found.setdefault(edit.code, []).extend(edit.days)
@@ -58,6 +60,8 @@ def future_rows(counts: Counts, calendar: Calendar, horizon: int) -> tuple[np.nd
     reports = (times_carried <= times_reported) | (times_carried < 2)
     step = int(np.median(span[-5:]))
     steady = step > 1 and (step >= 7 or np.all(span[-5:] == step))
+    if step > 7 and np.ptp(span[-5:]) > 3:
+        step = 7  # irregular reports may come at any time, and the forecast must reach one
     ends = ahead[step - 1 :: step] if steady or not reports.any() else ahead[reports[calendar.weekday(ahead)]]
     return ends, np.diff(ends, prepend=last)
 

@@ -36,14 +36,14 @@ def by_day(counts: Counts, calendar: Calendar, days: np.ndarray) -> Daily:
 
 
 def usable_counts(
-    observations: Observations, role: str, cleaning: bool, *, incomplete: int = 0
+    observations: Observations, role: str, cleaning: bool, *, incomplete: int = 0, backlogs: bool = True
 ) -> tuple[Counts, tuple[Notice, ...]]:
     """The rows to fit. The last ``incomplete`` days are low for a known reason, and must not be cleaned for it."""
     counts, calendar = observations.counts(role), observations.calendar
     notices: list[Notice] = []
     settled = counts.day <= observations.last_day - incomplete
     if cleaning and settled.any():
-        cleaned, notices = clean(Counts(*(column[settled] for column in counts)), calendar, role)
+        cleaned, notices = clean(Counts(*(column[settled] for column in counts)), calendar, role, backlogs=backlogs)
         counts = Counts(*(np.concatenate([a, b[~settled]]) for a, b in zip(cleaned, counts, strict=True)))
     refuse_negative(observations, role, counts, "" if cleaning else ", or set clean=true")
     if not counts.value.any():

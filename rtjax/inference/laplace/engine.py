@@ -1,4 +1,4 @@
-"""The steps of a fit in order, and what to tell the user when a check fails."""
+"""The steps of a fit in order: weighted draws first, and chains if their weights fail."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,20 +13,24 @@ from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.core.settings import Settings, setting
 from rtjax.errors import Notice
 from rtjax.inference.laplace import importance
-from rtjax.inference.laplace.conditional import Conditional
-from rtjax.inference.laplace.outer import Nodes, integrate
-from rtjax.inference.weights import evenly
+from rtjax.inference.laplace.answer import Answer, effective_nodes
+from rtjax.inference.laplace.conditional import LANES, NODES, Conditional
+from rtjax.inference.laplace.importance import HIGHEST_PARETO_K
+from rtjax.inference.laplace.outer import ROUND, Nodes
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 
-_LEAST_EFFECTIVE = 100
-_MOST_EFFORT = 3
-_WORST_MISMATCH = 4.0
+_LEAST_EFFECTIVE = 300  # weighted draws
+_DISTINCT = 0.21  # values of the outer parameters, for each draw
+_TRIAL_NODES, _MOST_NODES = 3 * ROUND, 12 * ROUND
+_HOPELESS = 1.3  # an sd of the log ratios at which too few draws would be effective
+_NEAR_MISS = 0.85  # of Pareto k
 
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Settings):
-    """Fast inference for models driven by Gaussian noise, with the evidence and a check of its own accuracy."""
+    """Fast inference for models driven by Gaussian noise. It checks itself, and works harder where it must."""
 
     draws: Annotated[int, Field(ge=400, le=100_000)] = setting(2000, help="Posterior draws.")
     nodes: Annotated[int, Field(ge=8, le=300)] = setting(80, help="Effective hyperparameter values to reach.")
@@ -35,63 +39,70 @@ class Laplace(Settings):
         rng = np.random.default_rng(run.seed)
         with jax.enable_x64(True):
             conditional = Conditional.of(problem)
-            # The more outer parameters, the more of an output's variance lies between nodes, and not within them.
-            effort = int(np.clip((len(conditional.form.searched) - 1) // 2, 1, _MOST_EFFORT))
-            nodes = integrate(conditional, rng, effort * self.nodes)
-            drawn = importance.sample(conditional, nodes, effort * self.draws, rng)
-            # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
-            while (
-                len(drawn.weights) < (effort + 2) * self.draws
-                and drawn.effective > _LEAST_EFFECTIVE / 3
-                and (drawn.pareto_k > importance.HIGHEST_PARETO_K or drawn.effective < self.draws / 4)
-            ):
-                drawn = importance.sample(conditional, nodes, self.draws, rng, drawn)
-            passed = drawn.pareto_k <= importance.HIGHEST_PARETO_K and drawn.effective >= _LEAST_EFFECTIVE
-            weights = drawn.weights if passed else drawn.softened(self.draws / 4)
-            parameters, outputs, observed = drawn.take(rng.permutation(evenly(weights, self.draws, rng)))
-            predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
+            nodes = Nodes(conditional, rng)
+            while nodes.proposals and len(nodes.all) < _TRIAL_NODES:
+                nodes.add()
+            conditional, spread = importance.best_scale(conditional, nodes, rng)
+            answer, checks = (
+                self._weighted(conditional, nodes, rng) if spread < _HOPELESS else _brief(conditional, nodes, rng)
+            )
+            if answer is None:
+                from rtjax.inference.laplace import fallback  # it needs BlackJAX, which is slow to import
 
-        evidence: Evidence | str = Evidence(*importance.log_evidence(nodes, drawn), problem.digest())
-        if not passed:
-            evidence = "its approximation failed the importance-sampling check"
-        elif hasattr(problem.dynamics, "relaxed"):
+                answer = fallback.by_chains(conditional, nodes, self.draws, rng, run.progress)
+            predicted = {name: predict(distribution, rng) for name, distribution in answer.draw.observed.items()}
+
+        evidence = answer.evidence if isinstance(answer.evidence, str) else Evidence(*answer.evidence, problem.digest())
+        if hasattr(problem.dynamics, "relaxed"):
             evidence = "laplace fits a smooth stand-in for this model; fit with pmmh for its evidence"
-        notices = [] if passed else [_failed(drawn, problem.fitted_steps)]
+        diagnostics = {"nodes": len(nodes.all), "own_modes": nodes.own_modes, "log_ratio_sd": spread} | checks
         return problem.posterior(
-            outputs | predicted,
-            parameters=parameters,
+            answer.draw.outputs | predicted,
+            parameters=answer.draw.parameters,
             evidence=evidence,
-            diagnostics={
-                "pareto_k": min(drawn.pareto_k, 99.0),
-                "importance_ess": drawn.effective,
-                "effective_nodes": nodes.effective,
-            },
-            notices=(*notices, *_about_nodes(nodes, self.nodes)),
+            scored=scored(problem, answer.draw.observed),
+            diagnostics=diagnostics | answer.diagnostics,
+            notices=(*answer.notices, *_about_nodes(nodes, float(answer.diagnostics["effective_nodes"]), self.nodes)),
         )
 
+    def _weighted(
+        self, conditional: Conditional, nodes: Nodes, rng: np.random.Generator
+    ) -> tuple[Answer | None, dict[str, float]]:
+        """Importance sampling: its answer if it passes its checks, and those checks."""
+        draws = min(self.draws, 2000)
+        while nodes.proposals and len(nodes.all) < max(_MOST_NODES, 8 * self.nodes):
+            if nodes.effective >= self.nodes and np.minimum(nodes.weights * draws, 1).sum() >= _DISTINCT * draws:
+                break
+            nodes.add()
+        drawn = importance.sample(conditional, nodes, self.draws, rng)
+        least = min(_LEAST_EFFECTIVE, self.draws / 3)
+        # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
+        hopeful = drawn.effective > least / 2 and drawn.pareto_k < _NEAR_MISS
+        if hopeful and (drawn.pareto_k > HIGHEST_PARETO_K or drawn.effective < self.draws / 4):
+            drawn = importance.sample(conditional, nodes, self.draws, rng, drawn)
+        if drawn.pareto_k > HIGHEST_PARETO_K or drawn.effective < least:
+            return None, _checks(drawn)
+        draw, at = drawn.resampled(self.draws, rng)
+        found = {"method": "weights", "effective_nodes": effective_nodes(at), "distinct_nodes": len(np.unique(at))}
+        return Answer(draw, importance.log_evidence(nodes, drawn), found), _checks(drawn)
 
-def _failed(drawn: importance.Sample, steps: int) -> Notice:
-    """Small errors of each day add up in the weights of a long series, so how bad a failure is goes by 100 steps."""
-    lower, upper = np.quantile(np.maximum(drawn.log_ratios - drawn.log_ratios.max(), -1e6), [0.16, 0.84])
-    mismatch = (upper - lower) / 2 / np.sqrt(max(steps / 100, 1.0))
-    found = f"(Pareto k {drawn.pareto_k:.2f}, {drawn.effective:.0f} effective draws)"
-    if mismatch > _WORST_MISMATCH:
-        message = f"The fast approximation is far from the model for these data {found}. Fit with --engine nuts."
-        return Notice("approximation-failed", message, "unreliable")
-    message = (
-        f"The fast approximation could be corrected only in part {found}, as happens with long series and very low "
-        "counts. Estimates may be slightly off. Confirm them with --engine nuts, or fit a shorter period with --start."
-    )
-    return Notice("approximation-unchecked", message)
+
+def _brief(conditional: Conditional, nodes: Nodes, rng: np.random.Generator) -> tuple[None, dict[str, float]]:
+    """Where the weights cannot pass, a few draws show by how much."""
+    return None, _checks(importance.sample(conditional, nodes, 2 * NODES * LANES, rng))
 
 
-def _about_nodes(nodes: Nodes, wanted: int) -> Iterator[Notice]:
-    if nodes.points.size and nodes.effective < min(wanted / 2, 25):
+def _checks(drawn: importance.Sample) -> dict[str, float]:
+    return {"pareto_k": min(drawn.pareto_k, 99.0), "importance_ess": drawn.effective}
+
+
+def _about_nodes(nodes: Nodes, effective: float, wanted: int) -> Iterator[Notice]:
+    if nodes.proposals and effective < min(wanted / 2, 10):
         message = (
-            f"Only {nodes.effective:.0f} effective values of the hyperparameters were found, so intervals may be too "
-            "narrow. Fit with --engine nuts."
+            f"Only {effective:.0f} effective values of the hyperparameters were found, so intervals may be too "
+            "narrow. Fit a shorter period with --start, or fix some parameters."
         )
-        yield Notice("few-nodes", message, "unreliable" if nodes.effective < 5 else "warning")
-    if (failed := np.mean([not np.isfinite(guide.log_marginal) for guide in nodes.guides])) > 0.1:
-        message = f"The approximation does not exist at {failed:.0%} of the hyperparameter values tried, so part of the"
-        yield Notice("few-nodes", f"{message} posterior may be missed. Fit with --engine nuts.")
+        yield Notice("few-nodes", message)
+    if nodes.failed > 0.1:
+        message = f"The approximation does not exist at {nodes.failed:.0%} of the hyperparameter values tried, so part"
+        yield Notice("few-nodes", f"{message} of the posterior may be missed. Check the priors against the data.")

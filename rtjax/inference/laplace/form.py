@@ -5,17 +5,36 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import BinomialLogits, BinomialProbs, Distribution, constraints
+from numpyro.distributions import Distribution
 
 from rtjax.statespace import sites
+from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, Aside
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
-from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel, is_history
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel
+
+_EVEN_SCAN = tuple((np.arange(20) + 0.5) / 20)
+
+
+class Part(NamedTuple):
+    """One array of the state."""
+
+    kind: type | None  # ``History``, ``Aside``, or None for a plain array
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """Its number of coordinates."""
+        return 0 if self.kind is Aside else math.prod(self.shape)
+
+
+def _is_part(node: object) -> bool:
+    return isinstance(node, History | Aside)
 
 
 @jax.tree_util.register_static
@@ -23,20 +42,30 @@ from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, S
 class Form:
     """The sizes and the order of those vectors. A state's coordinates are its leaves, and the logs of its histories."""
 
-    tree: Any
-    parts: tuple[tuple[bool, tuple[int, ...]], ...]
-    """For each part of the state: whether it is a ``History``, and its shape."""
+    tree: jax.tree_util.PyTreeDef
+    parts: tuple[Part, ...]
     effect_names: tuple[str, ...]
     effects: int
     inner: int
     noise: int
-    searched: tuple[bool, ...]
-    """For each outer coordinate: whether it is marked ``SEARCH``."""
+    scans: tuple[tuple[float, ...], ...]
+    """For each outer coordinate: the levels of its prior to scan if it is marked ``SEARCH``, and otherwise none."""
+    interchangeable: tuple[int, ...]
+    """The outer coordinates whose order makes no difference."""
+
+    @property
+    def searched(self) -> np.ndarray:
+        return np.array([bool(scan) for scan in self.scans], bool)
+
+    @property
+    def logged(self) -> np.ndarray:
+        """For each coordinate: whether it is a logarithm."""
+        return np.concatenate([np.full(part.size, part.kind is History) for part in self.parts])
 
     @property
     def copied(self) -> np.ndarray:
         """For each coordinate: whether a step fills it with the coordinate before it. The others are *fresh*."""
-        return np.concatenate([(np.arange(math.prod(shape)) > 0) & history for history, shape in self.parts])
+        return np.concatenate([np.arange(part.size) > 0 for part in self.parts]) & self.logged
 
     def prior(
         self, model: StateSpaceModel, outer: jax.Array, effects: jax.Array, *, density: bool = True
@@ -59,32 +88,68 @@ class Form:
         initial = sites.call(model.initial, prior.value, draw=draw)
         return prior, initial, log_prior + draw.log_prior
 
-    def step(self, model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, noise: jax.Array) -> Any:
+    def step(
+        self, model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, noise: jax.Array
+    ) -> sites.Call:
         return sites.call(model.transition, params, state, inputs, draw=Noise(noise))
 
     def coordinates(self, state: PyTree, *, fresh_only: bool = False) -> jax.Array:
-        parts = jax.tree.leaves(state, is_leaf=is_history)
+        parts = [part for part in jax.tree.leaves(state, is_leaf=_is_part) if not isinstance(part, Aside)]
         kept = slice(1 if fresh_only else None)
-        flat = [jnp.log(p.values[kept]) if is_history(p) else jnp.ravel(p) for p in parts]
+        flat = [jnp.log(part.values[kept]) if isinstance(part, History) else jnp.ravel(part) for part in parts]
         return jnp.concatenate(flat, dtype=float)
 
     def advance(self, coordinates: jax.Array, fresh: jax.Array) -> jax.Array:
         """The next coordinates from the last ones and the fresh values, without taking every logarithm again."""
         pieces, old, new = [], 0, 0
-        for history, shape in self.parts:
-            size = math.prod(shape)
-            taken = 1 if history else size
-            pieces += [fresh[new : new + taken], coordinates[old : old + size - taken]]
-            old, new = old + size, new + taken
+        for part in self.parts:
+            taken = 1 if part.kind is History else part.size
+            pieces += [fresh[new : new + taken], coordinates[old : old + part.size - taken]]
+            old, new = old + part.size, new + taken
         return jnp.concatenate(pieces)
 
-    def state(self, coordinates: jax.Array) -> PyTree:
-        ends = np.cumsum([math.prod(shape) for _, shape in self.parts])
-        pieces = jnp.split(coordinates, ends[:-1])
-        parts = [
-            History(jnp.exp(x)) if h else x.reshape(shape) for x, (h, shape) in zip(pieces, self.parts, strict=True)
-        ]
-        return jax.tree.unflatten(self.tree, parts)
+    def trajectory(self, first: jax.Array, fresh: jax.Array) -> jax.Array:
+        """(step + 1, coordinate): the states' values, not logs, from the first coordinates and the fresh ones."""
+        copied = self.copied
+        first, fresh = (
+            jnp.where(self.logged, jnp.exp(first), first),
+            jnp.where(self.logged[~copied], jnp.exp(fresh), fresh),
+        )
+        source = np.empty((len(fresh) + 1, len(copied)), int)
+        source[0] = np.arange(len(copied))
+        source[1:, ~copied] = len(copied) + np.arange(fresh.size).reshape(fresh.shape)
+        for column in np.flatnonzero(copied):
+            source[1:, column] = source[:-1, column - 1]
+        return jnp.concatenate([first, fresh.ravel()])[source]
+
+    def slots(self, steps: int) -> np.ndarray:
+        """(step + 1, coordinate): where each coordinate lies if histories are rings, in which no value ever moves."""
+        t, pieces, start = np.arange(steps + 1)[:, None], [], 0
+        for part in self.parts:
+            pieces.append(start + (np.arange(part.size) - t * (part.kind is History)) % max(part.size, 1))
+            start += part.size
+        return np.concatenate(pieces, axis=1)
+
+    def without_asides(self, state: PyTree) -> PyTree:
+        """With ones in their place, so that the work which they take is left out of a compiled loop."""
+        return jax.tree.map(
+            lambda p: Aside(jnp.ones_like(p.values)) if isinstance(p, Aside) else p, state, is_leaf=_is_part
+        )
+
+    def unchanged(self) -> list[jax.Array]:
+        """No change of any part's coordinates."""
+        return [jnp.zeros(part.size) for part in self.parts]
+
+    def state(self, values: jax.Array, changes: list[jax.Array]) -> PyTree:
+        """The state with these values after small changes of its parts' coordinates. What is set aside gets ones."""
+
+        def restored(part: Part, values: jax.Array, change: jax.Array) -> PyTree:
+            if part.kind is Aside:
+                return Aside(jnp.ones(part.shape))
+            return History(values * (1 + change)) if part.kind is History else (values + change).reshape(part.shape)
+
+        pieces = jnp.split(values, np.cumsum([part.size for part in self.parts])[:-1])
+        return jax.tree.unflatten(self.tree, list(map(restored, self.parts, pieces, changes)))
 
 
 @jax.jit
@@ -96,41 +161,15 @@ def form_of(model: StateSpaceModel, series: Series) -> Form:
     step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
     sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
     effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
-    outer = [(name, site) for name, site in prior.sites.items() if name not in effects]
-    parts, tree = jax.tree.flatten(initial.value, is_leaf=is_history)
+    outer = [site.infer for name, site in prior.sites.items() if name not in effects for _ in range(sizes[name])]
+    parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_part)
     return Form(
         tree=tree,
-        parts=tuple((is_history(part), jnp.shape(part.values if is_history(part) else part)) for part in parts),
+        parts=tuple(Part(type(p), jnp.shape(p.values)) if _is_part(p) else Part(None, jnp.shape(p)) for p in parts),
         effect_names=tuple(sorted(effects)),
         effects=sum(sizes[name] for name in effects),
         inner=sum(sizes[name] for name in [*effects, *initial.sites]),
         noise=sum(site.value.size for site in step.sites.values()),
-        searched=tuple(SEARCH.items() <= site.infer.items() for name, site in outer for _ in range(sizes[name])),
+        scans=tuple(hints.get(SCAN, _EVEN_SCAN) if SEARCH.items() <= hints.items() else () for hints in outer),
+        interchangeable=tuple(i for i, hints in enumerate(outer) if INTERCHANGEABLE.items() <= hints.items()),
     )
-
-
-def linked(site: sites.Site) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """An observed site on the scale where it is closest to linear: its mean, its Fisher information, and the value.
-
-    That scale is the logarithm for counts and positive quantities.
-    """
-    distribution, shape = site.distribution, site.distribution.shape()
-    mean, variance = (jnp.broadcast_to(x, shape) for x in (distribution.mean, distribution.variance + 1e-300))
-    support = getattr(distribution.support, "base_constraint", distribution.support)
-    if support.is_discrete or support is constraints.positive:
-        mean = mean + 1e-100
-        information = mean**2 / variance
-        if isinstance(distribution, BinomialProbs | BinomialLogits):
-            information *= _stiffening(site.value, mean, variance, distribution.total_count)
-        return jnp.log(mean), information, jnp.log(mean * (site.value + 0.5) / (mean + 0.5))
-    return mean, 1 / variance, site.value
-
-
-def _stiffening(value: jax.Array, mean: jax.Array, variance: jax.Array, trials: jax.Array) -> jax.Array:
-    """Far from a binomial count, Fisher's parabola peaks above the likelihood, and makes false modes of the marginal.
-
-    This factor gives it the observed curvature where the count is too low, and its peak at the count where too high.
-    """
-    ratio = jnp.maximum((value + 0.5) / (mean + 0.5), 1.001)
-    factor = jnp.where(value < mean, (trials - value) / (trials - mean + 1e-100), (ratio - 1) / jnp.log(ratio))
-    return jnp.where((value - mean) ** 2 > 16 * variance + 16, factor, 1.0)

@@ -1,79 +1,92 @@
 """The Gaussian approximation to everything but the outer parameters, by one Gauss-Newton step.
 
-The Hessian is banded, with a border for the effects. Eliminating it from the last day to the first is a Riccati
-recursion, linear in the number of days. What the elimination leaves is, for each day, the distribution of that day's
+The steps are those of docs/engines/laplace-derivation.md: linearise each day, eliminate the days from the last to the
+first, and solve for the inner parameters. What the elimination leaves is, for each day, the distribution of that day's
 noise given the state before it: a feedback rule that steers the model itself towards the data.
 
-A *deviation* below is the vector (coordinates - reference's, effects - reference's, 1).
+A *deviation* below is the vector (coordinates - path's, effects - path's, 1).
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
-from rtjax.inference.laplace.form import Form, linked
+from rtjax.inference.laplace.compiling import kernel
+from rtjax.inference.laplace.form import Form
+from rtjax.inference.laplace.links import Link, linked
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import Series, StateSpaceModel
+
+_MOST_FUSED = 24  # outer products that are quicker summed in one loop than as a matrix product
 
 
 class Path(NamedTuple):
     """The trajectory about which the model is linearised."""
 
-    inner: Any  # (inner,)
-    noise: Any  # (step, noise)
-    coordinates: Any  # (step + 1, coordinate)
+    inner: Float[Either, " inner"]
+    noise: Float[Either, "step noise"]
+    first: Float[Either, " coordinate"]
+    fresh: Float[Either, "step fresh"]
 
 
-class Guide(NamedTuple):
+class Feedback(NamedTuple):
     """With standard normal e, inner = path's + ``shift`` + ``factor`` e; noise = ``gain`` deviation + ``spread`` e."""
 
-    shift: Any  # (inner,)
-    factor: Any  # (inner, inner)
-    gain: Any  # (step, noise, deviation)
-    spread: Any  # (step, noise, noise)
-    log_volume: Any  # the log determinant of that map
-    log_marginal: Any  # log p(data, outer), if the linearised model were exact
+    shift: Float[Either, " inner"]
+    factor: Float[Either, "inner inner"]
+    gain: Float[Either, "step noise deviation"]  # float32: any gain gives exact weights
+    spread: Float[Either, "step noise noise"]
+    log_volume: Float[Either, ""]  # the log determinant of that map
+    log_marginal: Float[Either, ""]  # log p(data, outer), if the linearised model were exact
 
 
 class _Linear(NamedTuple):
-    fresh: jax.Array  # (fresh, noise + deviation): the next fresh coordinates' deviations
-    left: jax.Array  # left.T @ right is twice the data's cost, as a quadratic form in the next deviation
-    right: jax.Array
+    """One day's slopes."""
+
+    fresh: list[Float[Array, "fresh _"]]
+    """Of the next fresh coordinates, in the pieces of the joint vector (noise, deviation). They are joined in the loop:
+    before it, XLA would compute them one number at a time."""
+    means: Float[Array, "seen joint"]  # of the data's linked means, in the next such vector
+    weights: Float[Array, " seen"]
+    score: Float[Array, " joint"]  # of the log likelihood, in the same; the last element is its value
 
 
-@jax.jit
+@kernel
 def approximate(
     form: Form, model: StateSpaceModel, series: Series, steps: int, outer: jax.Array, path: Path, far: bool
-) -> Guide:
+) -> Feedback:
     """Linearise about ``path`` and eliminate. Only the first ``steps`` steps have data.
 
     When ``far`` from the mode, residuals are taken between logarithms, which does not overshoot.
     """
     linearise = partial(_linearise, form, model, outer, path.inner[: form.effects], far)
-    linear = jax.vmap(linearise)(series, path.coordinates[:-1], path.coordinates[1:], path.noise)
+    values = form.trajectory(path.first, path.fresh)
+    linear = jax.vmap(linearise)(series, values[:-1], values[1:], path.fresh, path.noise)
     cost, gain, spread, log_volume = _eliminate(form, linear, steps)
 
     def first(inner: jax.Array) -> tuple[jax.Array, jax.Array]:
         _, initial, log_prior = form.start(model, outer, inner)
-        return jnp.concatenate([form.coordinates(initial.value), inner[: form.effects]]), log_prior
+        return log_prior, jnp.concatenate([form.coordinates(initial.value), inner[: form.effects]])
 
-    def with_slope(inner: jax.Array) -> tuple[Any, Any]:
-        (log_prior, value), slope = jax.value_and_grad(lambda x: first(x)[::-1], has_aux=True)(inner)
+    def with_slope(inner: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+        (log_prior, value), slope = jax.value_and_grad(first, has_aux=True)(inner)
         return (value, slope), (value, slope, log_prior)
 
     (jacobian, curvature), (value, slope, log_prior) = jax.jacfwd(with_slope, has_aux=True)(path.inner)
-    offset = jnp.append(value - jnp.concatenate([path.coordinates[0], path.inner[: form.effects]]), 1.0)
+    offset = jnp.append(value - jnp.concatenate([path.first, path.inner[: form.effects]]), 1.0)
     jacobian = jnp.pad(jacobian, ((0, 1), (0, 0)))
     root = jnp.linalg.cholesky(jacobian.T @ cost @ jacobian - curvature)
     factor = solve_triangular(root, jnp.eye(form.inner), lower=True).T
     pull = factor.T @ (slope - jacobian.T @ cost @ offset)
     log_volume += 0.5 * form.inner * np.log(2 * np.pi) - jnp.log(jnp.diag(root)).sum()
     log_marginal = log_prior - 0.5 * offset @ cost @ offset + 0.5 * pull @ pull + log_volume
-    return Guide(factor @ pull, factor, gain, spread, log_volume, log_marginal)
+    return Feedback(factor @ pull, factor, gain.astype(jnp.float32), spread, log_volume, log_marginal)
 
 
 def _linearise(
@@ -85,65 +98,90 @@ def _linearise(
     now: Series,
     before: jax.Array,
     after: jax.Array,
+    reached: jax.Array,
     noise: jax.Array,
 ) -> _Linear:
-    def move(noise: jax.Array, coordinates: jax.Array, effects: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def move(noise: jax.Array, change: list[jax.Array], effects: jax.Array) -> tuple[jax.Array, jax.Array]:
         params = form.prior(model, outer, effects, density=False)[0].value
-        state = form.step(model, params, form.state(coordinates), now.inputs, noise).value
+        state = form.step(model, params, form.state(before, change), now.inputs, noise).value
         return (form.coordinates(state, fresh_only=True),) * 2
 
-    def explain(coordinates: jax.Array, effects: jax.Array) -> tuple[jax.Array, Any]:
+    def explain(change: list[jax.Array], effects: jax.Array) -> tuple[jax.Array, tuple[Link, jax.Array]]:
         params = form.prior(model, outer, effects, density=False)[0].value
-        seen = sites.observe(model, params, form.state(coordinates), now.inputs, now.observed)
-        rows = [(*linked(seen.sites[name]), mask) for name, mask in now.mask.items()]
-        mean, weight, target, mask = (jnp.concatenate([jnp.ravel(x) for x in xs]) for xs in zip(*rows, strict=True))
+        seen = sites.observe(model, params, form.state(after, change), now.inputs, now.observed)
+        links = [[jnp.where(mask, x, 0.0).ravel() for x in linked(seen.sites[name])] for name, mask in now.mask.items()]
+        link = Link(*map(jnp.concatenate, zip(*links, strict=True)))
         log_likelihood = sites.log_likelihood(seen, now.mask)
-        masked = [jnp.where(mask, x, 0.0) for x in (mean, weight, target - mean)]
-        return jnp.append(masked[0], log_likelihood), (*masked[1:], log_likelihood)
+        return jnp.append(link.mean, log_likelihood), (link, log_likelihood)
 
-    slopes, fresh = jax.jacrev(move, argnums=(0, 1, 2), has_aux=True)(noise, before, effects)
-    gap = fresh - after[np.flatnonzero(~form.copied)] - slopes[0] @ noise
+    slopes, fresh = jax.jacrev(move, argnums=(0, 1, 2), has_aux=True)(noise, form.unchanged(), effects)
+    gap = fresh - reached - slopes[0] @ noise
+    moves = [*jax.tree.leaves(slopes), gap[:, None]]
 
-    rows, (weight, residual, log_likelihood) = jax.jacrev(explain, argnums=(0, 1), has_aux=True)(after, effects)
-    rows = jnp.pad(jnp.concatenate(rows, axis=1), ((0, 0), (0, 1)))
-    one = jnp.zeros(rows.shape[1]).at[-1].set(1.0)
-    score = jnp.where(far, (weight * residual) @ rows[:-1], rows[-1]) + log_likelihood * one
-    return _Linear(
-        fresh=jnp.concatenate([*slopes, gap[:, None]], axis=1),
-        left=jnp.vstack([weight[:, None] * rows[:-1], -score, -one]),
-        right=jnp.vstack([rows[:-1], one, score]),
-    )
+    rows, (link, log_likelihood) = jax.jacrev(explain, argnums=(0, 1), has_aux=True)(form.unchanged(), effects)
+    rows = jnp.pad(jnp.concatenate(jax.tree.leaves(rows), axis=1), ((0, 0), (form.noise, 1)))
+    pull = link.information * (link.value - link.mean)
+    score = jnp.where(far, jnp.sum(pull[:, None] * rows[:-1], axis=0), rows[-1]).at[-1].set(log_likelihood)
+    return _Linear(moves, rows[:-1], jnp.where(far, link.information, link.curvature), score)
+
+
+def _products(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``left.T @ right``. For a few rows, a call to a matrix library costs more than the work."""
+    if not 0 < len(left) <= _MOST_FUSED:
+        return left.T @ right
+    return sum((left[i][:, None] * right[i] for i in range(1, len(left))), left[0][:, None] * right[0])
 
 
 def _eliminate(form: Form, linear: _Linear, steps: int) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Twice the cost of all the data as a quadratic form in the first deviation, and each step's feedback rule."""
-    k, copied = form.noise, form.copied
-    length, size = linear.left.shape[0], linear.left.shape[2]
-    fresh = np.flatnonzero(~copied)
-    # Where each of (noise, deviation) is copied to in the next deviation, if anywhere.
-    goes_to = np.concatenate([np.zeros(k, int), np.arange(1, len(copied) + 1), np.arange(len(copied), size)])
-    survives = np.concatenate([np.zeros(k), copied[1:], [0], np.ones(size - len(copied))])
+    """Twice the cost of all the data as a quadratic form in the first deviation, and each step's feedback rule.
+
+    This is a Riccati recursion. With histories laid out as rings, the next deviation is this one but for a few fresh
+    coordinates. So a day clears their rows and columns of the form, and adds a few outer products to it.
+    """
+    k, (length, joint) = form.noise, linear.score.shape
+    slots = np.tile(np.arange(joint), (length + 1, 1))
+    slots[:, k : k + len(form.copied)] = k + form.slots(length)
+    holds, fresh_slots = np.argsort(slots, axis=1), slots[1:, k + np.flatnonzero(~form.copied)]
+    kept = np.tile(np.arange(joint) >= k, (length, 1)).astype(float)
+    np.put_along_axis(kept, fresh_slots, 0.0, axis=1)
+    rings = (
+        linear.fresh,
+        _picked(jnp.concatenate([linear.means, linear.score[:, None]], axis=1), holds[1:]),
+        linear.weights,
+        *map(jnp.asarray, (holds[:-1], fresh_slots, kept)),
+    )
+    prior, one = np.eye(k, joint), np.eye(joint)[-1]
 
     def back(done: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         cost, panels = carry
         t = steps - 1 - done
-        now = jax.tree.map(lambda leaf: leaf[t], linear)
-
-        def pull_back(matrix: jax.Array) -> jax.Array:
-            return survives[:, None] * matrix[goes_to] + now.fresh.T @ matrix[fresh]
-
-        joint = pull_back(pull_back(cost + now.left.T @ now.right).T)
+        pieces, seen, weights, order, at, keep = jax.tree.map(lambda leaf: leaf[t], rings)
+        moves = jnp.concatenate(pieces, axis=1).at[:, order].get(mode="promise_in_bounds")
+        rows = jnp.concatenate([cost.at[at].get(mode="promise_in_bounds"), seen])
+        at_fresh = rows.at[:, at].get(mode="promise_in_bounds") * np.repeat([0.5, 1.0], [len(at), len(seen)])[:, None]
+        cross, means, score = jnp.split(keep * rows + _products(at_fresh.T, moves), [len(at), len(rows) - 1])
+        left = jnp.vstack([cross, moves, weights[:, None] * means, -score, -one])
+        right = jnp.vstack([moves, cross, means, one, score])
+        left, right = jax.lax.optimization_barrier(
+            (left, right)
+        )  # or XLA fuses them into a loop that it cannot vectorise
         # The first rows of a Cholesky factor, written out: at this size a call to LAPACK costs more than the work.
-        rows: list[jax.Array] = []
-        for i, row in enumerate(joint[:k] + prior):
-            row -= sum(earlier[i] * earlier for earlier in rows)
-            rows.append(row * jax.lax.rsqrt(row[i]))
-        panel = jnp.stack(rows) if rows else jnp.asarray(prior)
-        return joint[k:, k:] - panel[:, k:].T @ panel[:, k:], panels.at[t].set(panel)
+        factor: list[jax.Array] = []
+        for i, row in enumerate(_products(left[:, :k], right) + prior):
+            row -= sum(earlier[i] * earlier for earlier in factor)
+            factor.append(row * jax.lax.rsqrt(row[i]))
+        panel = jax.lax.optimization_barrier(jnp.stack(factor) if factor else jnp.asarray(prior))
+        return keep[:, None] * keep * cost + _products(left, right) - _products(panel, panel), panels.at[t].set(panel)
 
-    prior = np.eye(k, k + size)
-    start = (jnp.zeros((size, size)), jnp.broadcast_to(prior, (length, *prior.shape)))
+    start = (jnp.zeros((joint, joint)), jnp.broadcast_to(prior, (length, *prior.shape)))
     cost, panels = jax.lax.fori_loop(0, steps, back, start)
     roots = panels[:, :, :k]
     spread = solve_triangular(roots, jnp.broadcast_to(jnp.eye(k), roots.shape))
-    return cost, -spread @ panels[:, :, k:], spread, -jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum()
+    gain = -jax.vmap(_products)(spread.mT, _picked(panels, slots[:-1, k:]))
+    return cost[k:, k:], gain, spread, -jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum()
+
+
+def _picked(rows: jax.Array, columns: np.ndarray) -> jax.Array:
+    """Of each step's rows, that step's columns."""
+    first = np.arange(np.prod(rows.shape[:2])).reshape(*rows.shape[:2], 1) * rows.shape[2]
+    return rows.ravel().at[(first + columns[:, None]).astype(np.int32)].get(mode="promise_in_bounds")

@@ -1,37 +1,81 @@
 """The integral over the outer parameters, by adaptive importance sampling of the Laplace marginal.
 
-Slices along each coordinate find the posterior and give the first proposals; later ones are fitted to the weighted
-points so far. Every point is weighted against the mixture of all proposals, so none is wasted.
+Each round's proposal is fitted to the weighted nodes so far. Every node is weighted against the mixture of all
+proposals, so none is wasted.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+import itertools
+import math
 
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from rtjax.errors import InferenceError
-from rtjax.inference.laplace.conditional import Conditional
-from rtjax.inference.laplace.gaussian import Guide, Path
-from rtjax.inference.laplace.proposals import Kernels, Product, Slice
+from rtjax.inference.laplace.conditional import IMPOSSIBLE, Conditional, height
+from rtjax.inference.laplace.proposals import Proposal
+from rtjax.inference.laplace.search import Search
 from rtjax.inference.weights import effective
 
-_ROUND = 32
-_MOST_ROUNDS = 16
-_MOST_SWEEPS = 8
-_SEARCH_POINTS = 20
+ROUND = 64
+
+_RARELY = 0.15  # if fewer of a round's nodes need a mode of their own, later rounds are not checked for it
+_NEGLIGIBLE = 10.0  # log units below the top
 
 
-class Nodes(NamedTuple):
-    """Weighted values of the outer parameters, each with its Gaussian approximation about one common path."""
+class Nodes:
+    """Weighted values of the outer parameters, each with its Gaussian approximation."""
 
-    points: np.ndarray  # (node, outer)
-    log_weights: np.ndarray  # their mean is the approximation's evidence
-    guides: list[Guide]
-    path: Path
-    proposals: tuple[Product | Kernels, ...] = ()
+    def __init__(self, conditional: Conditional, rng: np.random.Generator) -> None:
+        search = Search(conditional)
+        self.conditional, self.rng, self.top = conditional, rng, search.top
+        self.proposals: list[Proposal] = []
+        self.own_modes, self._checking = 0, True
+        if not self.top.outer.size:
+            self.top = conditional.mode(self.top.outer, self.top.path)
+            self.all, self.log_proposal = [self.top], np.zeros(1)
+            return
+        first = search.proposals()
+        self.all, self.top = [], search.top
+        for proposal in first:
+            self.add(proposal)
+
+    def add(self, proposal: Proposal | None = None) -> None:
+        """One more round, by default from a proposal that is fitted to the nodes so far."""
+        if proposal is None:
+            proposal = self.proposals[-1].refitted(self.points, self.log_weights)
+            best = self.all[int(np.argmax(self.heights))]
+            if height(best) > height(self.top) + 4:
+                self.top = self.conditional.mode(best.outer, best.path, tolerance=0.2)
+        uniform = qmc.Sobol(len(self.top.outer), rng=self.rng).random(ROUND)
+        new = [self.conditional.node(point, self.top.path) for point in proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6))]
+        if self._checking or max(map(height, new)) > height(self.top) + 4:
+            new, moved = self.conditional.refined(new, height(self.top) - _NEGLIGIBLE)
+            self.own_modes += moved
+            self._checking = moved > _RARELY * ROUND or not self.proposals
+        self.all += new
+        self.proposals.append(proposal)
+        self.log_proposal = np.log(np.mean([self.density(one) for one in self.proposals], axis=0))
+
+    def density(self, proposal: Proposal) -> np.ndarray:
+        """At the nodes. Orders of interchangeable coordinates count as one, so a proposal need find only one."""
+        alike, points = list(self.conditional.form.interchangeable), self.points
+        orders = np.tile(points, (math.factorial(len(alike)), 1, 1))
+        for own, order in zip(orders, itertools.permutations(alike), strict=True):
+            own[:, alike] = points[:, list(order)]
+        return proposal.density(np.concatenate(orders)).reshape(len(orders), -1).mean(axis=0)
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.array([node.outer for node in self.all])
+
+    @property
+    def heights(self) -> np.ndarray:
+        return np.array([height(node) for node in self.all])
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """The mean of the weights is the approximation's evidence."""
+        return self.heights - self.log_proposal
 
     @property
     def weights(self) -> np.ndarray:
@@ -41,78 +85,7 @@ class Nodes(NamedTuple):
     def effective(self) -> float:
         return effective(self.log_weights)
 
-
-def integrate(conditional: Conditional, rng: np.random.Generator, wanted: int) -> Nodes:
-    """Add rounds of nodes until ``wanted`` of them are effective."""
-    searched = np.array(conditional.form.searched, bool)
-    centre, path, first = _locate(conditional, searched)
-    if not searched.size:
-        guide = conditional.guide(centre, path)
-        return Nodes(centre[None], np.array([_height(guide)]), [guide], path)
-
-    points, guides = np.empty((0, len(centre))), []
-    proposals: list[Product | Kernels] = []
-    for round_ in range(_MOST_ROUNDS):
-        if round_ < len(first):
-            proposals.append(first[round_])
-        uniform = qmc.Sobol(len(centre) + 1, rng=rng).random(_ROUND)
-        new = proposals[-1].draw(np.clip(uniform, 1e-6, 1 - 1e-6))
-        points = np.vstack([points, new])
-        guides += [conditional.guide(point, path) for point in new]
-        mixture = np.mean([proposal.density(points) for proposal in proposals], axis=0)
-        heights = np.array([_height(guide) for guide in guides])
-        nodes = Nodes(points, heights - np.log(mixture), guides, path, tuple(proposals))
-        if round_ + 1 >= len(first):
-            if nodes.effective >= wanted:
-                break
-            proposals.append(Kernels.around(points, nodes.weights, searched))
-    return nodes
-
-
-def _height(guide: Guide) -> float:
-    value = float(guide.log_marginal)
-    return value if np.isfinite(value) else -1e300
-
-
-def _locate(conditional: Conditional, searched: np.ndarray) -> tuple[np.ndarray, Path, list[Product]]:
-    """Climb coordinate by coordinate. Gives the top, the mode there, and two first proposals."""
-    grid = special.ndtri((np.arange(_SEARCH_POINTS) + 0.5) / _SEARCH_POINTS)
-    outer, inner = conditional.prior_quantiles(np.concatenate([[0.0, 0.5], grid]))
-    centre, widths = outer[0].copy(), np.abs(outer[1] - outer[0])
-    path = conditional.mode(centre, conditional.first_path(centre, inner[0]), far=True, tolerance=1.0)
-    height = _height(conditional.guide(centre, path))
-    if height <= -1e300:
-        raise InferenceError("The Gaussian approximation does not exist for this model. Try the engine pmmh or nuts.")
-
-    def sweep(centre: np.ndarray, indices: np.ndarray, search_from: Callable[[int], np.ndarray]) -> dict[int, Slice]:
-        """Slices along ``indices`` in turn, each of which moves ``centre`` to its peak."""
-
-        def along(index: int, value: float) -> float:
-            return _height(conditional.guide(np.where(np.arange(len(centre)) == index, value, centre), path))
-
-        slices = {}
-        for index in indices.tolist():
-            first = search_from(index) if searched[index] else centre[index] + widths[index] * np.array([-1, 0, 1])
-            one = slices[index] = Slice.explore(partial(along, index), first, searched=searched[index])
-            centre[index], widths[index] = one.peak, np.ptp(one.quantile(np.array([0.06, 0.94]))) / 2
-        return slices
-
-    def search_from(index: int) -> np.ndarray:
-        return sweeps[0][index].quantile(special.ndtr(np.linspace(-2.2, 2.2, 9))) if sweeps else outer[2:, index]
-
-    sweeps: list[dict[int, Slice]] = []
-    for _ in range(_MOST_SWEEPS):
-        sweeps.append(sweep(centre, np.argsort(searched, kind="stable"), search_from))
-        path = conditional.mode(centre, path)
-        height, before = _height(conditional.guide(centre, path)), height
-        if len(sweeps) >= 2 and abs(height - before) < 4.0:
-            break
-    if searched.any():
-        # Away from its peak, a searched coordinate has a wide floor on which the others take other values: without
-        # a sharp change, Rt must be rougher. That floor holds little density but real mass, so it gets a proposal.
-        floor = centre.copy()
-        flat = {index: Slice.between(outer[2:, index]) for index in np.flatnonzero(searched).tolist()}
-        for index in flat:
-            floor[index] = outer[2 + np.argsort(sweeps[0][index].density(outer[2:, index]))[_SEARCH_POINTS // 3], index]
-        sweeps[-2] = flat | sweep(floor, np.flatnonzero(~searched), search_from)
-    return centre, path, [Product([slices[index] for index in range(len(centre))]) for slices in sweeps[-2:]]
+    @property
+    def failed(self) -> float:
+        """The share of the nodes at which the approximation does not exist."""
+        return float(np.mean(self.heights <= IMPOSSIBLE))

@@ -1,107 +1,91 @@
 """Distributions from which the outer parameters are proposed. Each turns uniform points into parameter vectors."""
 
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
-_FLATTEN = 0.7  # a slice is narrower than the marginal that it stands for
+from rtjax.inference.weights import tempering
+
 _DEGREES = 6.0
+_SMOOTHING = 0.06  # of a searched coordinate's weights, as a share of its proposal's mass
+_TRUST = 12.0  # the last proposal counts as this many points
 
 
-class Slice(NamedTuple):
-    """A density of one coordinate, constant between neighbouring ``edges``."""
+class Histogram(NamedTuple):
+    """The density of a searched coordinate, constant between neighbouring ``edges``."""
 
     edges: np.ndarray
-    cumulative: np.ndarray
-    peak: float
-
-    @classmethod
-    def explore(cls, log_density: Callable[[float], float], first: Iterable[float], *, searched: bool) -> "Slice":
-        """Evaluate at ``first``, then outwards until the density has fallen, and between points where it is steep."""
-        found = {float(x): log_density(x) for x in first}
-        for _ in range(14):
-            x = np.array(sorted(found))
-            drop = max(found.values()) - np.array([found[point] for point in x])
-            gaps, nearer = np.diff(x), np.minimum(drop[:-1], drop[1:])
-            steep = (nearer < 1.5) & (np.abs(np.diff(drop)) > (2.5 if searched else 6.0))
-            if not searched and min(drop[0], drop[-1]) < 1.0:
-                point = x[0] - 1.5 * gaps[0] if drop[0] < drop[-1] else x[-1] + 1.5 * gaps[-1]
-            elif steep.any():
-                widest = np.argmax(gaps * steep)
-                point = x[widest] + gaps[widest] / 2
-            else:
-                break
-            found[float(point)] = log_density(point)
-        x = np.array(sorted(found))
-        return cls._through(x, np.array([found[point] for point in x]), searched)
-
-    @classmethod
-    def between(cls, quantiles: np.ndarray) -> "Slice":
-        """The distribution that has these evenly spaced quantiles."""
-        ends = quantiles[[0, -1]] + 2 * (quantiles[[0, -1]] - quantiles[[1, -2]])
-        shares = (np.arange(len(quantiles)) + 0.5) / len(quantiles)
-        return cls(np.r_[ends[0], quantiles, ends[1]], np.r_[0.0, shares, 1.0], float(np.median(quantiles)))
-
-    @classmethod
-    def _through(cls, x: np.ndarray, heights: np.ndarray, searched: bool) -> "Slice":
-        heights = np.maximum(heights - heights.max(), -1e3)
-        curve = (interpolate.PchipInterpolator if searched else interpolate.Akima1DInterpolator)(x, heights)
-        reach = 3.0 * np.array([x[1] - x[0], x[-1] - x[-2]])
-        knots = np.concatenate([[x[0] - reach[0]], x, [x[-1] + reach[1]]])
-        edges = np.interp(np.linspace(0, len(knots) - 1, 16 * len(knots)), np.arange(len(knots)), knots)
-        middles = (edges[1:] + edges[:-1]) / 2
-        beyond = np.maximum((x[0] - middles) / reach[0], 0) + np.maximum((middles - x[-1]) / reach[1], 0)
-        heights = curve(np.clip(middles, x[0], x[-1])) - 8.0 * beyond
-        mass = np.maximum(np.exp(_FLATTEN * (heights - heights.max())), 1e-9) * np.diff(edges)
-        return cls(edges, np.append(0.0, np.cumsum(mass)) / mass.sum(), float(middles[np.argmax(heights)]))
+    mass: np.ndarray
+    prior: np.ndarray
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
-        return np.interp(probability, self.cumulative, self.edges)
+        return np.interp(probability, np.append(0.0, np.cumsum(self.mass)), self.edges)
 
     def density(self, x: np.ndarray) -> np.ndarray:
-        return np.pad(np.diff(self.cumulative) / np.diff(self.edges), 1)[np.searchsorted(self.edges, x)]
+        return np.pad(self.mass / np.diff(self.edges), 1)[np.searchsorted(self.edges, x)]
+
+    def peakiness(self, x: np.ndarray) -> np.ndarray:
+        """From 0, where the data speak against a value, to 1 on a peak."""
+        return np.pad(self.mass / (self.mass + 2 * self.prior), 1)[np.searchsorted(self.edges, x)]
+
+    def mixed(self, other: np.ndarray, share: float) -> "Histogram":
+        return self._replace(mass=(1 - share) * self.mass + share * other)
+
+    def refitted(self, x: np.ndarray, weights: np.ndarray, share: float) -> "Histogram":
+        """Moved by ``share`` towards weighted points. They are smoothed by rank, so a narrow peak stays narrow."""
+        cumulative = np.append(0.0, np.cumsum(self.mass))
+        cells, points = cumulative[1:] - self.mass / 2, np.interp(x, self.edges, cumulative)
+        spread = np.exp(-0.5 * ((points[:, None] - cells) / _SMOOTHING) ** 2) * self.mass + 1e-300
+        return self.mixed(weights @ (spread / spread.sum(axis=1, keepdims=True)), share)
 
 
-class Product(NamedTuple):
-    """Independent coordinates."""
+class Proposal(NamedTuple):
+    """Searched coordinates are independent. The others are Student-t, about a mean that depends on their peakiness.
 
-    slices: list[Slice]
+    That dependence matters: with a sharp change on the right date, for example, the rest of Rt can be smoother.
+    """
 
-    def draw(self, uniform: np.ndarray) -> np.ndarray:
-        return np.column_stack([one.quantile(u) for one, u in zip(self.slices, uniform.T[1:], strict=True)])
-
-    def density(self, points: np.ndarray) -> np.ndarray:
-        return np.prod([one.density(x) for one, x in zip(self.slices, points.T, strict=True)], axis=0)
-
-
-class Kernels(NamedTuple):
-    """Student-t kernels on weighted points, which pick up the correlations that slices miss."""
-
-    centres: np.ndarray
-    weights: np.ndarray
-    factor: np.ndarray
+    searched: np.ndarray
+    histograms: tuple[Histogram, ...]
+    coefficients: np.ndarray  # (1 + searched, smooth)
+    factor: np.ndarray  # (smooth, smooth)
 
     @classmethod
-    def around(cls, points: np.ndarray, weights: np.ndarray, searched: np.ndarray) -> "Kernels":
-        while 1 / np.sum(weights**2) < min(2 * points.shape[1] + 2, np.count_nonzero(weights) / 2):
-            weights = weights**0.8 / np.sum(weights**0.8)  # too few points carry weight to give a covariance
-        mean = weights @ points
-        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0)) + 1e-12 * np.eye(len(mean))
-        # One-peaked coordinates get wide kernels, pulled to the mean to keep the spread. Searched ones stay local.
-        width = np.where(searched, np.minimum(0.4, 0.25 / np.sqrt(np.diag(covariance))), 0.75)
-        centres = mean + (points - mean) * np.where(searched, 1.0, 0.65)
-        order = np.argsort(points[:, np.argmax(searched)])  # so that evenly spread draws cover every peak
-        return cls(centres[order], weights[order], width[:, None] * np.linalg.cholesky(covariance))
+    def of(cls, searched: np.ndarray, histograms: list[Histogram], means: np.ndarray, sds: np.ndarray) -> "Proposal":
+        return cls(searched, tuple(histograms), np.pad(means[None], ((0, len(histograms)), (0, 0))), np.diag(sds))
+
+    def _features(self, points: np.ndarray) -> np.ndarray:
+        found = [one.peakiness(x) for one, x in zip(self.histograms, points[:, self.searched].T, strict=True)]
+        return np.column_stack([np.ones(len(points)), *found])
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
-        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], uniform[:, 0])
-        return self.centres[chosen] + special.stdtrit(_DEGREES, uniform[:, 1:]) @ self.factor.T
+        points = np.empty_like(uniform)
+        for one, index in zip(self.histograms, np.flatnonzero(self.searched), strict=True):
+            points[:, index] = one.quantile(uniform[:, index])
+        scores = special.stdtrit(_DEGREES, uniform[:, ~self.searched])
+        points[:, ~self.searched] = self._features(points) @ self.coefficients + scores @ self.factor.T
+        return points
 
     def density(self, points: np.ndarray) -> np.ndarray:
-        scores = (points[:, None] - self.centres) @ np.linalg.inv(self.factor).T
-        student = (
-            (1 + scores**2 / _DEGREES) ** (-(_DEGREES + 1) / 2) / np.sqrt(_DEGREES) / special.beta(0.5, _DEGREES / 2)
-        )
-        return student.prod(axis=-1) @ self.weights / np.prod(np.diag(self.factor))
+        residuals = points[:, ~self.searched] - self._features(points) @ self.coefficients
+        scores = residuals @ np.linalg.inv(self.factor).T
+        student = (1 + scores**2 / _DEGREES) ** (-(_DEGREES + 1) / 2)
+        student /= np.sqrt(_DEGREES) * special.beta(0.5, _DEGREES / 2)
+        others = [one.density(x) for one, x in zip(self.histograms, points[:, self.searched].T, strict=True)]
+        return student.prod(axis=1) / np.prod(np.diag(self.factor)) * np.prod(others, axis=0)
+
+    def refitted(self, points: np.ndarray, log_weights: np.ndarray) -> "Proposal":
+        """Fitted to weighted points. Where few of them carry weight, the weights are flattened first."""
+        weights = special.softmax(tempering(log_weights, _TRUST) * log_weights)
+        effective = 1 / np.sum(weights**2)
+        share = effective / (effective + _TRUST)
+        columns = points[:, self.searched].T
+        histograms = [one.refitted(x, weights, share) for one, x in zip(self.histograms, columns, strict=True)]
+        new = self._replace(histograms=tuple(histograms))
+        features, smooth = new._features(points), points[:, ~self.searched]
+        ridge = np.diag(np.append(0.0, np.full(len(histograms), 0.3 / effective)))
+        coefficients = np.linalg.solve(features.T * weights @ features + ridge, features.T * weights @ smooth)
+        residuals = smooth - features @ coefficients
+        covariance = share * (residuals.T * weights @ residuals) + (1 - share) * self.factor @ self.factor.T
+        return new._replace(coefficients=coefficients, factor=np.linalg.cholesky(covariance))

@@ -17,6 +17,7 @@ from rtjax.errors import Notice
 from rtjax.inference import convergence, parallel
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts.sampler import Sampler
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem
 
@@ -45,6 +46,7 @@ class NUTS(Settings):
         return problem.posterior(
             outputs | predicted,
             parameters=parameters,
+            scored=scored(problem, observed),
             sample_stats=statistics,
             diagnostics=found | {"divergences": int(statistics["diverging"].sum())},
             tables={"convergence": table},

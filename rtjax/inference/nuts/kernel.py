@@ -5,46 +5,49 @@ the model's noise is one-to-one with a constant Jacobian, so the target is the e
 approximation is; a good one only makes trajectories short.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 
-from rtjax.inference.laplace.form import Form
-from rtjax.inference.laplace.gaussian import Guide, Path
-from rtjax.inference.laplace.rollout import Rollout, White, rollout
-from rtjax.statespace.protocol import Series, StateSpaceModel
+from rtjax.inference.laplace.compiling import kernel
+from rtjax.inference.laplace.rollout import Draw, Node, Setting, White, density_and_gradient, rollout
 
 
 class Target(NamedTuple):
     """A position is the white inner parameters, then the white noise."""
 
-    form: Form
-    model: StateSpaceModel
-    series: Series
-    outer: Any
-    path: Path
-    guide: Guide
+    setting: Setting
+    node: Node
 
-    def unfold(self, position: jax.Array) -> Rollout:
-        inner, noise = jnp.split(position, [self.form.inner])
-        return rollout(*self, White(inner, noise.reshape(self.path.noise.shape)))
+    def white(self, position: jax.Array) -> White:
+        inner, noise = jnp.split(position, [self.setting.form.inner])
+        return White(inner, noise.reshape(self.node.path.noise.shape))
 
     def log_density(self, position: jax.Array) -> jax.Array:
-        """Of the position and the outer parameters together."""
-        return self.unfold(position).log_joint + self.guide.log_volume
+        """With its gradient attached, for BlackJAX to find. The noise after the data is standard normal."""
+        at, form = jax.lax.stop_gradient(position), self.setting.form
+        log_joint, (_, slopes) = density_and_gradient(self.setting, self.node, self.white(at))
+        slope = jnp.concatenate([slopes.inner, slopes.noise.ravel()])
+        later = jnp.arange(len(at)) >= form.inner + self.setting.steps * form.noise
+        return log_joint + self.node.feedback.log_volume + slope @ (position - at) - 0.5 * jnp.sum(later * position**2)
 
 
-def first_adaptation() -> Any:
+def first_adaptation() -> DualAveragingAdaptationState:
     return jax.tree.map(lambda leaf: jnp.array(leaf, float), dual_averaging_adaptation(0.8)[0](0.1))
 
 
-@jax.jit
+@kernel
 def advance(
-    target: Target, position: jax.Array, adaptation: Any, key: jax.Array, adapting: jax.Array, acceptance: jax.Array
-) -> tuple[jax.Array, Any, dict[str, jax.Array]]:
+    target: Target,
+    position: jax.Array,
+    adaptation: DualAveragingAdaptationState,
+    key: jax.Array,
+    adapting: jax.Array,
+    acceptance: float,
+) -> tuple[jax.Array, DualAveragingAdaptationState, dict[str, jax.Array]]:
     """The next position and step size, and the transition's statistics under ArviZ's names."""
     step_size = jnp.exp(jnp.where(adapting, adaptation.log_step_size, adaptation.log_step_size_avg))
     sampler = blackjax.nuts(target.log_density, step_size, jnp.ones_like(position))
@@ -62,8 +65,8 @@ def advance(
     return state.position, jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, adaptation), statistics
 
 
-@jax.jit
-def evaluate(target: Target, position: jax.Array) -> tuple[jax.Array, tuple[Any, Any, Any]]:
-    """The log density; and the parameters, outputs and distributions of the data."""
-    result = target.unfold(position)
-    return result.log_joint + target.guide.log_volume, (result.parameters, result.outputs, result.observed)
+@kernel
+def evaluate(target: Target, position: jax.Array, days: jax.Array) -> tuple[jax.Array, Draw]:
+    """The log density of the outer parameters and of what decides the fitted steps; and the draw."""
+    result = rollout(*target, target.white(position), 1.0, days)
+    return result.log_joint + target.node.feedback.log_volume, result.draw

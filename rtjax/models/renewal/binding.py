@@ -8,18 +8,20 @@ import numpy as np
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.series.daily import change_days
 from rtjax.errors import InputError, Notice
-from rtjax.models.renewal import rt_prior, truncation
-from rtjax.models.renewal.dynamics import Day, Dynamics, Signal
+from rtjax.models.renewal import truncation
+from rtjax.models.renewal.dynamics import STRAY, Dynamics, RenewalDay, Signal
 from rtjax.models.renewal.imports import Imports, imports_of
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.rows import Rows, allow_for_seeding, lay_out
+from rtjax.models.renewal.outlook import Outlook
+from rtjax.models.renewal.rows import Rows, lay_out
+from rtjax.models.renewal.rt_prior import INTERVENTION_SD, Medians, RtDay, RtPrior
 from rtjax.models.renewal.settings import RenewalSettings
 from rtjax.statespace.protocol import Series, pad, padded_length
 
-_CHANGE_SD = 0.4
-_PERSISTENCE, _LASTING = 3.0, 200.0
+_CHANGE_WIDTHS = 0.5, 3.5  # within these, a sharp change is as sharp as the delay lets the data show
+_LASTING = 200.0
 _WEEKDAY_SD = 0.3
-_ASSUMED_VARIANCE_RATIO = 0.35  # Poisson infections of which this share is reported
+_ASSUMED_VARIANCE_RATIO = 0.35  # Poisson infections of which this share is reported; all of them, if without a delay
 
 
 class Bound(NamedTuple):
@@ -45,41 +47,50 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
         for role in settings.signals
     }
     signals = tuple(_signal(settings, role, own, first=not i) for i, (role, own) in enumerate(rows.items()))
-    rows = {signal.role: allow_for_seeding(rows[signal.role], signal.delay.nominal) for signal in signals}
     generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
     # One length for all kernels, and few such lengths, so that most settings share compiled code.
     memory = padded_length(max(generation_time.days, *(signal.delay.days for signal in signals)), least=24)
     informed = max(int(days[rows[signal.role].seen][-1]) - _median_lag(signal, unreported) for signal in signals)
     imports = imports_of(observations, days, signals[0].delay.nominal, generation_time.nominal)
+    pressure = imports.pressure if imports else np.zeros(len(days))
 
     interventions = np.unique(change_days("interventions", settings.interventions, observations))
     index = np.arange(len(days), dtype=float)
-    rt_days = rt_prior.Day(index, np.maximum(days - last_day, 0.0), (days[:, None] >= interventions).astype(float))
+    rt_days = RtDay(index, (days[:, None] >= interventions).astype(float))
+    ahead = np.maximum(days - max(days[own.seen][-1] for own in rows.values()), 0.0)
     sharp_change = not len(interventions) if settings.sharp_change is None else settings.sharp_change
     known = max(informed - days[0], 0)  # a change at either end would leave no trace, so it is not allowed there
     margin = min(5.0, known / 3)
     # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
     lasting = imports is not None or settings.population is not None
+    generation = float(np.arange(1, generation_time.days + 1) @ generation_time.nominal)
+    blur = _sd(signals[0].delay.nominal)
+    medians = Medians.of(last_day - days[0] + 1, generation, blur, sharp_change=sharp_change)
+    if len(interventions):  # steps start from a level of their own, which the smooth part would have to mimic
+        medians = medians._replace(level_sd=max(medians.level_sd, INTERVENTION_SD))
     dynamics = Dynamics(
-        rt=rt_prior.RtPrior(
+        rt=RtPrior(
+            medians=medians,
             length=settings.length_scale,
             change_window=np.array([margin, known - margin]),
-            change_sd=_CHANGE_SD * sharp_change,
-            persistence=settings.forecast_persistence or (_LASTING if lasting else _PERSISTENCE),
-            first_day=rt_prior.Day(-1.0, 0.0, np.zeros(len(interventions))),
+            change_width=np.clip(blur, *_CHANGE_WIDTHS),
+            before=RtDay(-1.0, np.zeros(len(interventions))),
         ),
+        outlook=Outlook(settings.forecast_persistence or _LASTING * lasting),
         generation_time=generation_time.padded(memory),
         signals=tuple(replace(signal, delay=signal.delay.padded(memory)) for signal in signals),
-        variance_ratio=settings.reporting_rate or _ASSUMED_VARIANCE_RATIO,
-        first_pressure=_first_pressure(rows["cases"]) if imports else (2.0, 5.0),
+        variance_ratio=settings.reporting_rate or (_ASSUMED_VARIANCE_RATIO if blur > 0.1 else 1.0),
+        stray=STRAY * settings.clean,
+        first_imports=pressure[0],
         susceptibles=_susceptibles(settings, signals[0].role, rows),
         holidays=bool(settings.holidays),
     )
 
-    pressure = imports.pressure if imports else np.zeros(len(days))
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
     holidays = np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float)
-    inputs = Day(rt_days, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()})
+    inputs = RenewalDay(
+        rt_days, ahead, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()}
+    )
     series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
     notices = (
         *unreported.notices,
@@ -117,10 +128,8 @@ def _median_lag(signal: Signal, unreported: truncation.Unreported) -> int:
     return int(np.argmax(np.cumsum(pmf) >= 0.5))
 
 
-def _first_pressure(cases: Rows) -> tuple[float, float]:
-    """Near the first local counts. Imports and a high Rt could explain those too, so the data do not settle it."""
-    daily = (cases.value / cases.inputs.span)[cases.seen]
-    return float(np.log(daily[:7].mean() + 0.1)), 0.3
+def _sd(pmf: np.ndarray) -> float:
+    return float(np.sqrt(np.cov(np.arange(len(pmf)), aweights=pmf, ddof=0)))
 
 
 def _susceptibles(settings: RenewalSettings, role: str, rows: dict[str, Rows]) -> float | None:

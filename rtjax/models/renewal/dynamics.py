@@ -3,7 +3,7 @@
 An optional part that is not in use is ``None``, and costs nothing.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +14,27 @@ import numpyro.distributions as dist
 from scipy.linalg import helmert
 
 from rtjax.models import branching
-from rtjax.models.counts import NegativeBinomial
-from rtjax.models.renewal import rt_prior
+from rtjax.models.counts import RangedReports, Reports
 from rtjax.models.renewal.kernels import Kernel
+from rtjax.models.renewal.outlook import Outlook
+from rtjax.models.renewal.rt_prior import RtDay, RtPrior
+from rtjax.statespace.hints import Aside, scanned_at
 from rtjax.statespace.protocol import EFFECT, History
 
 HOLIDAY_SD = 0.7
-BACKGROUND = 0.01  # infections a day from outside: lets an outbreak restart, and keeps its logarithm finite
+BACKGROUND = 0.01  # introductions a day, from which an outbreak can begin within the data
+STRAY = 0.002  # the chance that a row is a backlog, or far off for another reason
 
 _REPORTING_SHIFT = 0.3
+_CLUSTERING = 5.0  # the variance of one day's infections that superspreaders add, for each infection and unit of noise
+_FOUND_LOG_ODDS = 10.0, 4.0  # nearly always 1; below a half in 0.6% of series, whose surveillance is only starting
+_FOUND_SCAN = (5e-5, 3e-4, 0.001, 0.004, 0.012, 0.04, 0.5)
 _CONTRASTS = helmert(7)
+
+
+def _noise_prior() -> dist.Distribution:
+    """Logit-normal: mostly next to none, above 0.3 in one series of 40, and never above 1."""
+    return dist.TransformedDistribution(dist.Normal(-5.1, 2.2), dist.transforms.SigmoidTransform())
 
 
 class SignalDay(NamedTuple):
@@ -31,14 +42,17 @@ class SignalDay(NamedTuple):
 
     continues: Any  # 1 if the day belongs to the same row as the day before
     span: Any  # the days in the row so far
+    days: Any  # how many of them have independent noise: the size of their sum is in proportion
     exposure: Any  # people tested, for a survey; otherwise 1
-    seeding_variance: Any  # relative, of the part of the row that stems from an irregular seeding
     unreported_odds: Any  # of the row's count, at the time of the data
     unreported_sd: Any  # of the logarithm of those odds
+    offsets: Any = None  # if any count is suppressed: the values that the row may have, as in ``RangedReports``
+    widths: Any = None
 
 
-class Day(NamedTuple):
-    rt: rt_prior.Day
+class RenewalDay(NamedTuple):
+    rt: RtDay
+    ahead: Any  # days since the last row, or 0
     weekday: Any
     holiday: Any  # (2,): whether it is a holiday, and whether it is the first day after one
     imported_pressure: Any
@@ -51,6 +65,7 @@ class State(NamedTuple):
     hazard: jax.Array | None  # -log(susceptible fraction)
     rows: dict[str, History]  # the expected reports of the current row so far
     drift: dict[str, jax.Array]
+    outlook: Aside
 
 
 @jax.tree_util.register_dataclass
@@ -68,17 +83,26 @@ class Signal:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dynamics:
-    rt: rt_prior.RtPrior
+    rt: RtPrior
+    outlook: Outlook
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
     variance_ratio: Any
-    first_pressure: Any  # the prior mean and sd of the log pressure of infection from the days before the data
+    stray: Any
+    first_imports: Any  # their pressure of infection on the first day
     susceptibles: Any = None
     holidays: bool = field(default=False, metadata={"static": True})
 
+    def starting_form(self) -> "Dynamics":
+        """Without stray rows. A search that began with them could take a whole sharp wave for backlogs."""
+        return replace(self, stray=0.0)
+
     def prior(self) -> dict[str, Any]:
-        params = {"rt": self.rt.sample(), "generation_time": self.generation_time.sample("generation_time")}
-        params["shift"] = numpyro.sample("_future_reporting", dist.Normal(), infer=EFFECT)
+        params = {"rt": self.rt.prior(), "generation_time": self.generation_time.sample("generation_time")}
+        params["noise"] = numpyro.sample("transmission_overdispersion", _noise_prior())
+        params["introduced"] = numpyro.sample("_introduced", dist.LogNormal(-0.5, 1.5), infer=EFFECT)
+        odds = numpyro.sample("_found_log_odds", dist.Normal(*_FOUND_LOG_ODDS), infer=scanned_at(_FOUND_SCAN))
+        params["found"] = numpyro.deterministic("earlier_share_found", jax.nn.sigmoid(odds))
         return params | {signal.role: self._signal_prior(signal) for signal in self.signals}
 
     def _signal_prior(self, signal: Signal) -> dict[str, Any]:
@@ -95,12 +119,13 @@ class Dynamics:
         }
 
     def initial(self, params: dict[str, Any]) -> State:
-        rt = self.rt.start()
-        # Before the first day infections grew exponentially, at about the rate that the first Rt implies.
+        rt, log_rt = self.rt.initial(params["rt"])
+        pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(2.0, 5.0)))
+        # Before the first day infections grew exponentially, at about the rate that the first Rt and imports imply.
         excess = numpyro.sample("_seed_growth_excess", dist.Normal(0.0, 0.02))
-        growth = branching.growth_rate(self.rt.first(params["rt"], rt), params["generation_time"]) + excess
+        helped = log_rt + jnp.log1p(self.first_imports / (pressure + 0.2 * self.first_imports))
+        growth = branching.growth_rate(helped, params["generation_time"]) + excess
         shape = History(jnp.exp(-growth * jnp.arange(self.generation_time.days)))
-        pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(*self.first_pressure)))
         others = [signal.role for signal in self.signals if signal.drift_sd is not None]
         return State(
             rt=rt,
@@ -108,13 +133,18 @@ class Dynamics:
             hazard=None if self.susceptibles is None else jnp.zeros(()),
             rows={signal.role: History(jnp.ones(1)) for signal in self.signals},
             drift={role: numpyro.sample(f"_{role}_log_ratio", dist.Normal(-3.0, 6.0)) for role in others},
+            outlook=self.outlook.initial(log_rt, pressure),
         )
 
-    def transition(self, params: dict[str, Any], state: State, day: Day) -> State:
-        rt_state, log_rt = self.rt.step(params["rt"], state.rt, day.rt)
+    def transition(self, params: dict[str, Any], state: State, day: RenewalDay) -> State:
+        noise = numpyro.sample("rt_noise", dist.Normal())
+        rt_state, log_rt = self.rt.transition(params["rt"], state.rt, day.rt, noise)
+        memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt, noise, self.generation_time.nominal)
         rt = jnp.exp(log_rt)
         pressure = branching.weighted(state.infections, params["generation_time"]) + day.imported_pressure
-        new = branching.offspring("infection_noise", rt * pressure + BACKGROUND, self.variance_ratio)
+        mean = rt * pressure + BACKGROUND + (day.rt.step == 0) * params["introduced"]
+        ratio = self.variance_ratio + params["noise"] * (_CLUSTERING + params["noise"] * mean)
+        new = branching.clustered_offspring("infection_noise", mean, ratio)
         hazard = state.hazard
         if hazard is not None:
             left = numpyro.deterministic("susceptible_fraction", jnp.exp(-hazard))
@@ -122,30 +152,33 @@ class Dynamics:
             new = -self.susceptibles * left * jnp.expm1(-new / self.susceptibles)
         numpyro.deterministic("rt", rt)
         infections = state.infections.push(numpyro.deterministic("infections", new))
+        found = jnp.where(np.arange(self.generation_time.days) > day.rt.step, params["found"], 1.0)
 
         rows, drift = {}, {}
         for signal in self.signals:
             role, own = signal.role, params[signal.role]
-            expected = branching.weighted(infections, own["delay"])
+            expected = branching.weighted(infections, own["delay"] * (1.0 if role == "positive" else found))
             if signal.drift_sd is not None:
                 drift[role] = numpyro.sample(f"{role}_drift", dist.Normal(state.drift[role], signal.drift_sd))
                 expected *= numpyro.deterministic(f"{role}_ratio", jnp.exp(drift[role]))
             if role == "positive":
                 numpyro.deterministic("prevalence", expected)
             # Reporting wanders in a forecast, the more so the noisier it has been. Daily noise averages out of a week.
-            shift = _REPORTING_SHIFT * params["shift"] * jnp.sqrt(day.rt.ahead) * jnp.maximum(own["size"], 10.0) ** -0.5
+            shift = (
+                _REPORTING_SHIFT * memory.reporting_score * jnp.sqrt(day.ahead) * jnp.maximum(own["size"], 10.0) ** -0.5
+            )
             expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"] + shift)
             rows[role] = state.rows[role].push(expected + day.signals[role].continues * state.rows[role].values[0])
-        return State(rt_state, infections, hazard, rows, drift)
+        return State(rt_state, infections, hazard, rows, drift, self.outlook.remember(memory, day.ahead, new))
 
-    def observe(self, params: dict[str, Any], state: State, day: Day) -> None:
+    def observe(self, params: dict[str, Any], state: State, day: RenewalDay) -> None:
         for signal in self.signals:
             role, own, today = signal.role, params[signal.role], day.signals[signal.role]
             mean = state.rows[role].values[0] * today.exposure
             if signal.truncated:
                 odds = today.unreported_odds * jnp.exp(today.unreported_sd * own["late"])
-                mean = numpyro.deterministic("_reported", mean / (1 + odds))
+                mean /= 1 + odds
                 numpyro.deterministic("_unreported_odds", odds)
-            # A sum of independent days has a size in proportion to their number.
-            size = 1 / (1 / (own["size"] * today.span) + today.seeding_variance)
-            numpyro.sample(role, NegativeBinomial(mean, size))
+            given = numpyro.deterministic(f"_{role}_mean", mean), own["size"] * today.days, self.stray
+            exact = today.offsets is None
+            numpyro.sample(role, Reports(*given) if exact else RangedReports(*given, today.offsets, today.widths))

@@ -25,7 +25,7 @@ class Renewal(RenewalSettings):
     def needs(self) -> Needs:
         roles = tuple(self.signals)
         optional = ("imported", "report_date") if "cases" in roles else ()
-        return Needs(required=roles + (("tested",) if "positive" in roles else ()), optional=optional)
+        return Needs(required=roles + (("tested",) if "positive" in roles else ()), optional=optional, ranges=True)
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
         bound = bind(self, observations, horizon)

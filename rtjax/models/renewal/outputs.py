@@ -9,7 +9,7 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from, poisson
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.models.renewal import cautions
+from rtjax.models.renewal import cautions, strays
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
 
@@ -21,8 +21,9 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
     for role, rows in bound.rows.items():
         series[role] = np.where(rows.shown, raw[role], np.nan)
-    if "_reported" in raw:
+    if "_unreported_odds" in raw:
         series["cases"] = _nowcast(bound, posterior, series["cases"])
+    series, about_strays = strays.weigh(bound, posterior, series)
     if bound.imports is not None:
         imported = bound.imports.infections / (settings.reporting_rate or 1.0)
         series["imported_infections"] = np.broadcast_to(imported, raw["rt"].shape)
@@ -33,7 +34,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     tables = {"fitted_data": pd.DataFrame({"day": bound.days} | fitted).dropna(how="all", subset=list(fitted))}
     if len(bound.interventions):
         tables["interventions"] = _interventions(bound, posterior)
-    notices: tuple[Notice, ...] = (*bound.notices, *posterior.notices, *cautions.about(bound, posterior))
+    notices: tuple[Notice, ...] = (*bound.notices, *about_strays, *posterior.notices, *cautions.about(bound, posterior))
     return replace(
         posterior,
         series=series,
@@ -47,17 +48,27 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
 def _reported(bound: Bound, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Without the parts of the model that are not in use."""
     unused = {f"{signal.role}_weekday" for signal in bound.dynamics.signals if not signal.weekday_sd}
-    if not bound.dynamics.rt.change_sd:
-        unused |= {"change_day", "change_log_ratio"}
+    if bound.dynamics.rt.medians.change_sd:
+        parameters = parameters | _sharp_changes(parameters, bound.dynamics.rt.change_window)
     return {name: draws for name, draws in parameters.items() if draws.size and name not in unused}
+
+
+def _sharp_changes(parameters: dict[str, np.ndarray], window: np.ndarray) -> dict[str, np.ndarray]:
+    """Their number, and each draw's largest. A draw without one has a change of no size, on any day."""
+    sizes, days = parameters["_changes"], parameters["_change_days"]
+    largest = np.argmax(np.abs(sizes), axis=-1)[..., None]
+    size, day = (np.take_along_axis(values, largest, -1)[..., 0] for values in (sizes, days))
+    anywhere = window[0] + (day - window[0]) % max(np.ptp(window), 1e-9)
+    count = np.count_nonzero(sizes, axis=-1).astype(float)
+    return {"change_day": np.where(size == 0, anywhere, day), "change_log_ratio": size, "sharp_changes": count}
 
 
 def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarray:
     """On incomplete days: the count so far, plus a draw of what is to come given that count and the model's mean."""
     rows = bound.rows["cases"]
     steps = np.flatnonzero(rows.inputs.unreported_odds > 0)
-    mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_reported", "_unreported_odds"))
-    size = posterior.parameters["cases_overdispersion"][:, :, None] ** -2.0 * rows.inputs.span[steps]
+    mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_cases_mean", "_unreported_odds"))
+    size = posterior.parameters["cases_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
     rng = generator_from(mean)
     seen, sd = rows.seen[steps], rows.inputs.unreported_sd[steps]
     so_far = np.where(seen, rows.value[steps], 0.0)

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtjax.data.observations import Counts, Observations
+from rtjax.data.observations import Counts, Observations, Ranges
 from rtjax.data.series.daily import by_day, usable_counts
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal.dynamics import SignalDay
 from rtjax.models.renewal.truncation import Unreported
 
+_INDEPENDENT_DAYS = 7.0  # a longer sum is no more precise: what it holds depends on when it was made
 _CLEANABLE_ODDS = 0.25  # days that lack no more than this are near enough complete for the rules of cleaning
 
 
@@ -32,7 +33,7 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
         exposure[counts.day - days[0]] = tested / counts.span
     else:
         incomplete = np.flatnonzero(unreported.odds > _CLEANABLE_ODDS).max(initial=-1) + 1
-        counts, notices = usable_counts(observations, role, cleaning, incomplete=int(incomplete))
+        counts, notices = usable_counts(observations, role, cleaning, incomplete=int(incomplete), backlogs=False)
     value, seen, span, shown = by_day(counts, observations.calendar, days)
 
     odds, odds_sd = np.zeros((2, len(days)))
@@ -42,23 +43,29 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
         shares = 1 / (1 + odds)
         for step in np.flatnonzero((odds > 0) & (span > 1)):
             odds[step] = 1 / shares[step + 1 - int(span[step]) : step + 1].mean() - 1
-    inputs = SignalDay((span > 1).astype(float), span, exposure, np.zeros(len(days)), odds, odds_sd)
+    inputs = SignalDay((span > 1).astype(float), span, np.minimum(span, _INDEPENDENT_DAYS), exposure, odds, odds_sd)
+    if len((ranges := observations.ranges(role)).day) and role != "positive":
+        inputs = inputs._replace(**_suppressed(ranges, observations.counts(role), counts, days))
     return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices)
 
 
-def allow_for_seeding(rows: Rows, delay: np.ndarray) -> Rows:
-    """Where the first counts are far below those of a week later, trust them less.
-
-    Such data begin with the outbreak or with its surveillance. Reports of earlier infections are then missing, which
-    smooth seeding cannot mimic, and their catching up would pass for a high Rt.
-    """
-    daily, day = (rows.value / rows.inputs.span / rows.inputs.exposure)[rows.seen], np.flatnonzero(rows.seen)
-    first, later = daily[day < day[0] + 3], daily[(day >= day[0] + 3) & (day < day[0] + 10)]
-    if not (len(later) and first.mean() + 1 < 0.4 * later.mean() and first.max() < np.median(later)):
-        return rows
-    seeded_share = np.zeros(len(rows.seen))
-    seeded_share[day[0] : day[0] + len(delay)] = (1 - np.cumsum(delay))[: len(seeded_share) - day[0]]
-    return rows._replace(inputs=rows.inputs._replace(seeding_variance=(2 * seeded_share) ** 2))
+def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray) -> dict[str, np.ndarray]:
+    """For each day: the values that its row may have, less the one that stands for them, and how many each covers."""
+    middle = given.value[np.searchsorted(given.day, ranges.day)]
+    cells = {}
+    for day, span, value in zip(*fitted, strict=True):
+        if (inside := (ranges.day > day - span) & (ranges.day <= day)).any():
+            least, most = (value + np.sum((end - middle)[inside]) for end in (ranges.least, ranges.most))
+            edges = [max(least, 0.0)]
+            while edges[-1] <= most:  # a count's probability changes little within a part of its own sd
+                edges.append(min(edges[-1] + max(np.floor(0.4 * np.sqrt(edges[-1])), 1), most + 1))
+            cells[day - days[0]] = (np.add(edges[:-1], edges[1:]) - 1) / 2 - value, np.diff(edges)
+    longest = max((len(widths) for _, widths in cells.values()), default=1)
+    offsets, widths = np.zeros((2, len(days), -(-longest // 8) * 8))
+    widths[:, 0] = 1
+    for step, (own_offsets, own_widths) in cells.items():
+        offsets[step, : len(own_widths)], widths[step, : len(own_widths)] = own_offsets, own_widths
+    return {"offsets": offsets, "widths": widths}
 
 
 def _survey(observations: Observations) -> tuple[Counts, np.ndarray]:

@@ -1,12 +1,7 @@
-"""The prior of log Rt: a smooth process of learned amplitude, one sharp change of unknown date, and known steps.
-
-After the data, Rt returns towards 1 and makes short excursions. In real epidemics a trend rarely lasts, and carrying
-it on scores far worse (see docs/backtests.md). Each trajectory has its own persistence and its own size of
-excursion, so that a trend that does last, and a sudden surge, are both within the intervals.
-"""
+"""The prior of log Rt over the data: a level, a smooth process, sharp changes of unknown date, and known steps."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,65 +10,101 @@ import numpyro
 import numpyro.distributions as dist
 
 from rtjax.models import branching
-from rtjax.statespace.protocol import EFFECT, SEARCH
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.hints import INTERCHANGEABLE, scanned_at
+from rtjax.statespace.protocol import EFFECT
 
 INTERVENTION_SD = 0.4
 
-_PERSISTENCE_SD = 1.2  # of its logarithm, between trajectories
-_EXCURSION_SD, _EXCURSION_SD_SD, _EXCURSION_DAYS = 0.21, 0.4, 4.0
+# The medians of the priors, for 100 days of a disease with a generation time of 4.7 days. docs/models/renewal.md says
+# on what they were chosen.
+_USUAL_DAYS, _USUAL_GENERATION = 100.0, 4.7
+_AMPLITUDE, _LEVEL_SD, _CHANGE_SD = 0.1, 0.1, 0.45
+_LENGTH, _LENGTH_PER_BLUR, _MOST_BLUR = 15.0, 10.0, 3.5
+_LOWEST_RT, _HIGHEST_RT = 1 / 16, 16.0  # the prior bends towards these; the second is about that of measles
+_CHANGES, _CHANGE_CHANCE = 3, 0.48
+_CHANGE_DAYS = 30.0  # in a shorter series, the chance of each change is smaller in proportion
+_SCAN = scanned_at([*(_CHANGE_CHANCE * (np.arange(20) + 0.5) / 20), _CHANGE_CHANCE + 0.001, 0.5, 0.8])
 
 
-class Day(NamedTuple):
-    index: Any
-    ahead: Any  # days since the last day of data, or 0
-    interventions: Any  # (intervention,): 1 from each one's date on
+class RtDay(NamedTuple):
+    step: Either  # 0 on the first day
+    interventions: Either  # (intervention,): 1 from each one's date on
+
+
+class Medians(NamedTuple):
+    """Of the priors. They depend on the disease and on how long the series is, never on its counts."""
+
+    amplitude: Either
+    length: Either
+    level_sd: Either
+    change_sd: Either
+
+    @classmethod
+    def of(cls, days: int, generation: float, blur: float, *, sharp_change: bool) -> "Medians":
+        """Log Rt is about the growth rate times the ``generation`` time, so it varies more the longer that is.
+
+        And the longer a series is, the nearer to 1 its Rt must stay, or it would outgrow any population.
+        Changes much quicker than the delay's sd, the ``blur``, cannot be told from noise in transmission.
+        """
+        slow, brief = np.clip(generation / _USUAL_GENERATION, 0.75, 3.0), _USUAL_DAYS / days
+        acute = np.clip(brief**0.7, 1.0, 2.0)
+        length = (_LENGTH + _LENGTH_PER_BLUR * min(blur, _MOST_BLUR)) / np.sqrt(acute)
+        level_sd = np.clip(_LEVEL_SD * slow * brief, _LEVEL_SD, 0.6)
+        return cls(_AMPLITUDE * slow * acute, length, level_sd, _CHANGE_SD * np.clip(slow, 1, 2) * sharp_change)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RtPrior:
-    length: Any
-    change_window: Any  # the first and last step at which the sharp change can be centred
-    change_sd: Any
-    persistence: Any  # the median number of days in which a forecast's log Rt falls by the factor e
-    first_day: Day
+    """Its state is the smooth process and its last change, in units of log Rt."""
 
-    def sample(self) -> dict[str, jax.Array]:
-        place = numpyro.sample("_change_place", dist.Uniform(), infer=SEARCH)
-        size = self.change_sd * numpyro.sample("_change_score", dist.Normal(), infer=EFFECT)
-        steps = dist.Normal(np.zeros(len(self.first_day.interventions)), INTERVENTION_SD)
-        future = numpyro.sample("_rt_future", dist.Normal(np.zeros(2), 1.0), infer=EFFECT)
-        return {
-            "persistence": self.persistence * jnp.exp(_PERSISTENCE_SD * future[0]),
-            "excursion_sd": _EXCURSION_SD * jnp.exp(_EXCURSION_SD_SD * future[1]),
-            "amplitude": numpyro.sample("rt_amplitude", dist.LogNormal(np.log(0.15), 0.8)),
-            "day": numpyro.deterministic("change_day", self.change_window @ jnp.stack([1 - place, place])),
-            "size": numpyro.deterministic("change_log_ratio", size),
-            # Steps start from a level of their own. The smooth part would have to grow to supply it, and mimic them.
-            "level": numpyro.sample("_rt_level", dist.Normal(0.0, 0.5), infer=EFFECT) if steps.batch_shape[0] else 0.0,
+    medians: Medians
+    length: Either | None  # None if it is learned
+    change_window: np.ndarray  # the first and last step at which a sharp change can be centred
+    change_width: Either  # three quarters of a sharp change take twice this many days
+    before: RtDay  # the day before the data
+
+    def prior(self) -> dict[str, jax.Array]:
+        medians, length = self.medians, self.length
+        amplitude = numpyro.sample("rt_amplitude", dist.LogNormal(jnp.log(medians.amplitude), 0.65))
+        if length is None:
+            length = numpyro.sample("rt_length_scale", dist.LogNormal(jnp.log(medians.length), 0.55))
+        decay, push, change = branching.matern_steps(length)
+        level_sd = numpyro.sample("_rt_level_sd", dist.LogNormal(jnp.log(medians.level_sd), 0.9))
+        level = level_sd * numpyro.sample("_rt_level", dist.Normal(), infer=EFFECT)
+        steps = dist.Normal(np.zeros(np.shape(self.before.interventions)), INTERVENTION_SD)
+        return self._changes() | {
+            "decay": decay,
+            "push": amplitude * push,
+            "spread": amplitude * jnp.array([[1.0, 0.0], [change**2 / 2, change * jnp.sqrt(1 - change**2 / 4)]]),
+            "level": numpyro.deterministic("rt_log_level", level),
             "interventions": numpyro.sample("intervention_log_ratio", steps, infer=EFFECT),
         }
 
-    def start(self) -> jax.Array:
-        return branching.matern_start("rt_start")
+    def _changes(self) -> dict[str, jax.Array]:
+        """One uniform number says both whether a change happens, and when."""
+        places = numpyro.sample("_change_places", dist.Uniform(np.zeros(_CHANGES)), infer=_SCAN | INTERCHANGEABLE)
+        first, last = self.change_window[0], self.change_window[1]
+        days = last - (1 - places / _CHANGE_CHANCE) * jnp.maximum(last - first, _CHANGE_DAYS)
+        scores = numpyro.sample("_change_scores", dist.Normal(np.zeros(_CHANGES), 1.0), infer=EFFECT)
+        sizes = jnp.where((first <= days) & (days <= last), self.medians.change_sd * scores, 0.0)
+        return {"days": numpyro.deterministic("_change_days", days), "sizes": numpyro.deterministic("_changes", sizes)}
 
-    def first(self, params: dict[str, jax.Array], state: jax.Array) -> jax.Array:
-        """Log Rt on the day before the data."""
-        return self._log_rt(params, state, self.first_day)
+    def initial(self, params: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """The state and log Rt on the day before the data."""
+        state = params["spread"] @ numpyro.sample("rt_start", dist.Normal().expand([2]))
+        return state, self._log_rt(params, state, self.before)
 
-    def step(self, params: dict[str, jax.Array], state: jax.Array, day: Day) -> tuple[jax.Array, jax.Array]:
-        """The next state, and log Rt. In a forecast the state keeps its value, and has the excursion for a slope."""
-        noise, future = numpyro.sample("rt_noise", dist.Normal()), day.ahead > 0
-        excursion = (day.ahead > 1) * np.exp(-1 / _EXCURSION_DAYS) * state[1] + params["excursion_sd"] * noise
-        state = jnp.where(future, jnp.stack([state[0], excursion]), branching.matern_move(state, self.length, noise))
-        kept = jnp.exp(-day.ahead / params["persistence"])
-        return state, kept * self._log_rt(params, state, day) + future * jnp.tanh(excursion)
+    def transition(
+        self, params: dict[str, jax.Array], state: jax.Array, day: RtDay, noise: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The next state and log Rt, from standard normal ``noise``."""
+        state = branching.matern_move(state, params["decay"], params["push"] * noise)
+        return state, self._log_rt(params, state, day)
 
-    def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: Day) -> jax.Array:
-        change = 0.5 * params["size"] * jnp.tanh((day.index - params["day"]) / 3.5)
-        return (
-            params["amplitude"] * state[0]
-            + change
-            + params["level"]
-            + jnp.sum(params["interventions"] * day.interventions)
-        )
+    def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: RtDay) -> jax.Array:
+        changes = params["sizes"] * jnp.tanh((day.step - params["days"]) / self.change_width) / 2
+        free = params["level"] + state[0] + jnp.sum(changes) + jnp.sum(params["interventions"] * day.interventions)
+        above, below = free - np.log(_HIGHEST_RT), np.log(_LOWEST_RT) - free
+        return free - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2

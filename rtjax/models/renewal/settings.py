@@ -60,16 +60,18 @@ class RenewalSettings(Settings):
         (), help="Dates from which Rt may step to a new level.", example="2024-02-15"
     )
     sharp_change: bool | None = setting(
-        None, help="Allow one sharp change of Rt on an unknown date. By default, unless there are interventions."
+        None, help="Allow sharp changes of Rt on unknown dates. By default, unless there are interventions."
     )
-    length_scale: Annotated[float, Field(ge=3, le=365)] = setting(30.0, help="Days over which Rt's smooth part varies.")
+    length_scale: Annotated[float, Field(ge=3, le=365)] | None = setting(
+        None, help="Days over which Rt's smooth part varies. It is learned unless you give it.", example="30"
+    )
     forecast_persistence: Positive | None = setting(
         None,
-        help="Typical days for a forecast's Rt to return towards 1: 3, or 200 with imports or a population.",
+        help="Typical days for a forecast's Rt to return towards 1. By default it depends on the series.",
         example="30",
     )
     weekday_effect: bool = setting(True, help="Let reporting depend on the day of the week.")
-    clean: bool = setting(True, help="Spread catch-ups and set aside backlog dumps and corrections.")
+    clean: bool = setting(True, help="Read catch-ups as sums, set aside corrections, and allow for backlogs.")
 
     def check(self) -> None:
         self.generation_time.pmf(first_day=1)

@@ -1,0 +1,80 @@
+"""Rt after the data: it returns towards 1, at a pace that depends on the series, and makes short excursions.
+
+In a long epidemic a trend rarely lasts, and carrying it on scores far worse than damping it (see docs/backtests.md). A
+young outbreak, most of whose infections are recent, goes on growing. Each trajectory has its own persistence and its
+own size of excursion, so that a trend that does last, and a sudden surge, are both within the intervals.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from rtjax.models import branching
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.hints import Aside
+
+OLD_PERSISTENCE, YOUNG_PERSISTENCE = 2.5, 25.0
+"""The median days in which log Rt falls by the factor e."""
+
+_OLD_SD, _YOUNG_SD = 1.2, 0.7  # of the logarithm of those days, between trajectories
+_RECENT_DAYS = 14.0
+_YOUNG_SHARE, _YOUNG_SHARE_WIDTH = 0.45, 0.07  # of all infections that are recent, at which an outbreak is half young
+_FURTHER_GROWTH = 8.0  # growth of the log of daily infections, by which any outbreak has met measures or immunity
+_EXCURSION_PUSH, _EXCURSION_SD, _EXCURSION_DECAY = 0.09, 0.4, 0.72
+
+
+class Memory(NamedTuple):
+    """What the forecast needs of the past."""
+
+    log_rt: jax.Array  # on the last day of data
+    recent: jax.Array  # infections, with weights that fade
+    total: jax.Array
+    excursion: jax.Array
+    excursion_change: jax.Array
+    persistence_score: jax.Array
+    excursion_score: jax.Array
+    reporting_score: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Outlook:
+    persistence: Either  # the median, in days; 0 to let it depend on the series
+
+    def initial(self, log_rt: jax.Array, pressure: jax.Array) -> Aside:
+        scores = numpyro.sample("_future", dist.Normal(np.zeros(3), 1.0))
+        return Aside(jnp.concatenate([jnp.stack([log_rt, pressure, pressure]), jnp.zeros(2), scores]))
+
+    def log_rt(
+        self, kept: Aside, ahead: Either, fitted: jax.Array, noise: jax.Array, generation_time: jax.Array
+    ) -> tuple[Memory, jax.Array]:
+        """The day's log Rt: ``fitted`` within the data, and the forecast's when it is ``ahead`` days after them."""
+        memory, future = Memory(*kept.values), ahead > 0
+        push = future * _EXCURSION_PUSH * jnp.exp(_EXCURSION_SD * memory.excursion_score) * noise
+        before = jnp.stack([memory.excursion, memory.excursion_change])
+        excursion, change = branching.matern_move(before, _EXCURSION_DECAY, push)
+        damped = memory.log_rt * jnp.exp(-ahead * self._pace(memory, generation_time)) + jnp.tanh(excursion)
+        last = jnp.where(future, memory.log_rt, fitted)
+        return memory._replace(log_rt=last, excursion=excursion, excursion_change=change), jnp.where(
+            future, damped, last
+        )
+
+    def remember(self, memory: Memory, ahead: Either, infections: jax.Array) -> Aside:
+        recent = jnp.where(ahead > 0, memory.recent, np.exp(-1 / _RECENT_DAYS) * memory.recent + infections)
+        total = jnp.where(ahead > 0, memory.total, memory.total + infections)
+        return Aside(jnp.stack(memory._replace(recent=recent, total=total)))
+
+    def _pace(self, memory: Memory, generation_time: jax.Array) -> jax.Array:
+        """One over this trajectory's persistence."""
+        youth = jax.nn.sigmoid((memory.recent / memory.total - _YOUNG_SHARE) / _YOUNG_SHARE_WIDTH)
+        own = np.log(OLD_PERSISTENCE) + youth * np.log(YOUNG_PERSISTENCE / OLD_PERSISTENCE)
+        given = self.persistence > 0
+        median = jnp.where(given, jnp.log(self.persistence + ~given), own)
+        spread = jnp.where(given, _OLD_SD, _OLD_SD + youth * (_YOUNG_SD - _OLD_SD))
+        growth = jnp.maximum(memory.log_rt, 0.0) / (np.arange(1, len(generation_time) + 1) @ generation_time)
+        return jnp.exp(-median - spread * memory.persistence_score) + ~given * growth / _FURTHER_GROWTH

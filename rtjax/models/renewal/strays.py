@@ -1,0 +1,62 @@
+"""Rows that the fit took for backlogs: name them, and widen the forecast if the last rows may be a real surge."""
+
+import numpy as np
+
+from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from, poisson
+from rtjax.errors import Notice
+from rtjax.models.counts import chance_stray
+from rtjax.models.renewal.binding import Bound
+
+_LAST_ROWS = 3
+_WORTH_NAMING = 10  # a count that is off by less than this is no news
+_LASTING_ODDS = 1.0, 9.0  # that an excess is a lasting rise and not a backlog: in one last row, and in several
+
+
+def weigh(
+    bound: Bound, posterior: Posterior, series: dict[str, np.ndarray]
+) -> tuple[dict[str, np.ndarray], list[Notice]]:
+    """The predicted counts with surges carried on, and notices."""
+    series, notices = dict(series), []
+    for role, rows in bound.rows.items() if bound.dynamics.stray else ():
+        steps = np.flatnonzero(rows.seen)
+        value, mean = rows.value[steps], posterior.series[f"_{role}_mean"][:, :, steps]
+        size = posterior.parameters[f"{role}_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
+        some = slice(None, None, max(mean[..., 0].size // 200, 1))
+        flat = [each.reshape(-1, len(steps))[some] for each in (mean, size)]
+        excess = value - np.median(flat[0], axis=0)
+        chance = chance_stray(value, flat[0], flat[1], bound.dynamics.stray).mean(axis=0) * (
+            np.abs(excess) > _WORTH_NAMING
+        )
+        if rows.inputs.widths is not None:
+            chance *= rows.inputs.widths[steps].sum(axis=1) == 1  # a suppressed count has no value to judge
+        # A rise that lasts and a backlog look alike until an ordinary row follows.
+        last = int(np.cumprod(((chance > 0.1) & (excess > 0))[: -_LAST_ROWS - 1 : -1]).sum())
+        if last:
+            stray = chance_stray(value[-1], mean[..., -1], size[..., -1], bound.dynamics.stray)
+            ratio = value[-last:].sum() / mean[..., -last:].sum(axis=-1)
+            series[role] = _carried_on(series[role], steps[-1], stray, ratio, _LASTING_ODDS[last > 1])
+            chance[-last:] = 0
+            message = (
+                f"The {role} on {bound.calendar.labels(bound.days[steps[-last:]])} are far above the days before. Only "
+                "later rows can tell a backlog from a real surge, so the forecast allows for both. If it is a surge, "
+                "Rt is higher than shown. To take every row at face value, set clean=false."
+            )
+            notices.append(Notice("surge-or-backlog", message))
+        kept = "They were kept, and have little weight."
+        if len(days := bound.days[steps[(chance > 0.5) & (excess > 0)]]):
+            message = f"The {role} on {bound.calendar.labels(days)} are far above the days around, like a backlog."
+            notices.append(Notice("backlog", f"{message} {kept}"))
+        if len(days := bound.days[steps[(chance > 0.5) & (excess < 0)]]):
+            message = f"The {role} on {bound.calendar.labels(days)} are far below the days around, as if incomplete."
+            notices.append(Notice("shortfall", f"{message} {kept}", "note"))
+    return series, notices
+
+
+def _carried_on(counts: np.ndarray, last: int, stray: np.ndarray, ratio: np.ndarray, odds: float) -> np.ndarray:
+    """In the draws in which the excess lasts, later counts are ``ratio`` times as high."""
+    rng = generator_from(ratio)
+    lasts = rng.random(ratio.shape) < stray * odds / (1 + odds)
+    later = counts[:, :, last + 1 :]
+    added = poisson(np.nan_to_num(later) * (lasts * np.maximum(ratio - 1, 0))[..., None], rng)
+    return np.concatenate([counts[:, :, : last + 1], later + added], axis=2)

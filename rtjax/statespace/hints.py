@@ -1,0 +1,24 @@
+"""What a built-in model can tell ``laplace`` to spare it work. No hint changes the model."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+
+from rtjax.statespace.protocol import SEARCH
+
+SCAN = "rtjax_scan"
+
+INTERCHANGEABLE = {"rtjax_interchangeable": True}
+"""For one searched site of a few elements, such as the dates of changes, whose order makes no difference."""
+
+
+class Aside(NamedTuple):
+    """Part of a state on which no observation depends, such as what only the forecast uses. It is not linearised."""
+
+    values: jax.Array
+
+
+def scanned_at(levels: Iterable[float]) -> dict[str, object]:
+    """``SEARCH``, with the levels of the prior's quantiles to try, where evenly spaced ones would miss a peak."""
+    return {**SEARCH, SCAN: tuple(float(level) for level in levels)}
