@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
+    from rtjax.hubs.hub import Hub
     from rtjax.workflow.fitting import fit
     from rtjax.workflow.likelihood import bind, log_likelihood
     from rtjax.workflow.maximising import maximum_likelihood, profile_likelihood
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Fit",
+    "Hub",
     "InferenceError",
     "InputError",
     "Notice",
@@ -51,6 +53,7 @@ __all__ = [
 
 _HOMES = {
     "Fit": "workflow.result",
+    "Hub": "hubs.hub",
     "load": "workflow.result",
     "fit": "workflow.fitting",
     "simulate": "workflow.simulation",

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rtjax.batches import jobs, outcome
+from rtjax.batches import hub_files, jobs, outcome
 from rtjax.batches.execution import Failure, attempt, check_cluster, run_all
 from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
@@ -17,6 +17,7 @@ from rtjax.batches.series import observations_of, settings_by_series, split
 from rtjax.contracts.components import Progress
 from rtjax.core import devices
 from rtjax.errors import InputError
+from rtjax.hubs.hub import Hub
 from rtjax.results import folders
 from rtjax.results.storage import CHECKPOINTS
 from rtjax.workflow.progress import progress_bars
@@ -40,6 +41,7 @@ def batch(
     report: bool = False,
     draws: bool = True,
     forecasts: bool = False,
+    hub: Hub | None = None,
     progress: bool | Progress = True,
     **options: Any,
 ) -> Batch:
@@ -60,12 +62,16 @@ def batch(
         report: Whether each fit gets its ``summary.png`` and ``report.html``.
         draws: Whether each fit keeps its ``draws.nc``, which takes most of the space and which ``rtjax.load`` needs.
         forecasts: Whether to write ``forecasts.csv``, in the hubverse format. ``weekly`` implies it.
+        hub: A forecast hub for which to write a submission, in ``out/hub``. It sets the default ``horizon``.
         progress: As for ``rtjax.fit``.
         **options: The other arguments of ``rtjax.fit``. Each series' seed is made from ``seed`` and its name.
     """
     out = Path(out).expanduser()
     check_cluster(workers, scheduler)
     folders.check_writable(out, outcome.FILES, kind="batch")
+    if hub is not None and not draws:
+        raise InputError("A submission to a hub is made from the fits' draws. Leave out --no-draws.")
+    options["horizon"] = hub_files.horizon_for(hub, options.get("horizon"), config)
     runs = batch_runs(config, {"model": model, **options})
     own = None if settings_table is None else settings_by_series(settings_table, by)
     require_taken(runs, {key for row in (own or {}).values() for key in row}, "In the settings table, the column")
@@ -78,7 +84,8 @@ def batch(
         makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wide, wanted)
     makers = dict(sorted(makers.items(), key=lambda item: item[0].series))
     with _alone_in(out), progress_bars(progress) as show:
-        return outcome.gather(out, list(makers), _run(out, makers, workers, scheduler, show))
+        done = outcome.gather(out, list(makers), _run(out, makers, workers, scheduler, show))
+        return hub_files.submitted(done, hub)
 
 
 def _job_makers(

@@ -15,6 +15,7 @@ import pandas as pd
 from rtjax.batches.execution import Failure
 from rtjax.batches.index import index_page
 from rtjax.errors import InputError, suggest
+from rtjax.hubs.submission import Submission
 from rtjax.results import estimates, folders, latest, storage
 from rtjax.results.evidence import bayes_factors
 from rtjax.results.record import versions
@@ -62,6 +63,8 @@ class Batch:
     """How many fits were finished already, and skipped."""
     steps: Counter[str] = field(default_factory=Counter)
     """How many fits had each time step in their data, such as ``1 week``."""
+    submission: Submission | None = None
+    """The file for the hub, if the batch was given one. It is saved in the folder ``hub``."""
 
     @property
     def ok(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rtjax.cli.hub_flags import HubModel, HubSettings, HubTasks, announce, hub_of
 from rtjax.cli.options import DataFile, OutFolder, Scheduler, Workers, option, with_fit_options
 from rtjax.cli.printing import complain, say
 
@@ -26,6 +27,9 @@ def command(
     out: OutFolder = Path("rtjax-backtest"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    hub: HubTasks = None,
+    hub_model: HubModel = None,
+    hub_set: HubSettings = None,
     *,
     options: dict[str, Any],
 ) -> None:
@@ -45,10 +49,15 @@ def command(
         settings_table=settings_table,
         workers=workers,
         scheduler=scheduler,
+        hub=hub_of(hub, hub_model, hub_set, out),
         **options,
     )
     folder = result.save(out)
     say(f"{result!r}\n\nTime step of the data: {result.settings['time_step']}.\nSaved to {folder}.")
+    announce(result.submission, folder)
+    if hub is not None and result.submission is None:
+        complain(result.notices[-1].message)
+        raise typer.Exit(2)
     if failed := int((result.fits["status"] == "failed").sum()):
         complain(f"{failed} of {len(result.fits)} fits failed: see {folder / 'fits.csv'}.")
         raise typer.Exit(1)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rtjax.cli.hub_flags import HubModel, HubSettings, HubTasks, announce, hub_of
 from rtjax.cli.options import DataFile, Forecasts, OutFolder, Scheduler, Workers, option, with_fit_options
 from rtjax.cli.printing import complain, say, show_table
 
@@ -27,6 +28,9 @@ def command(
     report: Annotated[bool, typer.Option("--report", help="Draw a figure and a report for each fit.")] = False,
     draws: Annotated[bool, typer.Option("--draws/--no-draws", help="Whether to keep each fit's draws.nc.")] = True,
     forecasts: Forecasts = False,
+    hub: HubTasks = None,
+    hub_model: HubModel = None,
+    hub_set: HubSettings = None,
     *,
     options: dict[str, Any],
 ) -> None:
@@ -48,6 +52,7 @@ def command(
         report=report,
         draws=draws,
         forecasts=forecasts,
+        hub=hub_of(hub, hub_model, hub_set, out),
         **options,
     )
     status = result.status
@@ -63,6 +68,7 @@ def command(
     steps = [step if len(result.steps) == 1 else f"{step} in {n} fits" for step, n in result.steps.most_common()]
     say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
+    announce(result.submission, result.folder)
     troubled = status[status["status"] != "ok"]
     for _, row in troubled.head(_MOST_REASONS).iterrows():
         complain(f"{', '.join(row[names])}: {row['status']}. {row['reason']}")

@@ -11,6 +11,7 @@ import pandas as pd
 import rtjax
 from rtjax.errors import InputError, Notice, suggest
 from rtjax.evaluation.scores import KEYS, summarise
+from rtjax.hubs.submission import FOLDER, Submission
 from rtjax.results.folders import publish
 from rtjax.results.terminal import printable
 from rtjax.results.text import csv_bytes, number
@@ -35,6 +36,8 @@ class Backtest:
     """A row for each series and origin, with its ``status``: ok, unreliable or failed."""
     notices: tuple[Notice, ...]
     settings: dict[str, Any]
+    submission: Submission | None = None
+    """The files for the hub, if the backtest was given one. ``save`` puts them in the folder ``hub``."""
 
     def summary(self, by: str | Sequence[str] = "horizon") -> pd.DataFrame:
         """Mean scores of each model by these columns of ``scores``, or over all targets with ``by=()``."""
@@ -63,7 +66,10 @@ class Backtest:
         contents = [csv_bytes(table) for table in (self.forecasts, self.scores, summary, self.fits)]
         contents += [png(self._figure(kind, Figure)) for kind in ("scores", "forecasts")]
         manifest = {"settings": self.settings, "notices": self.notices, "versions": {"rtjax": rtjax.__version__}}
-        return publish(folder, dict(zip(FILES, contents, strict=True)), manifest, kind="backtest")
+        saved = publish(folder, dict(zip(FILES, contents, strict=True)), manifest, kind="backtest")
+        if self.submission is not None:
+            self.submission.save(saved / FOLDER)
+        return saved
 
     def __repr__(self) -> str:
         origins, series = (self.fits[column].nunique() for column in ("origin", "series"))

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from rtjax.batches.execution import Failure, check_cluster, run_all
+from rtjax.batches.hub_files import horizon_for
 from rtjax.batches.series import settings_by_series
 from rtjax.contracts.components import Progress
 from rtjax.core import registry
@@ -15,12 +16,13 @@ from rtjax.data.files import names
 from rtjax.data.files.cells import key_of
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
-from rtjax.evaluation import refits
+from rtjax.evaluation import hub_files, refits
 from rtjax.evaluation.backtest_results import Backtest
 from rtjax.evaluation.origins import parse_origins, snapshots
 from rtjax.evaluation.references import outcomes
 from rtjax.evaluation.scores import FLAT, KEYS, score
 from rtjax.evaluation.submissions import read_submissions, score_submission
+from rtjax.hubs.hub import Hub
 from rtjax.planning.plans import Plan, make_plan, read_options, unwrapped
 from rtjax.results.hub import Forecast, hub_rows
 from rtjax.workflow.progress import progress_bars
@@ -36,6 +38,7 @@ def backtest(
     others: Any = None,
     variable: str | None = None,
     settings_table: Any = None,
+    hub: Hub | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool | Progress = True,
@@ -54,6 +57,7 @@ def backtest(
             or a mapping from names to those.
         variable: The role to score. The default is ``active`` if the model forecasts that, and else ``cases``.
         settings_table: A file or DataFrame with a row of settings for each series, as for ``rtjax.batch``.
+        hub: A forecast hub, for each of whose rounds a submission is made. It sets the default ``horizon``.
         workers: Run the fits on this many Dask workers on this machine.
         scheduler: Run them on a Dask cluster instead: its address, or a ``Client``.
         progress: Whether to show a bar in a terminal, or a function of (task, done, total).
@@ -64,13 +68,14 @@ def backtest(
         InferenceError: No fit gave a forecast. If only some fail, ``Backtest.fits`` says which and why.
     """
     check_cluster(workers, scheduler)
-    options["model"] = model
+    options |= {"model": model, "horizon": horizon_for(hub, options.get("horizon"), options.get("config"))}
     pieces = refits.pieces_of(data, by, read_options(**options))
-    series = refits.Data(by, _plans(list(pieces), by, settings_table, options), pieces)
+    series = refits.Data(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
     plan = next(iter(series.plans.values()))
     calendar = series.read_final()
     days = parse_origins(origins, calendar)
     _check_origins(days, list(series.final.values()), calendar)
+    hub_files.check_rounds(hub, days, calendar)
     files = {} if as_of is None else snapshots(as_of, days, calendar, plan.reading, by)
     name = registry.name_of(unwrapped(plan.model))
     submissions = read_submissions(others)
@@ -109,7 +114,9 @@ def backtest(
     settings["time_step"] = "; ".join(dict.fromkeys(each.step for each in series.final.values()))
     settings["as_of"] = {calendar.label(day): version.name for day, version in files.items()}
     forecasts = pd.concat([part for key in order for part in rows.get(key, ())], ignore_index=True)
-    return Backtest(forecasts, table, fits, tuple(notices), settings)
+    parts = {key: results[key].reason if isinstance(results[key], Failure) else results[key].part for key in order}
+    submission, refusals = hub_files.backtest_submission(hub, parts)
+    return Backtest(forecasts, table, fits, (*notices, *refusals), settings, submission)
 
 
 def _plans(series: list[str], by: str | None, table: Any, options: Mapping[str, Any]) -> dict[str, Plan]:

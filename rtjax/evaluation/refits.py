@@ -11,8 +11,11 @@ from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
+from rtjax.evaluation.hub_files import part_or_reason
 from rtjax.evaluation.origins import Version
 from rtjax.evaluation.references import flat_forecast
+from rtjax.hubs.hub import Hub
+from rtjax.hubs.rows import Part
 from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
 from rtjax.workflow.fitting import fit_observations
@@ -28,6 +31,9 @@ class Job(NamedTuple):
     piece: Observations | str
     """Text says why the data could not be read."""
     variable: str | None
+    hub: Hub | None = None
+    alone: bool = False
+    """Whether the backtest has no other series."""
 
 
 class Refit(NamedTuple):
@@ -37,6 +43,8 @@ class Refit(NamedTuple):
     data: str
     """The hash of the data that were fitted."""
     seconds: float
+    part: Part | str = ""
+    """The rows for a hub, or why there are none."""
 
 
 def refit(job: Job) -> Refit:
@@ -51,7 +59,8 @@ def refit(job: Job) -> Refit:
     levels = plan.model.needs.levels
     made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
     flat = [found for each in made if (found := flat_forecast(known, each)) is not None]
-    return Refit(made, flat, tuple(fit.notices), known.digest(), record_of(fit).timings["fit_cpu"])
+    part = part_or_reason(job.hub, record_of(fit), job.series, job.origin, alone=job.alone)
+    return Refit(made, flat, tuple(fit.notices), known.digest(), record_of(fit).timings["fit_cpu"], part)
 
 
 @dataclass
@@ -61,6 +70,7 @@ class Data:
     by: str | None
     plans: dict[str, Plan]
     pieces: dict[str, Table]
+    hub: Hub | None = None
     final: dict[str, Observations] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
 
@@ -98,7 +108,7 @@ class Data:
                         raise InputError(f"{known.source} ends on {calendar.label(known.last_day)}, long before {end}.")
                 except InputError as error:
                     known = str(error)
-                yield (series, origin), Job(series, origin, plan, known, variable)
+                yield (series, origin), Job(series, origin, plan, known, variable, self.hub, self.by is None)
 
     def _read(self, series: str, piece: Table, plan: Plan) -> Observations:
         if self.by is None:

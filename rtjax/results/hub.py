@@ -105,14 +105,11 @@ def forecasts(
     levels: tuple[str, ...] = (),
     variable: str | None = None,
     origin: int | None = None,
+    week_ends: int = _SATURDAY,
 ) -> list[Forecast]:
-    """One for each group, of the days after ``origin``: by default the last day of data."""
+    """One for each group, of the days after ``origin``: by default the last day of data. Monday is weekday 0."""
     origin = observations.last_day if origin is None else origin
-    ahead = posterior.days > origin
-    observed_too = dict.fromkeys((*_PREFERRED, *(role for role in observations.roles if role not in VALUE_ROLES)))
-    known = [r for r in observed_too if r in posterior.series and np.isfinite(posterior.series[r][0, 0, ahead]).any()]
-    if not known:
-        raise InputError("This fit has no forecast of any count. Use a model that forecasts, and a longer --horizon.")
+    known = forecast_variables(posterior, observations, origin)
     if variable is not None and variable not in known:
         raise InputError(f"This fit has no forecast of {variable!r}. {suggest(variable, known)}")
     variable = variable or known[0]
@@ -130,10 +127,21 @@ def forecasts(
         if np.any(day > origin):
             rows = Forecast(variable, group, level, weekly, origin, day if level else _first_days(day), day, draws)
             members = tuple(merged["member"][merged["group"] == group])
-            found.append(_targets(rows._replace(members=members, unit=observations.calendar.unit), observations))
+            rows = rows._replace(members=members, unit=observations.calendar.unit)
+            found.append(_targets(rows, observations, week_ends))
     if not any(len(each.last) for each in found):
         raise InputError("The forecast does not reach the end of a week. Give a --horizon of 7 days or more.")
     return found
+
+
+def forecast_variables(posterior: Posterior, observations: Observations, origin: int | None = None) -> list[str]:
+    """The observed roles and sites that have a forecast, with the one that is exported by default first."""
+    ahead = posterior.days > (observations.last_day if origin is None else origin)
+    observed_too = dict.fromkeys((*_PREFERRED, *(role for role in observations.roles if role not in VALUE_ROLES)))
+    known = [r for r in observed_too if r in posterior.series and np.isfinite(posterior.series[r][0, 0, ahead]).any()]
+    if not known:
+        raise InputError("This fit has no forecast of any count. Use a model that forecasts, and a longer --horizon.")
+    return known
 
 
 def observed(observations: Observations, variable: str, group: str = ALL, members: tuple[str, ...] = ()) -> Counts:
@@ -161,31 +169,31 @@ def _first_days(last: np.ndarray) -> np.ndarray:
     return last - np.append(gaps[0] if len(gaps) else 1, gaps) + 1
 
 
-def _targets(rows: Forecast, observations: Observations) -> Forecast:
+def _targets(rows: Forecast, observations: Observations, week_ends: int) -> Forecast:
     ahead = rows.last > rows.origin
     if not observations.calendar.counts_days:  # a user's model with steps of its own, each of which is a target
         return rows._replace(weekly=False, first=rows.first[ahead], last=rows.last[ahead], draws=rows.draws[:, ahead])
-    saturday = observations.calendar.weekday(rows.last) == _SATURDAY
+    ends_week = observations.calendar.weekday(rows.last) == week_ends
     span = np.median((rows.last - rows.first + 1)[ahead])
     counts = observed(observations, rows.variable, rows.group, rows.members)
     # Daily rows of zeros around one report a week are still a daily file, whose weeks end on Saturday.
     padded = len(counts.day) > 14 and counts.span[-14:].max() == 1 and np.sum(counts.value[-14:] == 0) >= 10
     if rows.weekly and not rows.level and (span < 7 or padded):
-        return _weeks(rows, counts, observations)
-    kept = ahead & saturday if rows.weekly and rows.level else ahead
+        return _weeks(rows, counts, observations, week_ends)
+    kept = ahead & ends_week if rows.weekly and rows.level else ahead
     weekly = bool(rows.weekly if rows.level else span == 7)
     return rows._replace(weekly=weekly, first=rows.first[kept], last=rows.last[kept], draws=rows.draws[:, kept])
 
 
-def _weeks(rows: Forecast, counts: Counts, observations: Observations) -> Forecast:
-    """Sums of draws over Sunday to Saturday. Days of the first week that are already reported count as reported."""
+def _weeks(rows: Forecast, counts: Counts, observations: Observations, week_ends: int) -> Forecast:
+    """Sums of draws over each week. Days of the first week that are already reported count as reported."""
     calendar = observations.calendar
-    # A Saturday that has no row of its own is still covered, by a report of the next week.
+    # A week's last day that has no row of its own is still covered, by a report of the next week.
     reach = rows.last[-1] + (rows.last - rows.first)[rows.last > rows.last[-1] - 7].max()
     days = np.arange(rows.origin + 1, reach + 1)
     carried = ~np.isin(calendar.weekday(days), calendar.weekday(rows.last[rows.last > rows.last[-1] - 7]))
     covered = (days <= rows.last[-1]) | (np.cumsum(~carried & (days > rows.last[-1])) == 0)
-    ends = days[(calendar.weekday(days) == _SATURDAY) & covered]
+    ends = days[(calendar.weekday(days) == week_ends) & covered]
 
     reported = np.full(len(counts.day), "report_day" not in observations.table)
     if len(counts.day) and len(cleaned := clean(counts, calendar, rows.variable)[0].day):

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from rtjax.hubs.hub import Hub
+    from rtjax.hubs.submission import Submission
+
 
 class Fit:
     """Estimates, draws and what is known of their quality. Made by ``rtjax.fit`` and ``rtjax.load``."""
@@ -47,18 +50,32 @@ class Fit:
         """
         from rtjax.results.hub import forecast_table
 
-        settings = self._record.settings
-        chosen = list(settings["data"].get("where", {}).values())
-        if location is None:
-            location = chosen[0] if len(chosen) == 1 and isinstance(chosen[0], str) else "all"
         return forecast_table(
             self.posterior,
             self.observations,
-            weekly=settings["weekly"] if weekly is None else weekly,
+            weekly=self._record.settings["weekly"] if weekly is None else weekly,
             levels=self._record.levels,
-            location=location,
+            location=self._location if location is None else location,
             variable=variable,
         )
+
+    def submission(self, hub: "Hub") -> "Submission":
+        """The forecast as a file that a hub accepts, checked against the hub's rules.
+
+        Args:
+            hub: The hub's `tasks.json`, with your model's name and choices.
+
+        Raises:
+            InputError: The hub would refuse the file. The message says what it lacks, such as a longer horizon.
+        """
+        from rtjax.hubs.submission import fit_submission
+
+        return fit_submission(hub, self._record, self._location)
+
+    @property
+    def _location(self) -> str:
+        chosen = list(self._record.settings["data"].get("where", {}).values())
+        return chosen[0] if len(chosen) == 1 and isinstance(chosen[0], str) else "all"
 
     @cached_property
     def draws(self) -> "xr.DataTree":

@@ -1,0 +1,60 @@
+"""The flags by which ``fit``, ``batch`` and ``backtest`` write a submission to a hub."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from rtjax.cli.options import option, pairs
+from rtjax.cli.printing import say
+from rtjax.errors import InputError
+
+if TYPE_CHECKING:
+    from rtjax.hubs.hub import Hub
+    from rtjax.hubs.submission import Submission
+
+HubTasks = Annotated[
+    Path | None, option("--hub", "TASKS.json", "Also write a submission, by the rules in this file of a forecast hub.")
+]
+HubModel = Annotated[str | None, option("--hub-model", "TEAM-MODEL", "The name under which the hub knows your model.")]
+HubSettings = Annotated[
+    list[str] | None,
+    option(
+        "--hub-set",
+        "KEY=VALUE",
+        "A column of the hub, such as target, reference_date or location; or variable, samples, shift or "
+        "location.SERIES. May be repeated.",
+    ),
+]
+
+_RENAMING = "location."
+
+
+def hub_of(tasks: Path | None, model_id: str | None, assignments: list[str] | None, out: Path) -> "Hub | None":
+    """The hub that the flags name, if any. ``out`` is checked for room for its files."""
+    if tasks is None:
+        if model_id is not None or assignments:
+            raise InputError("--hub-model and --hub-set need --hub, with the hub's tasks.json.")
+        return None
+    if model_id is None:
+        raise InputError("--hub needs --hub-model TEAM-MODEL: the name under which the hub knows your model.")
+    from rtjax.hubs.hub import Hub
+    from rtjax.hubs.submission import FOLDER, KIND
+    from rtjax.results.folders import check_writable
+
+    check_writable(out / FOLDER, (), kind=KIND)
+    given: dict[str, Any] = pairs("--hub-set", "KEY=VALUE", assignments)
+    if reserved := given.keys() & {"tasks", "model_id", "locations", "self"}:
+        raise InputError(f"--hub-set has no key {reserved.pop()}. Give a column of the hub, or location.SERIES=CODE.")
+    locations = {key.removeprefix(_RENAMING): given.pop(key) for key in list(given) if key.startswith(_RENAMING)}
+    if "samples" in given:
+        given["samples"] = {"true": True, "false": False}.get(given["samples"].lower(), given["samples"])
+    if given.get("shift", "").removeprefix("-").isdecimal():
+        given["shift"] = int(given["shift"])
+    return Hub(tasks, model_id, locations=locations, **given)
+
+
+def announce(submission: "Submission | None", out: Path) -> None:
+    """Say what was saved for the hub."""
+    if submission is not None:
+        from rtjax.hubs.submission import FOLDER
+
+        say(f"{submission!r}\nThe submission is in {out / FOLDER}.")

@@ -1,0 +1,137 @@
+"""The rows of all series, put together as one checked file for each round."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from rtjax.errors import InputError, Notice
+from rtjax.hubs import checks, files
+from rtjax.hubs.hub import Deadline, Hub, require_hub
+from rtjax.hubs.outputs import SAMPLE
+from rtjax.hubs.rows import TASK, Part, part_of, require_dates
+from rtjax.hubs.tasks import HORIZON
+from rtjax.results import folders
+from rtjax.results.record import Record
+from rtjax.results.terminal import printable
+
+FOLDER = "hub"
+"""Where a submission lies within an output folder."""
+KIND = "submission"
+
+_HOW_TO_NAME = "To give a series the hub's code, use --hub-set location.SERIES=CODE."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Submission:
+    """Files for a forecast hub, each of which has passed a check against the hub's `tasks.json`."""
+
+    tables: dict[str, pd.DataFrame]
+    """The rows of each file, by the file's name. A backtest has a file for each round, and a fit or batch has one."""
+    notices: tuple[Notice, ...]
+    """What was assumed, and what was left out."""
+    _contents: dict[str, bytes] = field(default_factory=dict)
+
+    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write the files, and a `run.json` that lists them.
+
+        Args:
+            folder: Where to write. An earlier submission there is replaced, and no other file is.
+
+        Returns:
+            The paths of the files to send to the hub.
+        """
+        saved = folders.publish(folder, self._contents, {"notices": self.notices}, kind=KIND)
+        return [saved / name for name in self._contents]
+
+    def __repr__(self) -> str:
+        names, rows = list(self.tables), sum(map(len, self.tables.values()))
+        which = names[0] if len(names) == 1 else f"{len(names)} files, {names[0]} to {names[-1]}"
+        lines = [f"For the hub: {which}, with {rows:,} rows that keep its rules."]
+        return printable("\n".join([*lines, *(f"{n.level.capitalize()}: {n.message}" for n in self.notices)]))
+
+
+def fit_submission(hub: Hub, record: Record, series: str) -> Submission:
+    """The submission of a single fit."""
+    require_hub(hub)
+    require_dates(record.calendar)
+    deadline = hub.deadline(record.observations.last_day)
+    return submission_of(hub, [(deadline, [part_of(hub, deadline, record, series, alone=True)])])
+
+
+def submission_of(
+    hub: Hub, rounds: Iterable[tuple[Deadline, Sequence[Part]]], notices: Iterable[Notice] = ()
+) -> Submission:
+    """Raises if any file would break a rule of the hub."""
+    tables, contents, said = {}, {}, list(notices)
+    every: list[Part] = []
+    for deadline, parts in rounds:
+        name = f"{deadline.name}-{hub.model_id}.{files.format_of(hub.rules, deadline.round)}"
+        if Path(name).name != name:
+            raise InputError(f"{hub.path} calls a round {deadline.name!r}, which cannot be part of a file's name.")
+        tables[name] = table = _table(hub, deadline, parts, said)
+        if faults := list(islice(checks.faults(table, deadline.round), 3)):
+            raise InputError(f"{name} was not written, as {hub.path} would refuse it: {'; '.join(faults)}.")
+        contents[name] = files.as_csv(table) if name.endswith(".csv") else files.as_parquet(table, hub.rules)
+        every += parts
+    said += [notice for part in every for notice in part.notices]
+    if unlisted := [name for part in every for name in part.unlisted]:
+        message = f"The hub has no code for {_listed(unlisted)}, so that was left out. {_HOW_TO_NAME}"
+        said.append(Notice("hub-unlisted", message))
+    if doubtful := [part.series for part in every if part.tables and not part.reliable]:
+        message = f"The submission holds an unreliable fit of {_listed(doubtful)}. Mend that before you send it."
+        said.append(Notice("hub-unreliable", message, "unreliable"))
+    return Submission(tables, tuple({notice.code: notice for notice in said}.values()), contents)
+
+
+def _table(hub: Hub, deadline: Deadline, parts: Sequence[Part], notices: list[Notice]) -> pd.DataFrame:
+    rules = deadline.round
+    if not (pieces := [table for part in parts for table in part.tables]):
+        raise InputError(_nothing_placed(hub, deadline, parts))
+    table = pd.concat(pieces, ignore_index=True)
+    named = 0
+    for place, task in enumerate(rules.model_tasks):
+        rule = task.output_type[SAMPLE].output_type_id_params if SAMPLE in task.output_type else None
+        samples = table[(table[TASK] == str(place)) & (table["output_type"] == SAMPLE)]
+        if rule is None or samples.empty:
+            continue
+        # All samples must cover the same horizons, and series whose data end on different days have different ones.
+        when = samples[HORIZON if task.horizons else task.end_column]
+        common = when.map(when.value_counts()) == when.value_counts().max()
+        table, samples = table.drop(samples.index[~common]), samples[common]
+        keys = [*task.compound_ids(rule), "output_type_id"]
+        numbers = named + 1 + samples.groupby(keys, sort=False).ngroup()
+        table.loc[samples.index, "output_type_id"], named = numbers.astype(str), numbers.max()
+        joint = [name for name in checks.spanned_ids(task, rule) if name not in (HORIZON, task.end_column)]
+        if len(parts) > 1 and (joint := [name for name in joint if samples[name].nunique() > 1]):
+            message = (
+                f"Each of this hub's samples covers every {' and '.join(joint)}. Series that were fitted apart are "
+                "independent within a sample."
+            )
+            notices.append(Notice("hub-joint-samples", message, "note"))
+    return table[[*rules.task_ids, *checks.OUTPUT_COLUMNS]].reset_index(drop=True)
+
+
+def _nothing_placed(hub: Hub, deadline: Deadline, parts: Sequence[Part]) -> str:
+    task, target = hub.targets(deadline.round)[0]
+    if not (unlisted := [name for part in parts for name in part.unlisted]):
+        return f"The hub takes {target.target_id!r} only as {', '.join(task.output_type)}, which rtjax cannot give."
+    known = (*(target.target_keys or ()), deadline.round.date_column, HORIZON, task.end_column)
+    choices = [
+        f"{name} ({_listed(values.allowed)})"
+        for name, values in task.task_ids.items()
+        if name not in known and len(values.allowed) > 1
+    ]
+    among = " and ".join(choices) or "tasks"
+    return (
+        f"Nothing says where the forecast of {_listed(unlisted)} belongs among the hub's {among}. "
+        f"Choose with --hub-set NAME=VALUE, as in location=CODE. {_HOW_TO_NAME}"
+    )
+
+
+def _listed(names: Sequence[str], most: int = 8) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(map(repr, distinct[:most])) + (f" and {len(distinct) - most} more" * (len(distinct) > most))
