@@ -145,7 +145,7 @@ class Needs:
     ranges: bool = False
     """Whether the model's likelihood uses ``Observations.ranges``. Otherwise the user is told that it does not."""
     own: bool = False
-    """Whether it is a user's own model. Only those have the fields below."""
+    """Whether it is a user's own model. Only those have the fields below, but for ``covariates``."""
     measured: tuple[str, ...] = ()
     """Observed sites that are no role. Each reads the column of its name, as it stands."""
     covariates: tuple[str, ...] = ()
@@ -258,6 +258,13 @@ class Observations:
         if "report_day" in self.table:
             known &= self.table["report_day"] <= day
         return replace(self, table=self.table[known].reset_index(drop=True))
+
+    def latest(self, days: int | None, end: int | None = None) -> "Observations":
+        """Only the rows that end within so many ``days`` up to ``end``, by default the last day. ``None`` keeps all."""
+        if days is None:
+            return self
+        kept = self.table["day"] > (self.last_day if end is None else end) - days
+        return replace(self, table=self.table[kept].reset_index(drop=True))
 
     def digest(self) -> str:
         """A hash of the values, which does not depend on how the file spelled or ordered them."""

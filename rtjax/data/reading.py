@@ -45,7 +45,7 @@ def _observations(table: Table, needs: Needs, options: ReadOptions) -> Observati
     if options.line_list:
         return line_lists.observations(table, needs, options)
     try:
-        return (measurements if needs.own else count_files).observations(table, needs, options)
+        return (measurements if needs.own or needs.covariates else count_files).observations(table, needs, options)
     except InputError:
         if needs.measured or not resembles_line_list(table, options):
             raise

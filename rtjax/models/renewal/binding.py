@@ -9,6 +9,7 @@ from rtjax.data.observations import Calendar, Observations
 from rtjax.data.series.daily import change_days
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal import truncation
+from rtjax.models.renewal.covariates import Covariates, Effects, covariates_of, prior_sds
 from rtjax.models.renewal.dynamics import STRAY, Dynamics, RenewalDay, Signal
 from rtjax.models.renewal.imports import Imports, imports_of
 from rtjax.models.renewal.kernels import Kernel
@@ -36,9 +37,21 @@ class Bound(NamedTuple):
     imports: Imports | None
     partial_from: int
     notices: tuple[Notice, ...]
+    covariates: Covariates | None = None
 
 
-def bind(settings: RenewalSettings, observations: Observations, horizon: int) -> Bound:
+class Scales(NamedTuple):
+    """Of the covariates: the values at which they have no effect, and the prior sds of their effects."""
+
+    centre: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, settings: RenewalSettings, values: np.ndarray) -> "Scales":
+        return cls(values.mean(axis=0), prior_sds(settings, values))
+
+
+def bind(settings: RenewalSettings, observations: Observations, horizon: int, scales: Scales | None = None) -> Bound:
     calendar, last_day = observations.calendar, observations.last_day
     days = np.arange(observations.first_day, last_day + horizon + 1)
     unreported = _unreported(settings, observations)
@@ -66,7 +79,9 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
     generation = float(np.arange(1, generation_time.days + 1) @ generation_time.nominal)
     blur = _sd(signals[0].delay.nominal)
     medians = Medians.of(last_day - days[0] + 1, generation, blur, sharp_change=sharp_change)
-    if len(interventions):  # steps start from a level of their own, which the smooth part would have to mimic
+    if (
+        len(interventions) or settings.covariates
+    ):  # steps start from a level of their own, which the smooth part would have to mimic
         medians = medians._replace(level_sd=max(medians.level_sd, INTERVENTION_SD))
     dynamics = Dynamics(
         rt=RtPrior(
@@ -91,15 +106,33 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int) ->
     inputs = RenewalDay(
         rt_days, ahead, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()}
     )
+    covariates = covariates_of(settings, observations, days) if settings.covariates else None
+    if covariates is not None:
+        scales = scales or Scales.of(settings, covariates.fitted)
+        by_day = covariates.inputs(scales.centre)
+        inputs, effects = inputs._replace(covariates=by_day), Effects(scales.sd, by_day.fitted[0])
+        dynamics = replace(dynamics, covariates=effects)
     series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
     notices = (
         *unreported.notices,
+        *(covariates.notices if covariates else ()),
         *(imports.notices if imports else ()),
         *(notice for own in rows.values() for notice in own.notices),
     )
     series = pad(series, padded_length(len(days), least=64))
     return Bound(
-        settings, calendar, dynamics, series, days, last_day, rows, interventions, imports, informed + 1, notices
+        settings,
+        calendar,
+        dynamics,
+        series,
+        days,
+        last_day,
+        rows,
+        interventions,
+        imports,
+        informed + 1,
+        notices,
+        covariates,
     )
 
 

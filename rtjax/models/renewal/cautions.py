@@ -31,6 +31,12 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
                 "end of the data or to another one, or counts are too low. Its effect mostly reflects the prior."
             )
             yield Notice("unidentified", message)
+    if bound.dynamics.covariates is not None:
+        ratios = parameters["covariate_effect"].std(axis=(0, 1)) / bound.dynamics.covariates.sd
+        for name in np.array(settings.covariates)[ratios > _UNINFORMED]:
+            yield Notice(
+                "unidentified", f"The data say little about the effect of {name}. It mostly reflects the prior."
+            )
     if settings.holidays:
         effect = parameters[f"{next(iter(bound.rows))}_holiday_log_effect"]
         if effect[..., 0].std() > _UNINFORMED * HOLIDAY_SD:

@@ -15,6 +15,7 @@ from scipy.linalg import helmert
 
 from rtjax.models import branching
 from rtjax.models.counts import RangedReports, Reports
+from rtjax.models.renewal.covariates import CovariateDay, Effects
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.outlook import Outlook
 from rtjax.models.renewal.rt_prior import RtDay, RtPrior
@@ -57,6 +58,7 @@ class RenewalDay(NamedTuple):
     holiday: Any  # (2,): whether it is a holiday, and whether it is the first day after one
     imported_pressure: Any
     signals: dict[str, SignalDay]
+    covariates: CovariateDay | None = None
 
 
 class State(NamedTuple):
@@ -91,6 +93,7 @@ class Dynamics:
     stray: Any
     first_imports: Any  # their pressure of infection on the first day
     susceptibles: Any = None
+    covariates: Effects | None = None
     holidays: bool = field(default=False, metadata={"static": True})
 
     def starting_form(self) -> "Dynamics":
@@ -99,6 +102,8 @@ class Dynamics:
 
     def prior(self) -> dict[str, Any]:
         params = {"rt": self.rt.prior(), "generation_time": self.generation_time.sample("generation_time")}
+        if self.covariates is not None:
+            params["effects"] = self.covariates.prior(params["rt"])
         params["noise"] = numpyro.sample("transmission_overdispersion", _noise_prior())
         params["introduced"] = numpyro.sample("_introduced", dist.LogNormal(-0.5, 1.5), infer=EFFECT)
         odds = numpyro.sample("_found_log_odds", dist.Normal(*_FOUND_LOG_ODDS), infer=scanned_at(_FOUND_SCAN))
@@ -120,6 +125,8 @@ class Dynamics:
 
     def initial(self, params: dict[str, Any]) -> State:
         rt, log_rt = self.rt.initial(params["rt"])
+        if self.covariates is not None:
+            log_rt += jnp.sum(self.covariates.first * params["effects"])
         pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(2.0, 5.0)))
         # Before the first day infections grew exponentially, at about the rate that the first Rt and imports imply.
         excess = numpyro.sample("_seed_growth_excess", dist.Normal(0.0, 0.02))
@@ -139,8 +146,12 @@ class Dynamics:
     def transition(self, params: dict[str, Any], state: State, day: RenewalDay) -> State:
         noise = numpyro.sample("rt_noise", dist.Normal())
         rt_state, log_rt = self.rt.transition(params["rt"], state.rt, day.rt, noise)
-        memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt, noise, self.generation_time.nominal)
-        rt = jnp.exp(log_rt)
+        known, coming = (
+            (0.0, 0.0) if day.covariates is None else (jnp.sum(x * params["effects"]) for x in day.covariates)
+        )
+        generation_time = self.generation_time.nominal
+        memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt + known, noise, generation_time)
+        rt = jnp.exp(log_rt + coming)
         pressure = branching.weighted(state.infections, params["generation_time"]) + day.imported_pressure
         mean = rt * pressure + BACKGROUND + (day.rt.step == 0) * params["introduced"]
         ratio = self.variance_ratio + params["noise"] * (_CLUSTERING + params["noise"] * mean)

@@ -25,10 +25,11 @@ class Renewal(RenewalSettings):
     def needs(self) -> Needs:
         roles = tuple(self.signals)
         optional = ("imported", "report_date") if "cases" in roles else ()
-        return Needs(required=roles + (("tested",) if "positive" in roles else ()), optional=optional, ranges=True)
+        required = roles + (("tested",) if "positive" in roles else ())
+        return Needs(required=required, optional=optional, ranges=True, covariates=self.covariates)
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
-        bound = bind(self, observations, horizon)
+        bound = bind(self, observations.latest(self.window), horizon)
         fitted = len(bound.days) - horizon
         return Problem(bound.dynamics, bound.series, bound.days, fitted, observations.calendar, partial(finish, bound))
 

@@ -11,6 +11,7 @@ from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
 from rtjax.models.renewal import cautions, strays
 from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.covariates import effects_table
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
 
 
@@ -34,6 +35,8 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     tables = {"fitted_data": pd.DataFrame({"day": bound.days} | fitted).dropna(how="all", subset=list(fitted))}
     if len(bound.interventions):
         tables["interventions"] = _interventions(bound, posterior)
+    if settings.covariates:
+        tables["covariates"] = effects_table(settings.covariates, parameters["covariate_effect"])
     notices: tuple[Notice, ...] = (*bound.notices, *about_strays, *posterior.notices, *cautions.about(bound, posterior))
     return replace(
         posterior,

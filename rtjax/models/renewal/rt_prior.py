@@ -105,6 +105,11 @@ class RtPrior:
 
     def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: RtDay) -> jax.Array:
         changes = params["sizes"] * jnp.tanh((day.step - params["days"]) / self.change_width) / 2
-        free = params["level"] + state[0] + jnp.sum(changes) + jnp.sum(params["interventions"] * day.interventions)
-        above, below = free - np.log(_HIGHEST_RT), np.log(_LOWEST_RT) - free
-        return free - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2
+        steps = jnp.sum(params["interventions"] * day.interventions)
+        return bounded(params["level"] + state[0] + jnp.sum(changes) + steps)
+
+
+def bounded(log_rt: jax.Array) -> jax.Array:
+    """Unchanged near 0, and bent so as never to pass the lowest and the highest Rt."""
+    above, below = log_rt - np.log(_HIGHEST_RT), np.log(_LOWEST_RT) - log_rt
+    return log_rt - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from rtjax.core.settings import Fraction, NonNegative, Positive, Settings, setting
-from rtjax.data.observations import DateLike
+from rtjax.data.observations import RESERVED, ROLES, DateLike
 from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
 
@@ -59,6 +59,17 @@ class RenewalSettings(Settings):
     interventions: tuple[DateLike, ...] = setting(
         (), help="Dates from which Rt may step to a new level.", example="2024-02-15"
     )
+    covariates: tuple[str, ...] = setting((), help="Columns whose values shift log Rt.", example="mobility,school")
+    covariate_sd: Positive = setting(0.5, help="Prior sd of the change in log Rt over each covariate's whole range.")
+    covariate_forecast: tuple[float, ...] | None = setting(
+        None, help="Each covariate's value in the forecast. Without it, the file's later rows are used.", example="0,1"
+    )
+    varying_covariates: tuple[str, ...] = setting(
+        (), help="With --pool: the covariates whose effects may differ between regions.", example="mobility"
+    )
+    window: Annotated[int, Field(ge=21)] | None = setting(
+        None, help="Fit only this many days at the end of the data. With --pool it is 364 by default.", example="112"
+    )
     sharp_change: bool | None = setting(
         None, help="Allow sharp changes of Rt on unknown dates. By default, unless there are interventions."
     )
@@ -75,6 +86,12 @@ class RenewalSettings(Settings):
 
     def check(self) -> None:
         self.generation_time.pmf(first_day=1)
+        if len(set(self.covariates)) < len(self.covariates) or set(self.covariates) & {*ROLES, *RESERVED}:
+            raise InputError("Name each of the covariates once, and none like a count or a date. Rename its column.")
+        if not set(self.varying_covariates) <= set(self.covariates):
+            raise InputError("Each of varying_covariates must be among covariates too.")
+        if self.covariate_forecast is not None and len(self.covariate_forecast) != len(self.covariates):
+            raise InputError(f"covariate_forecast needs one value for each of the {len(self.covariates)} covariates.")
         if self.delay_uncertainty is not None and self.delay is None:
             raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
         if tuple(self.signals) == ("positive",):
