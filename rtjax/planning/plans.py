@@ -114,6 +114,7 @@ def make_plan(
         raise InputError(f"{registry.name_of(model)} is a baseline, and has no priors to replace. Leave them out.")
     options = _reading(file, given["data"], reading)
     if options.columns:
+        model = model.for_columns(options.columns) if _has(model, "for_columns") else model
         options.check_columns(model.needs)
     return Plan(
         model,

@@ -106,6 +106,30 @@ def test_a_weekly_row_is_as_complete_as_its_days_on_average():
     assert 1 / (1 + odds) == pytest.approx((0.1 + 0.5 + 5) / 7)
 
 
+def test_a_column_of_admissions_alone_is_fitted_as_cases_would_be():
+    def bound(role, **options):
+        settings = {"truncation": [0.1, 0.4, 0.5], "delay_uncertainty": (1, 0.5)} | options.pop("settings", {})
+        plan = make_plan(generation_time="gamma:4.7,2.9", columns={role: "value"}, settings=settings, **options)
+        return plan.bind(read(TABLE.rename(columns={"cases": "value"}), plan.model.needs, plan.reading))
+
+    cases = bound("cases", delay="gamma:9,3")
+    for problem in (
+        bound("admissions", delay="gamma:9,3"),
+        bound("admissions", settings={"admission_delay": "gamma:9,3"}),
+    ):
+        (signal,) = problem.dynamics.signals
+        assert signal.role == "admissions" and signal.truncated
+        ours, theirs = (jax.tree.leaves((each.dynamics, each.series)) for each in (problem, cases))
+        for one, other in zip(ours, theirs, strict=True):
+            np.testing.assert_array_equal(one, other)
+
+    times = {"generation_time": "fixed:4", "columns": {"admissions": "value"}}
+    both = make_plan(**times, delay="fixed:3", settings={"admission_delay": "fixed:8"})
+    assert both.model.needs.required == ("cases", "admissions")
+    with pytest.raises(InputError, match="Admissions need their delay"):
+        make_plan(**times)
+
+
 def test_blank_imports_are_zeros():
     sparse = TABLE.assign(imported=np.where(TABLE.index % 10 == 3, 2.0, np.nan))
     blank, filled = (bind(table).series.inputs.imported_pressure for table in (sparse, sparse.fillna(0)))

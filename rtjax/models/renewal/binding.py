@@ -56,7 +56,9 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     days = np.arange(observations.first_day, last_day + horizon + 1)
     unreported = _unreported(settings, observations)
     rows = {
-        role: lay_out(observations, role, days, unreported if role == "cases" else truncation.COMPLETE, settings.clean)
+        role: lay_out(
+            observations, role, days, unreported if role == settings.counted else truncation.COMPLETE, settings.clean
+        )
         for role in settings.signals
     }
     signals = tuple(_signal(settings, role, own, first=not i) for i, (role, own) in enumerate(rows.items()))
@@ -139,14 +141,18 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
 def _unreported(settings: RenewalSettings, observations: Observations) -> truncation.Unreported:
     if settings.truncation is not None:
         return truncation.known(settings.truncation)
-    return truncation.learned(observations) if "report_day" in observations.table else truncation.COMPLETE
+    return (
+        truncation.learned(observations, settings.counted)
+        if "report_day" in observations.table
+        else truncation.COMPLETE
+    )
 
 
 def _signal(settings: RenewalSettings, role: str, rows: Rows, *, first: bool) -> Signal:
     delay = Kernel.of(
         settings.signals[role],
         after=None if role == "positive" else settings.incubation,
-        uncertainty=settings.delay_uncertainty if role == "cases" else None,
+        uncertainty=settings.delay_uncertainty if role == settings.counted else None,
     )
     by_weekday = settings.weekday_effect and role != "positive" and np.median(rows.inputs.span[rows.seen]) < 7
     drift = None if first else settings.ascertainment_drift + 1e-6

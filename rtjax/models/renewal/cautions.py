@@ -19,7 +19,7 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
     if "cases" in settings.signals and settings.delay is None and settings.incubation is None:
         message = "No delay was given, so Rt is dated by the cases' own dates and lags the infections behind them."
         yield Notice("no-delay", f"{message} Give one with --delay, or --delay fixed:0 if there is none.")
-    if "cases" not in settings.signals:
+    if "cases" not in settings.signals and tuple(settings.signals) != ("admissions",):
         yield Notice("cases-unused", "Cases are not part of this fit. To add them, give their --delay too.", "note")
     if (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
@@ -42,7 +42,7 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
         if effect[..., 0].std() > _UNINFORMED * HOLIDAY_SD:
             message = "The data have too few holidays with a count of their own to give the holiday effect."
             yield Notice("unidentified", f"{message} It mostly reflects the prior.")
-    for name, label in (("generation_time", "generation time"), ("cases_delay", "delay")):
+    for name, label in (("generation_time", "generation time"), (f"{settings.counted}_delay", "delay")):
         if f"_{name}_scores" in parameters and parameters[f"_{name}_scores"][..., 0].std() > _UNINFORMED:
             message = f"The data cannot tell the {label}. Its prior widens the intervals, and is not an estimate."
             yield Notice("unidentified", message)

@@ -1,12 +1,14 @@
 """The model as ``fit`` and ``simulate`` see it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import pandas as pd
 
 from rtjax.data.observations import Needs, Observations
+from rtjax.errors import InputError
 from rtjax.models.renewal import simulation
 from rtjax.models.renewal.binding import bind
 from rtjax.models.renewal.outputs import finish
@@ -24,9 +26,22 @@ class Renewal(RenewalSettings):
     @property
     def needs(self) -> Needs:
         roles = tuple(self.signals)
-        optional = ("imported", "report_date") if "cases" in roles else ()
+        optional = ("imported",) * ("cases" in roles) + ("report_date",) * (self.counted in roles)
         required = roles + (("tested",) if "positive" in roles else ())
         return Needs(required=required, optional=optional, ranges=True, covariates=self.covariates)
+
+    def for_columns(self, columns: Mapping[str, str]) -> "Renewal":
+        """If the user names a column of admissions and none of cases, ``delay`` is the admissions' delay."""
+        if columns.get("admissions", "none") == "none" or columns.get("cases", "none") != "none":
+            return self
+        if self.admission_delay is not None:
+            return self
+        if self.delay is None:
+            raise InputError(
+                "Admissions need their delay from infection. Give it as --delay gamma:10,4, for example; or as "
+                "--delay fixed:0 to date Rt by the admissions' own dates."
+            )
+        return replace(self, delay=None, admission_delay=self.delay)
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
         bound = bind(self, observations.latest(self.window), horizon)

@@ -23,7 +23,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     for role, rows in bound.rows.items():
         series[role] = np.where(rows.shown, raw[role], np.nan)
     if "_unreported_odds" in raw:
-        series["cases"] = _nowcast(bound, posterior, series["cases"])
+        series[settings.counted] = _nowcast(bound, posterior, series[settings.counted])
     series, about_strays = strays.weigh(bound, posterior, series)
     if bound.imports is not None:
         imported = bound.imports.infections / (settings.reporting_rate or 1.0)
@@ -68,10 +68,11 @@ def _sharp_changes(parameters: dict[str, np.ndarray], window: np.ndarray) -> dic
 
 def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarray:
     """On incomplete days: the count so far, plus a draw of what is to come given that count and the model's mean."""
-    rows = bound.rows["cases"]
+    role = bound.settings.counted
+    rows = bound.rows[role]
     steps = np.flatnonzero(rows.inputs.unreported_odds > 0)
-    mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in ("_cases_mean", "_unreported_odds"))
-    size = posterior.parameters["cases_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
+    mean, odds = (posterior.series[name][:, :, steps].astype(float) for name in (f"_{role}_mean", "_unreported_odds"))
+    size = posterior.parameters[f"{role}_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
     rng = generator_from(mean)
     seen, sd = rows.seen[steps], rows.inputs.unreported_sd[steps]
     so_far = np.where(seen, rows.value[steps], 0.0)

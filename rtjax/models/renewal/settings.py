@@ -92,17 +92,22 @@ class RenewalSettings(Settings):
             raise InputError("Each of varying_covariates must be among covariates too.")
         if self.covariate_forecast is not None and len(self.covariate_forecast) != len(self.covariates):
             raise InputError(f"covariate_forecast needs one value for each of the {len(self.covariates)} covariates.")
-        if self.delay_uncertainty is not None and self.delay is None:
+        if self.delay_uncertainty is not None and self.delay is None and self.counted == "cases":
             raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
         if tuple(self.signals) == ("positive",):
             raise InputError(
                 "positive_delay adds a survey to counts. Give their delay too, for example --delay gamma:7,3.5; "
                 "or, for a survey alone, use --model screening."
             )
-        if self.truncation is not None and "cases" not in self.signals:
-            raise InputError("truncation applies to cases. Give their delay too, for example --delay gamma:7,3.5.")
+        if self.truncation is not None and self.counted not in self.signals:
+            raise InputError("truncation applies to cases or admissions. Give a delay for one, as --delay gamma:7,3.5.")
         if self.population is not None and next(iter(self.signals)) != "cases" and self.reporting_rate is None:
             raise InputError("Without cases, population needs reporting_rate: the share of infections that are seen.")
+
+    @property
+    def counted(self) -> str:
+        """The role to which truncation, report dates and the delay's uncertainty apply."""
+        return "admissions" if self.delay is None and self.admission_delay is not None else "cases"
 
     @property
     def signals(self) -> dict[str, Duration]:

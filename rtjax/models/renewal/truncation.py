@@ -35,9 +35,9 @@ def known(delay: Duration) -> Unreported:
     return Unreported(1 / reported - 1, np.zeros(len(reported)))
 
 
-def learned(observations: Observations) -> Unreported:
+def learned(observations: Observations, role: str = "cases") -> Unreported:
     """From a reporting triangle, with the errors that the same rule made at earlier dates as its uncertainty."""
-    table = observations.table[observations.table["cases"].notna()]
+    table = observations.table[observations.table[role].notna()]
     # The first version of a file reports all earlier dates at once, which says nothing of delays.
     table = table[table["day"] >= table["report_day"].min()]
     if table.empty:
@@ -49,7 +49,7 @@ def learned(observations: Observations) -> Unreported:
     if longest <= lead:
         return COMPLETE
     triangle = np.zeros((age.max() + lead + 1, longest + 1))
-    np.add.at(triangle, (age + lead, np.clip(delay, 0, longest)), table["cases"].to_numpy(float))
+    np.add.at(triangle, (age + lead, np.clip(delay, 0, longest)), table[role].to_numpy(float))
     triangle = np.cumsum(triangle, axis=1)
     present = np.isin(np.arange(len(triangle)), age + lead)
     if present[longest:].sum() < 1 or present.sum() < 7:
@@ -67,7 +67,7 @@ def learned(observations: Observations) -> Unreported:
         notices.append(Notice("short-triangle", message))
     else:
         sd = _past_error(triangle, present, origins)
-    return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), bool(table["cases_span"].median() < 2), tuple(notices))
+    return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), bool(table[f"{role}_span"].median() < 2), tuple(notices))
 
 
 def _too_short(observations: Observations) -> InputError:
