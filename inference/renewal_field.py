@@ -1,5 +1,6 @@
 """The default fit of 176 real outbreaks: how many are reliable, how many absurd, and how long they take."""
 
+import re
 import time
 from pathlib import Path
 
@@ -15,11 +16,11 @@ ABSURD_RT, ABSURD_RISE = 20.0, 1000.0
 """A median Rt above the first, or a median forecast of that many times the largest row (and over 10,000), is absurd."""
 
 _COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
-_PAGE, _COLUMNS = 36, 6
+_PAGE, _COLUMNS = 24, 6
 
 
 def timed(table: pd.DataFrame, times: pd.Series) -> tuple[rtjax.Fit, float]:
-    """A fit that had to compile is made again and the second one is timed, unless it is far too slow anyway."""
+    """Compiling is not counted, but tracing is. Where that could decide about the 10 s, the fit is made again."""
     compiling: list[float] = []
     jax.monitoring.clear_event_listeners()
     jax.monitoring.register_event_duration_secs_listener(
@@ -30,7 +31,7 @@ def timed(table: pd.DataFrame, times: pd.Series) -> tuple[rtjax.Fit, float]:
         compiling.clear()
         fit = rtjax.fit(table, **times[["generation_time", "delay"]], cumulative=False, progress=False)
         seconds = time.process_time() - started - sum(compiling)
-        if not compiling or seconds > 25:
+        if not compiling or not 10 < seconds < 20:
             return fit, seconds
 
 
@@ -80,7 +81,7 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     folder = given.data.parent / "field"
     series, settings = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "settings.csv", index_col="series")
-    names, rows, page = settings.index[settings.index.str.contains(given.only)], [], {}
+    names, rows, page = [name for name in settings.index if re.search(given.only, name)], [], {}
     for number, name in enumerate(names, 1):
         table = series.loc[series["series"] == name, ["date", "cases"]]
         try:

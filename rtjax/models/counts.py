@@ -1,5 +1,6 @@
 """Distributions of reported counts."""
 
+from functools import cache
 from typing import Any
 
 import jax
@@ -19,8 +20,14 @@ class Ordered(dist.Distribution):
     """
 
     @classmethod
+    @cache
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
         return tuple(sorted(super().gather_pytree_data_fields()))
+
+    @classmethod
+    @cache
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_aux_fields()))
 
 
 class Binomial(Ordered, dist.BinomialProbs):

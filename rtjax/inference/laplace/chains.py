@@ -41,6 +41,9 @@ class Kept(NamedTuple):
     outer: np.ndarray
 
 
+_Flat = list[np.ndarray]  # the leaves of a ``Kept``, since distributions are slow to take apart and put together
+
+
 class Chains:
     """``start`` has the log weights with which the nodes are first drawn, which should be near their posterior's."""
 
@@ -49,13 +52,16 @@ class Chains:
         smooth = ~conditional.form.searched
         factor = nodes.proposals[-2].factor if nodes.proposals else np.zeros((0, 0))
         self.reach = np.eye(len(smooth))[:, smooth] @ (_REACH * factor)
-        self.scaled = self.points[:, smooth] @ np.linalg.inv(_NEAR * factor).T
+        scaled = self.points[:, smooth] @ np.linalg.inv(_NEAR * factor).T
+        self.closeness = -0.5 * (np.sum(scaled**2, axis=1) + np.sum(scaled**2, axis=1)[:, None]) + scaled @ scaled.T
+        np.fill_diagonal(self.closeness, -np.inf)
+        self.stacked = stacked(nodes.all)
         self.start = special.log_softmax(np.where(nodes.heights > IMPOSSIBLE, start, IMPOSSIBLE))
         self.excess = nodes.log_weights - np.log(len(nodes.all)) - self.start
         self.free = self.reach.shape[1] + conditional.form.inner + conditional.steps * conditional.form.noise
         self.size = self.reach.shape[1] + conditional.form.inner + int(np.prod(conditional.noise_shape))
         self.step_size, self.curvature = min(1.6 * self.free**-0.25, 0.6), np.ones(self.size)
-        self.kept: list[Kept] = []
+        self.kept: list[_Flat] = []
         self.thinning = 1
         self.heat = 0.0
         self.acceptance: list[float] = []
@@ -100,7 +106,7 @@ class Chains:
         if len(self.kept) >= 2 * count:
             self.kept, self.thinning = self.kept[1::2], 2 * self.thinning
         chosen = [self.kept[index] for index in np.arange(count) * len(self.kept) // count]
-        return jax.tree.map(lambda *each: np.stack(each, axis=1), *chosen)
+        return jax.tree.unflatten(self.layout, [np.stack(each, axis=1) for each in zip(*chosen, strict=True)])
 
     def _resample(self, log_weights: np.ndarray) -> np.ndarray:
         chosen = evenly(special.softmax(log_weights), CHAINS, self.rng)
@@ -108,13 +114,13 @@ class Chains:
         return np.zeros(CHAINS)
 
     def _stack(self, at: np.ndarray) -> Node:
-        return stacked([self.nodes.all[index] for index in at])
+        return jax.tree.map(lambda leaf: leaf[at], self.stacked)
 
     def _outer(self, at: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return self.points[at] + positions[:, : self.reach.shape[1]] @ self.reach.T
 
-    def _evaluate(self, at: np.ndarray, positions: np.ndarray, *, forecast: bool = False) -> tuple[np.ndarray, Draw]:
-        """log(exact / first distribution) of each chain, and its draw. A forecast has new noise each time."""
+    def _evaluate(self, at: np.ndarray, positions: np.ndarray, *, forecast: bool = False) -> tuple[np.ndarray, _Flat]:
+        """log(exact / first distribution) of each chain, and its draw if that has a ``forecast``, of new noise."""
         own, shifts = self.conditional, self.reach.shape[1]
         inner, noise = np.split(positions[:, None, shifts:].copy(), [own.form.inner], axis=2)
         white = White(inner, noise.reshape(len(at), 1, *own.noise_shape))
@@ -122,13 +128,15 @@ class Chains:
         ahead[...] = self.rng.standard_normal(ahead.shape)
         nodes = self._stack(at)._replace(outer=self._outer(at, positions))
         block = own.run(nodes, white, forecast=forecast)
-        return log_ratios(own, nodes, white, block.log_joint)[:, 0] + self.excess[at], block.draw
+        leaves, self.layout = jax.tree.flatten(Kept(block.draw, at[:, None], nodes.outer[:, None]))
+        kept = [np.asarray(leaf)[:, 0] for leaf in leaves] if forecast else []
+        return log_ratios(own, nodes, white, block.log_joint)[:, 0] + self.excess[at], kept
 
-    def _move(self, *, adapting: bool) -> list[Kept]:
+    def _move(self, *, adapting: bool) -> list[_Flat]:
         """One transition of HMC, and some between nodes. Gives two draws, with a forecast unless it is ``adapting``."""
         self._leap(adapting)
         self.ratios, draw = self._evaluate(self.at, self.positions, forecast=not adapting)
-        draw, kept = _first_lane(draw), []
+        kept = []
         for _ in range(_SWAPS):
             for propose in (self._anywhere, self._nearby) if len(self.points) > 1 else ():
                 at, log_odds = propose()
@@ -136,10 +144,9 @@ class Chains:
                 ratios, other = self._evaluate(at, self.positions, forecast=not adapting)
                 accepted = np.log(self.rng.random(CHAINS)) < self.heat * (ratios - self.ratios) + log_odds
                 self.swapped.append(accepted.mean())
-                old = self.at, self.ratios, draw
-                new = at, ratios, _first_lane(other)
-                self.at, self.ratios, draw = jax.tree.map(_chooser(accepted), new, old)
-            kept.append(Kept(draw, self.at, self._outer(self.at, self.positions)))
+                pairs = zip([at, ratios, *other], [self.at, self.ratios, *draw], strict=True)
+                self.at, self.ratios, *draw = (np.where(accepted, new.T, old.T).T for new, old in pairs)
+            kept.append(draw)
         return kept
 
     def _leap(self, adapting: bool) -> None:
@@ -169,20 +176,11 @@ class Chains:
 
     def _nearby(self) -> tuple[np.ndarray, np.ndarray]:
         """The same, of other nodes whose smooth outer parameters are near the chain's."""
+        offered = self._offered()
 
         def chances(at: np.ndarray) -> np.ndarray:
-            scores = self._offered() - 0.5 * np.sum((self.scaled[at, None] - self.scaled) ** 2, axis=2)
-            scores[np.arange(CHAINS), at] = -np.inf
-            return special.log_softmax(scores, axis=1)
+            return special.log_softmax(offered + self.closeness[at], axis=1)
 
         there = chances(self.at)
         at = np.argmax(there + self.rng.gumbel(size=there.shape), axis=1)
         return at, chances(at)[np.arange(CHAINS), self.at] - there[np.arange(CHAINS), at]
-
-
-def _first_lane(draw: Draw) -> Draw:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:, 0], draw)
-
-
-def _chooser(accepted: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    return lambda new, old: np.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)

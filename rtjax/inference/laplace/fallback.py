@@ -28,7 +28,7 @@ _WORST_EVIDENCE_SE = 1.0
 class _Mixing(NamedTuple):
     median: float
     least: float
-    rhat: float
+    values: np.ndarray  # (chain, draw, what was watched)
 
     def reaches(self, sizes: tuple[float, ...]) -> bool:
         return self.median >= sizes[0] and self.least >= sizes[1]
@@ -68,7 +68,7 @@ def by_chains(conditional: Conditional, nodes: Nodes, draws: int, rng: np.random
         "method": "chains",
         "ess": mixing.median,
         "least_ess": mixing.least,
-        "rhat": mixing.rhat,
+        "rhat": float(np.max(np.nan_to_num(arviz_calls.rhat(mixing.values), nan=1.0, posinf=99.0))),
         "transitions": done,
         "acceptance_rate": float(np.mean(chains.acceptance)),
         "effective_nodes": effective_nodes(kept.node),
@@ -88,10 +88,9 @@ def _mixing(draw: Draw, steps: int) -> _Mixing:
     values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2).astype(float)
     values = values[:, :, np.ptp(values, axis=(0, 1)) > 0]
     if not values.size:
-        return _Mixing(CHAINS * values.shape[1], CHAINS * values.shape[1], 1.0)
+        return _Mixing(CHAINS * values.shape[1], CHAINS * values.shape[1], np.zeros((*values.shape[:2], 1)))
     sizes = np.nan_to_num(arviz_calls.ess(values))
-    rhat = np.nan_to_num(arviz_calls.rhat(values), nan=99.0, posinf=99.0)
-    return _Mixing(float(np.median(sizes)), float(sizes.min()), float(rhat.max()))
+    return _Mixing(float(np.median(sizes)), float(sizes.min()), values)
 
 
 def _notices(mixing: _Mixing) -> Iterator[Notice]:
