@@ -58,7 +58,7 @@ def observations_of(series: str, piece: Table, plan: Plan, *, wide: bool) -> Obs
         raise InputError(f"{piece.place(0)} names no series, nor do {len(piece) - 1} more rows. Name or remove them.")
     needs, reading = plan.model.needs, plan.reading
     if wide:
-        wanted = [role for role in needs.required if role in VALUE_ROLES] + list(needs.measured)
+        wanted = [role for role in needs.required if role in (*VALUE_ROLES, "concentration")] + list(needs.measured)
         wanted = wanted or list(needs.any_of[:1])
         if len(wanted) != 1:
             raise InputError(f"--wide gives a series one column, and this model needs {', '.join(wanted)}. Use --by.")

@@ -68,6 +68,8 @@ class Posterior:
     """What a filter needs to take further rows."""
     scored: dict[str, Scored] = field(default_factory=dict)
     """By observed variable, for leave-one-out comparisons."""
+    numbered: tuple[str, ...] = ()
+    """Parameters whose elements are no groups, even if there are as many of them."""
 
     def noting(self, *notices: Notice) -> "Posterior":
         return replace(self, notices=(*self.notices, *notices))

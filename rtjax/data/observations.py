@@ -15,7 +15,9 @@ from pydantic import BeforeValidator
 from rtjax.errors import InputError, Notice
 
 VALUE_ROLES = ("cases", "imported", "admissions", "tested", "positive", "active", "recovered", "deaths")
-ROLES = ("date", *VALUE_ROLES, "group", "report_date")
+SAMPLE_ROLES = ("concentration", "detection_limit", "below_limit", "flow", "site", "lab")
+"""Those of wastewater, which are read if a model requires ``concentration``."""
+ROLES = ("date", *VALUE_ROLES, "group", "report_date", *SAMPLE_ROLES)
 RANGE_ROLES = ("cases", "admissions", "deaths")
 """The roles of which a model with ``Needs.ranges`` takes suppressed counts as ranges."""
 
@@ -191,6 +193,13 @@ class Observations:
     """Laid out like ``table``, for all dates of the file: a forecast needs those after the last observation."""
     file_starts: int | None = None
     """The day of the file's first row, used or not. It is kept only for a user's own model."""
+    samples: pd.DataFrame | None = None
+    """Wastewater, with a row for each ``day`` and ``site``; a lone site's label is empty. In ``table``, the column
+    ``concentration`` only marks their days.
+
+    The mean of a sample's ``replicates`` lies from ``least`` to ``concentration``, which differ if any was below the
+    ``limit`` of detection. That is 0 where none is known, and ``flow`` is NaN.
+    """
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -225,11 +234,23 @@ class Observations:
 
     def counts(self, role: str, group: str | None = None) -> Counts:
         """The rows that have a value for ``role``; a reporting triangle is summed over its report days."""
+        if self.is_sampled(role):
+            rows = self.samples_of(group)
+            return Counts(rows["day"].to_numpy(int), np.ones(len(rows), int), rows[role].to_numpy(float))
         rows = self.table if group is None else self.table[self.table["group"] == group]
         rows = rows[rows[role].notna()]
         if "report_day" in rows:
             rows = rows.groupby("day", as_index=False).agg({role: "sum", f"{role}_span": "max"})
         return Counts(rows["day"].to_numpy(int), rows[f"{role}_span"].to_numpy(int), rows[role].to_numpy(float))
+
+    def is_sampled(self, role: str) -> bool:
+        """Whether the role is that of wastewater. A user's own model may have a site of the same name."""
+        return role == "concentration" and self.samples is not None
+
+    def samples_of(self, site: str | None) -> pd.DataFrame:
+        """The rows of ``samples`` of one site; if there is a lone site, all of them."""
+        assert self.samples is not None
+        return self.samples[self.samples["site"].isin([site, ""])]
 
     def ranges(self, role: str, group: str | None = None) -> Ranges:
         """The rows of ``counts(role, group)`` that the file gives only as a range, such as ``<5``."""
@@ -248,6 +269,7 @@ class Observations:
         """The time that a row covers, in words: ``1 day``, or ``1 day for cases, 1 week for deaths``."""
         spans = {role: self.table.loc[self.table[role].notna(), f"{role}_span"] for role in self.roles}
         steps = {role: _step(span.to_numpy(), self.calendar) for role, span in spans.items() if len(span)}
+        steps |= {role: "single samples" for role in steps if self.is_sampled(role)}
         if len(set(steps.values())) == 1:
             return next(iter(steps.values()))
         return ", ".join(f"{step} for {role}" for role, step in steps.items())
@@ -257,20 +279,26 @@ class Observations:
         known = self.table["day"] <= day
         if "report_day" in self.table:
             known &= self.table["report_day"] <= day
-        return replace(self, table=self.table[known].reset_index(drop=True))
+        samples = None if self.samples is None else self.samples[self.samples["day"] <= day]
+        return replace(self, table=self.table[known].reset_index(drop=True), samples=samples)
 
     def latest(self, days: int | None, end: int | None = None) -> "Observations":
         """Only the rows that end within so many ``days`` up to ``end``, by default the last day. ``None`` keeps all."""
         if days is None:
             return self
-        kept = self.table["day"] > (self.last_day if end is None else end) - days
-        return replace(self, table=self.table[kept].reset_index(drop=True))
+        return self.since((self.last_day if end is None else end) - days + 1)
+
+    def since(self, day: float) -> "Observations":
+        """Only the rows that end on ``day`` or later."""
+        samples = None if self.samples is None else self.samples[self.samples["day"] >= day]
+        return replace(self, table=self.table[self.table["day"] >= day].reset_index(drop=True), samples=samples)
 
     def digest(self) -> str:
         """A hash of the values, which does not depend on how the file spelled or ordered them."""
         values = self.table.drop(columns="row", errors="ignore")
         text = values[sorted(values.columns)].to_csv(index=False, float_format="%.12g", lineterminator="\n")
         text += "" if self.covariates is None else Observations(self.covariates).digest()
+        text += "" if self.samples is None else Observations(self.samples).digest()
         return hashlib.sha256(text.encode()).hexdigest()
 
 

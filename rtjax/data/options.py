@@ -12,7 +12,7 @@ from rtjax.core.settings import Settings, setting, to_plain
 from rtjax.data.observations import ROLES, VALUE_ROLES, Calendar, DateLike, Needs
 from rtjax.errors import InputError, suggest
 
-_RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete")
+_RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete", "logged")
 """A batch knows a finished fit by a hash of its settings, and release 0.1 did not have these."""
 
 
@@ -60,6 +60,9 @@ class ReadOptions(Settings):
         None, help="A mark such as * or -99 stands for a count below this; 0 if it is for an unknown one.", example="5"
     )
     incomplete: Literal["drop", "keep"] = setting("drop", help="What to do with rows that the file flags as such.")
+    logged: Literal["ln", "log10", "log2", "no"] | None = setting(
+        None, help="The kind of logarithm in which concentrations and their limits are written, if any."
+    )
 
     def to_plain(self) -> dict[str, Any]:
         """JSON values, laid out as a run file's ``[data]``."""

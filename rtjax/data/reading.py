@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rtjax.data import count_files, line_lists, measurements, wording
+from rtjax.data import count_files, line_lists, measurements, samples, wording
 from rtjax.data.files.tables import Table, in_memory, read_table
 from rtjax.data.meaning import checks
 from rtjax.data.meaning.case_columns import resembles_line_list
@@ -40,6 +40,12 @@ def _observations(table: Table, needs: Needs, options: ReadOptions) -> Observati
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. It needs a row for each date.")
     table = table.select(options.where)
+    if "concentration" in needs.required:
+        if options.line_list:
+            raise InputError(
+                "A line list holds no wastewater. Count its cases by date, and put them beside the samples."
+            )
+        return samples.observations(table, needs, options)
     if options.line_list and (needs.measured or needs.covariates or needs.time_unit not in (None, "day")):
         raise InputError("A line list gives counts by day, for sites such as cases. For this model, count them first.")
     if options.line_list:
@@ -81,7 +87,7 @@ def _narrowed(observations: Observations, needs: Needs, options: ReadOptions) ->
     if absent:
         raise InputError(f"{observations.source} has no {' and no '.join(absent)}, which this model needs.")
     first, last = options.period(observations.calendar)
-    observations = replace(observations, table=table[table["day"] >= first].reset_index(drop=True))
+    observations = observations.since(first)
     return observations if options.end is None else observations.until(int(last))
 
 

@@ -70,7 +70,7 @@ def forecasts_figure(forecasts: pd.DataFrame, scores: pd.DataFrame, new_figure: 
             axes.plot(fan.index, fan[0.5], ".-", markersize=2, color=_COLOURS[0], linewidth=1.2)
         truth = scores[scores["location"] == location].groupby("target_end_date")["observed"].first()
         axes.plot(truth.index, truth, "o", markersize=2.5, color="0.1")
-        highest = max(truth.fillna(0).max(), own.loc[own["output_type_id"] == 0.5, "value"].max(), 1)
+        highest = max(truth.fillna(0).max(), own.loc[own["output_type_id"] == 0.5, "value"].max()) or 1
         axes.set_ylim(0, min(axes.get_ylim()[1], 2 * highest))
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
         if truth.index.dtype.kind == "M":

@@ -19,7 +19,7 @@ from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.evaluation import hub_files, refits
 from rtjax.evaluation.backtest_results import Backtest
 from rtjax.evaluation.origins import parse_origins, snapshots
-from rtjax.evaluation.references import outcomes
+from rtjax.evaluation.references import as_detectable, outcomes
 from rtjax.evaluation.scores import FLAT, KEYS, score
 from rtjax.evaluation.submissions import read_submissions, score_submission
 from rtjax.hubs.hub import Hub
@@ -149,7 +149,7 @@ def _check_origins(days: list[int], final: list[Observations], calendar: Calenda
 
 
 def _scores(model: str, series: str, forecast: Forecast, final: Observations) -> pd.DataFrame:
-    dates = final.calendar.dates
+    dates, forecast = final.calendar.dates, as_detectable(final, forecast)
     keys = (
         forecast.location(series),
         dates([forecast.origin])[0],

@@ -12,7 +12,7 @@ _MEMORY = 182
 def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
     """Each target's value in the final data, (target,). NaN unless their rows cover exactly its days."""
     counts = _rows(final, forecast)
-    if "report_day" in final.table:  # the latest dates are still filling up
+    if "report_day" in final.table and not final.is_sampled(forecast.variable):  # the latest dates are still filling up
         longest = (final.table["report_day"] - final.table["day"]).max()
         counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
     if f"{forecast.variable}_least" in final.table:  # the middle of a suppressed count's range is no outcome
@@ -27,6 +27,14 @@ def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
         if unbroken and counts.span[rows].sum() == last - first + 1:
             values[target] = counts.value[rows].sum()
     return values
+
+
+def as_detectable(final: Observations, forecast: Forecast) -> Forecast:
+    """A sample below its limit counts as the limit, so a forecast of less must too. Other forecasts are unchanged."""
+    if not final.is_sampled(forecast.variable):
+        return forecast
+    limits = final.samples_of(forecast.group).set_index("day")["limit"].reindex(forecast.last, fill_value=0.0)
+    return forecast._replace(draws=np.maximum(forecast.draws, limits.to_numpy()))
 
 
 def flat_forecast(known: Observations, forecast: Forecast) -> Forecast | None:

@@ -33,8 +33,9 @@ def arviz_groups(record: Record) -> Groups:
         draws = np.asarray(draws)
         coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])} | named
         for axis, size in enumerate(draws.shape[len(coords) :]):
-            labels = group_labels(posterior, size)
-            dim = "group" if labels == posterior.groups and "group" not in coords else f"{name}_dim_{axis}"
+            labels = group_labels(posterior, size, name)
+            grouped = labels == posterior.groups and name not in posterior.numbered
+            dim = "group" if grouped and "group" not in coords else f"{name}_dim_{axis}"
             coords[dim] = np.array(labels) if set(labels) <= set(posterior.groups) else np.arange(size)
         arrays = groups.setdefault(group, {})
         dims = []
@@ -70,6 +71,9 @@ def data_tree(record: Record) -> "xr.DataTree":
 def observed_values(record: Record, role: str, group: str) -> tuple[np.ndarray, np.ndarray]:
     """The days and values of one role. For ``all`` of stratified data: totals, on the days that every group has."""
     data, fitted = record.observations, record.posterior.tables.get(FITTED_DATA)
+    if data.is_sampled(role):
+        counts = data.counts(role, group)
+        return counts.day, counts.value
     if fitted is not None and role in fitted:
         rows = fitted[fitted[role].notna() & (fitted.get("group", ALL) == group)]
         return rows["day"].to_numpy(int), rows[role].to_numpy(float)
@@ -89,15 +93,16 @@ def observed_values(record: Record, role: str, group: str) -> tuple[np.ndarray, 
 def _observed(record: Record) -> dict[str, Array]:
     data = record.observations
     stratified = record.posterior.groups or data.groups
-    labels = stratified or (ALL,)
-    seen = {role: [observed_values(record, role, label) for label in labels] for role in data.roles}
+    # Sites of wastewater divide only its samples, and not the counts beside them.
+    divided = {role: stratified if data.samples is None or data.is_sampled(role) else () for role in data.roles}
+    seen = {role: [observed_values(record, role, label) for label in divided[role] or (ALL,)] for role in data.roles}
     days = np.unique(np.concatenate([days for parts in seen.values() for days, _ in parts]))
     arrays = {"date": Array(("date",), record.calendar.dates(days))}
     if stratified:
-        arrays["group"] = Array(("group",), np.array(labels))
+        arrays["group"] = Array(("group",), np.array(stratified))
     for role, parts in seen.items():
-        values = np.full((len(days), len(labels)), np.nan)
+        values = np.full((len(days), len(parts)), np.nan)
         for column, (own_days, own_values) in enumerate(parts):
             values[np.searchsorted(days, own_days), column] = own_values
-        arrays[role] = Array(("date", "group"), values) if stratified else Array(("date",), values[:, 0])
+        arrays[role] = Array(("date", "group"), values) if divided[role] else Array(("date",), values[:, 0])
     return arrays

@@ -11,7 +11,7 @@ from rtjax.data.observations import VALUE_ROLES, Calendar
 ALL = "all"
 COLUMNS = ("date", "variable", "group", "kind", *STATISTICS)
 
-_FIRST = ("rt", "infections", "growth_rate", *VALUE_ROLES)
+_FIRST = ("rt", "infections", "relative_infections", "growth_rate", *VALUE_ROLES)
 _LEVELS = np.array(list(QUANTILES.values()))
 
 
@@ -32,10 +32,10 @@ def variables_of(posterior: Posterior) -> list[str]:
     return [name for name in _FIRST if name in names] + [name for name in names if name not in _FIRST]
 
 
-def group_labels(posterior: Posterior, size: int) -> tuple[str, ...]:
+def group_labels(posterior: Posterior, size: int, name: str = "") -> tuple[str, ...]:
     """The labels of an axis over groups, which may leave out ``all``. Any other axis is numbered."""
     for labels in (posterior.groups, tuple(group for group in posterior.groups if group != ALL)):
-        if len(labels) == size:
+        if len(labels) == size and name not in posterior.numbered:
             return labels
     return tuple(str(index) for index in range(size))
 
@@ -69,7 +69,7 @@ def scalar_parameters(posterior: Posterior) -> dict[str, np.ndarray]:
     """Each element of each parameter, under a name like ``weekday[2]``: (chain, draw)."""
     scalars = {}
     for name, draws in posterior.parameters.items():
-        labels = [group_labels(posterior, size) for size in draws.shape[2:]]
+        labels = [group_labels(posterior, size, name) for size in draws.shape[2:]]
         for index in np.ndindex(draws.shape[2:]):
             suffix = ", ".join(axis[i] for axis, i in zip(labels, index, strict=True))
             scalars[f"{name}[{suffix}]" if index else name] = draws[:, :, *index]

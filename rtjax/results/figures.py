@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from rtjax.errors import InputError, suggest
-from rtjax.results import panels, summary
+from rtjax.results import panels, sample_panels, summary
 from rtjax.results.estimates import ALL, group_labels, scalar_parameters
 from rtjax.results.record import Record
 
@@ -26,6 +26,7 @@ _COLUMNS, _MOST_GROUPS, _MOST_PARAMETERS = 3, 24, 30
 _TITLES = {
     "rt": "Reproduction number, Rt",
     "infections": "New infections",
+    "relative_infections": "New infections, relative to their mean (no count of people)",
     "growth_rate": "Growth rate, per day",
     "cases": "Reported cases",
     "active": "Active cases",
@@ -44,7 +45,7 @@ def main_variables(record: Record) -> list[str]:
     """Those of the summary figure: Rt, the data, infections, and others if there is room."""
     present = list(record.estimates["variable"].unique())
     data = [role for role in record.observations.roles if role in present]
-    main = [name for name in ("rt", *data, "infections") if name in present]
+    main = [name for name in ("rt", *data, "infections", "relative_infections") if name in present]
     return main + [name for name in present if name not in main][: max(0, 3 - len(main))]
 
 
@@ -88,7 +89,8 @@ def title_of(record: Record, variable: str) -> str:
     spans = set(record.spans(variable))
     total = f", in {spans.pop()} days" if len(spans) == 1 and spans != {1} else ""
     own = variable if len(variable) < 3 else variable[0].upper() + variable[1:].replace("_", " ")
-    title = _TITLES.get(variable, own) + total
+    title = "Concentration in wastewater" if record.observations.is_sampled(variable) else _TITLES.get(variable, own)
+    title += total
     return title if record.calendar.counts_days else title.replace("per day", "per step")
 
 
@@ -123,10 +125,15 @@ def _series_row(
     for column, group in enumerate(groups):
         left, whole = _LEFT + column * (width + gap), group == ALL
         axes = _axes(figure, left, top - _TITLE, width, height)
-        title = title_of(record, name) if whole else f"{'Rt' if name == 'rt' else title_of(record, name)}: {group}"
+        sampled = record.observations.is_sampled(name)
+        short = "Rt" if name == "rt" else "Wastewater" if sampled else title_of(record, name)
+        title = title_of(record, name) if whole else f"{short}: {group}"
         style = {"size": 11.5, "weight": "bold"} if whole else {"size": 9.5}
         _write(figure, left, top - _TITLE + 0.09, panels.shortened(title, int(15 * width)), **style)
-        shown |= panels.draw_series(axes, record, name, group, truth)
+        if sampled:
+            shown |= sample_panels.draw_samples(axes, record, group)
+        else:
+            shown |= panels.draw_series(axes, record, name, group, truth)
     return shown
 
 
@@ -173,6 +180,7 @@ def _legend(figure: Figure, shown: set[str], top: float) -> None:
         "forecast": ("Forecast", line(color=panels.COLOURS["forecast"])),
         "intervals": ("50% and 90% intervals", shade),
         "data": ("Data", line(**panels.DATA | {"markersize": 4})),
+        "below-limit": ("Below the limit of detection", line(**sample_panels.BELOW_LIMIT)),
         "off-scale": ("Data off the scale", line(**panels.OFF_SCALE)),
         "truth": ("Truth", line(**panels.TRUTH)),
         "band": ("Sensitivity band (not a credible interval)", line(**panels.BAND)),

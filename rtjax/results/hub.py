@@ -147,6 +147,8 @@ def forecast_variables(posterior: Posterior, observations: Observations, origin:
 def observed(observations: Observations, variable: str, group: str = ALL, members: tuple[str, ...] = ()) -> Counts:
     """The data of a forecast variable. A group's ``members`` add up to it on the days on which each has a row."""
     table = observations.table
+    if observations.is_sampled(variable):
+        return observations.counts(variable, group)
     if variable == "active" and "active" not in table and {"cases", "recovered"} <= set(table):
         table = table.assign(active=table["cases"] - table["recovered"] - table.get("deaths", 0), active_span=1)
     if variable in table and "group" not in table:

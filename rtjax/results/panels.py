@@ -32,7 +32,7 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
     """Draw a variable's median and intervals, its data and its truth. Returns what the legend must explain."""
     table = record.estimates
     rows = table[(table["variable"] == variable) & (table["group"] == group)]
-    shown = _ribbons(axes, rows)
+    shown = ribbons(axes, rows)
     low, high = _range(rows)
     others = []
     if variable in _REFERENCE:
@@ -41,21 +41,21 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
     band = record.tables.get(SENSITIVITY_BAND)
     if band is not None and group == ALL and len(band := band[band["variable"] == variable]):
         others.append(band[["lower", "upper"]].to_numpy(float))
-        axes.plot(_x(band["date"]), others[-1], **BAND)
+        axes.plot(positions(band["date"]), others[-1], **BAND)
         shown.add("band")
     if truth is not None and len(true := _truth(truth, record, variable, group)):
         others.append(true.to_numpy(float))
-        axes.plot(_x(true.index), others[-1], **TRUTH)
+        axes.plot(positions(true.index), others[-1], **TRUTH)
         shown.add("truth")
     days, values = observed_values(record, variable, group)
     low, high = _widened(low, high, [*others, values])
     if len(days):
-        x, inside = _x(record.calendar.dates(days)), (values >= low) & (values <= high)
+        x, inside = positions(record.calendar.dates(days)), (values >= low) & (values <= high)
         axes.plot(x[inside], values[inside], **DATA, zorder=4)
         axes.plot(x[~inside], np.clip(values[~inside], low, high), **OFF_SCALE, zorder=4, clip_on=inside.all())
         shown |= {"data"} if inside.all() else {"data", "off-scale"}
     axes.set_ylim(low, high)
-    _dress(axes, record)
+    dress(axes, record)
     return shown
 
 
@@ -101,14 +101,14 @@ def shortened(text: Any, most: int) -> str:
     return line if len(line) <= most else f"{line[: most // 2]}…{line[-(most - most // 2 - 1) :]}"
 
 
-def _ribbons(axes: Axes, rows: pd.DataFrame) -> set[str]:
+def ribbons(axes: Axes, rows: pd.DataFrame) -> set[str]:
     shown = set()
     for kind, colour in COLOURS.items():
         index = np.flatnonzero(rows["kind"].to_numpy() == kind)
         if not len(index):
             continue
         part = rows.iloc[max(index[0] - 1, 0) : index[-1] + 1]  # from the day before, so that the kinds join
-        x = _x(part["date"])
+        x = positions(part["date"])
         for level, alpha in OPACITY.items():
             lower, upper = part[f"lower_{level}"].to_numpy(), part[f"upper_{level}"].to_numpy()
             if np.any(upper > lower):
@@ -125,7 +125,7 @@ def _range(rows: pd.DataFrame) -> tuple[float, float]:
     inner, outer = rows["upper_50"].fillna(median), rows["upper_90"].fillna(median)
     high = min(outer.max(), max(1.25 * inner.max(), 1.1 * outer.quantile(0.85), median.max()))
     lowest = rows["lower_90"].fillna(median).min()
-    counted = rows["variable"].iloc[0] in ("infections", *VALUE_ROLES)
+    counted = rows["variable"].iloc[0] in ("infections", "relative_infections", *VALUE_ROLES)
     low = 0.0 if (counted and median.min() >= 0) or 0 <= lowest < 0.15 * high else lowest
     return float(low), float(outer.max() if low < 0 else high)
 
@@ -152,15 +152,15 @@ def _truth(truth: pd.DataFrame, record: Record, variable: str, group: str) -> pd
     return truth[column].groupby(index.to_numpy()).first().dropna()
 
 
-def _x(values: Any) -> np.ndarray:
+def positions(values: Any) -> np.ndarray:
     values = np.asarray(values)
     return dates.date2num(values) if values.dtype.kind == "M" else values
 
 
-def _dress(axes: Axes, record: Record) -> None:
+def dress(axes: Axes, record: Record) -> None:
     width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
     ends = np.array([record.posterior.days.min(), record.posterior.days.max()]) + [-1, 1]
-    axes.set_xlim(*_x(record.calendar.dates(ends)))
+    axes.set_xlim(*positions(record.calendar.dates(ends)))
     if record.calendar.dated:
         locator = dates.AutoDateLocator(minticks=3 if width > 4 else 2, maxticks=9 if width > 4 else 5)
         formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]

@@ -134,14 +134,16 @@ def _manifest(record: Record) -> dict[str, Any]:
             "matrices": {name: draws.stored_name(name, record) for name in posterior.matrices},
             "sample_stats": list(posterior.sample_stats),
             "scored": list(posterior.scored),
+            "numbered": posterior.numbered,
         },
     }
 
 
 def _own_groups(record: Record) -> netcdf.Groups:
-    posterior = record.posterior
+    posterior, data = record.posterior, record.observations
+    samples = {} if data.samples is None else {"samples": _packed(data.samples)}
     parts = {
-        "data": {"days": posterior.days, "observations": _packed(record.observations.table)},
+        "data": {"days": posterior.days, "observations": _packed(data.table)} | samples,
         "exact": posterior.exact,
         "state": posterior.state,
         "scored": {f"{part}.{name}": x for name, own in posterior.scored.items() for part, x in own._asdict().items()},
@@ -161,7 +163,8 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
     contents, data, own = manifest["contents"], manifest["data"], stored[f"{_OWN}/data"]
     notices = tuple(Notice(**notice) for notice in data["notices"])
     calendar = Calendar(**data.get("calendar", {"dated": data["dated"]}))
-    observations = Observations(_unpacked(own["observations"]), calendar, data["source"], notices)
+    samples = _unpacked(own["samples"]) if "samples" in own else None
+    observations = Observations(_unpacked(own["observations"]), calendar, data["source"], notices, samples=samples)
     scored = stored.get(f"{_OWN}/scored", {})
     posterior = Posterior(
         days=own["days"],
@@ -178,6 +181,7 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
         partial_from=contents["partial_from"],
         state=stored.get(f"{_OWN}/state", {}),
         scored={n: Scored(*(scored[f"{part}.{n}"] for part in Scored._fields)) for n in contents.get("scored", ())},
+        numbered=tuple(contents.get("numbered", ())),
     )
     if _fingerprint(posterior) != contents["fingerprint"]:
         raise ValueError("the draws are those of another fit")

@@ -17,6 +17,8 @@ def predict(distribution: dist.Distribution, rng: np.random.Generator, axes: int
     """
     while isinstance(distribution, dist.Independent):
         distribution = distribution.base_dist
+    if hasattr(distribution, "sample_on_host"):
+        return distribution.sample_on_host(rng)
     if isinstance(distribution, dist.GammaPoisson):
         shape, rate = np.asarray(distribution.concentration, float), np.asarray(distribution.rate, float)
         return poisson(rng.gamma(*np.broadcast_arrays(shape, 1 / rate)), rng)

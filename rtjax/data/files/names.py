@@ -34,7 +34,9 @@ VERSIONS = {"as_of", "asof", "as_of_date", "issue", "issue_date", "version", "vi
 """Names of the date on which a whole series was published."""
 REPORTS = PLAIN["report_date"] | OTHER["report_date"] | VERSIONS
 
-KNOWN = GENERIC.union(*PLAIN.values(), *OTHER.values())
+CONCENTRATION = re.compile(r"(\w+_)?(conc|[ck]on[cz]entra\w+|copies|g?cp?_(per_)?m?l|viral_load)(_\w+)?")
+
+KNOWN = GENERIC.union(*PLAIN.values(), *OTHER.values(), {"concentration"})
 COUNT_WORDS = GENERIC.union(*(PLAIN[r] | OTHER[r] for r in PLAIN if r not in ("date", "report_date", "group")))
 
 TOTALS = {"total", "totals", "totale", "totaal", "totalt", "todos", "tous", "sum", "summe", "gesamt", "insgesamt"}

@@ -69,6 +69,10 @@ class _Finder:
     def free(self) -> dict[str, str]:
         return {column: key for column, key in self.keys.items() if column not in self.chosen.values()}
 
+    @property
+    def _concentrations(self) -> list[str]:
+        return [column for column, key in self.free.items() if names.CONCENTRATION.fullmatch(key)]
+
     def date(self) -> str:
         free = self.free
         dated = [column for column in free if self.table.kind(column) == "date"]
@@ -92,12 +96,12 @@ class _Finder:
             [column for column in free if time_words.unit_named(column) in ("week", "month")],
         ):
             if found:
-                return self._only("date", found)
+                return only(self.table, "date", found)
         if self._counts_up(first := self.table.columns[0]) and len(self.table.columns) > 1:
             return first
         raise InputError(
             f"{self.table.name} has no column of dates or day numbers that rtjax recognises. "
-            f"Name it with --column date=NAME. The columns are: {_listed(self.table.columns)}."
+            f"Name it with --column date=NAME. The columns are: {listed(self.table.columns)}."
         )
 
     def by_name(self, role: str, *, needed: bool) -> None:
@@ -111,12 +115,12 @@ class _Finder:
                 raw = [column for column in raw if self.keys[column] != "i"] or raw  # also the I of S, I and R
                 found = raw or [column for column in found if "cumulative" in self.keys[column]]
         if found:
-            self.chosen[role] = self._only(role, list(dict.fromkeys(found)))
+            self.chosen[role] = only(self.table, role, list(dict.fromkeys(found)))
 
     def by_elimination(self, role: str, sole: bool, alternatives: tuple[str, ...]) -> list[Notice]:
         """Take the one column that could hold the one count that is still missing, or say what is there."""
         numeric = self._numeric()
-        if role in VALUE_ROLES and sole:
+        if role in VALUE_ROLES and sole and not self._concentrations:
             generic = [column for column in numeric if self.keys[column] in names.GENERIC]
             unknown = [
                 c for c in numeric if not set(self.keys[c].split("_")) & (names.KNOWN - names.GENERIC | _DERIVED)
@@ -125,9 +129,9 @@ class _Finder:
                 self.chosen[role] = column = (generic or numeric)[0]
                 return [Notice("column-assumed", f"Column {column!r} was read as {role}.", "note")]
         candidates = numeric if role in VALUE_ROLES else list(self.free)
-        listing = f"The candidates are: {_listed(candidates)}." if candidates else ""
+        listing = f"The candidates are: {listed(candidates)}." if candidates else ""
         if not candidates:
-            listing = f"The columns are: {_listed(self.table.columns)}. Each row must hold a date and its count."
+            listing = f"The columns are: {listed(self.table.columns)}. Each row must hold a date and its count."
         raise InputError(
             f"{self.table.name} has no column that is plainly {' or '.join(alternatives)}. "
             f"Name it with --column {role}=NAME. {listing}{self._other_model(role)}"
@@ -135,6 +139,8 @@ class _Finder:
 
     def _other_model(self, missing: str) -> str:
         """The file may be fine, and the model the wrong one for it."""
+        if self._concentrations:
+            return f" If {self._concentrations[0]!r} is from wastewater, give the model renewal its setting shedding."
         present = {role for role in names.PLAIN if set(self.keys.values()) & (names.PLAIN[role] | names.OTHER[role])}
         suits = [models for roles, models in _SUITS if roles <= present] if missing not in present else []
         return f" As it stands, it suits --model {suits[0]}." if suits else ""
@@ -157,14 +163,16 @@ class _Finder:
             return False
         return bool(np.all(np.diff(labels.astype(int)) == 1))
 
-    def _only(self, role: str, found: list[str]) -> str:
-        if len(found) > 1:
-            raise InputError(
-                f"{self.table.name} has several columns that could be {role}: {_listed(found)}. "
-                f"Choose one, for example with --column {shlex.quote(f'{role}={found[0]}')}."
-            )
-        return found[0]
+
+def only(table: Table, role: str, found: list[str]) -> str:
+    """The one column that could have a role. If there are several, the user must choose."""
+    if len(found) > 1:
+        raise InputError(
+            f"{table.name} has several columns that could be {role}: {listed(found)}. "
+            f"Choose one, for example with --column {shlex.quote(f'{role}={found[0]}')}."
+        )
+    return found[0]
 
 
-def _listed(columns: list[str]) -> str:
+def listed(columns: list[str]) -> str:
     return ", ".join(columns[:25]) + (f" and {len(columns) - 25} more" if len(columns) > 25 else "")

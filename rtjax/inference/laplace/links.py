@@ -20,6 +20,8 @@ class Link(NamedTuple):
 
 def linked(site: sites.Site) -> Link:
     distribution, shape = site.distribution, site.distribution.shape()
+    if hasattr(distribution, "parabolas"):  # its own, along a first axis: an effect may then scale its noise too
+        return Link(*distribution.parabolas(site.value))
     mean, variance = (jnp.broadcast_to(x, shape) for x in (distribution.mean, distribution.variance + 1e-300))
     support = getattr(distribution.support, "base_constraint", distribution.support)
     if support.is_discrete or support is constraints.positive:

@@ -19,13 +19,13 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
     if "cases" in settings.signals and settings.delay is None and settings.incubation is None:
         message = "No delay was given, so Rt is dated by the cases' own dates and lags the infections behind them."
         yield Notice("no-delay", f"{message} Give one with --delay, or --delay fixed:0 if there is none.")
-    if "cases" not in settings.signals and tuple(settings.signals) != ("admissions",):
+    if settings.has_counts and "cases" not in settings.signals and tuple(settings.signals) != ("admissions",):
         yield Notice("cases-unused", "Cases are not part of this fit. To add them, give their --delay too.", "note")
-    if (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
+    if bound.samples is None and (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
 
-    for day, sd in zip(bound.interventions, parameters["intervention_log_ratio"].std(axis=(0, 1)), strict=True):
-        if sd > _UNINFORMED * INTERVENTION_SD:
+    for index, day in enumerate(bound.interventions):
+        if parameters["intervention_log_ratio"][..., index].std() > _UNINFORMED * INTERVENTION_SD:
             message = (
                 f"The data say little about the intervention on {bound.calendar.label(day)}: it is too close to an "
                 "end of the data or to another one, or counts are too low. Its effect mostly reflects the prior."

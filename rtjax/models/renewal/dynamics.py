@@ -18,7 +18,9 @@ from rtjax.models.counts import RangedReports, Reports
 from rtjax.models.renewal.covariates import CovariateDay, Effects
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.outlook import Outlook
+from rtjax.models.renewal.own_process import OwnProcess
 from rtjax.models.renewal.rt_prior import RtDay, RtPrior
+from rtjax.models.renewal.wastewater import ANCHOR, SampleDay, Wastewater
 from rtjax.statespace.hints import Aside, scanned_at
 from rtjax.statespace.protocol import EFFECT, History
 
@@ -59,6 +61,7 @@ class RenewalDay(NamedTuple):
     imported_pressure: Any
     signals: dict[str, SignalDay]
     covariates: CovariateDay | None = None
+    samples: SampleDay | None = None
 
 
 class State(NamedTuple):
@@ -85,7 +88,7 @@ class Signal:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dynamics:
-    rt: RtPrior
+    rt: RtPrior | OwnProcess
     outlook: Outlook
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
@@ -95,6 +98,12 @@ class Dynamics:
     susceptibles: Any = None
     covariates: Effects | None = None
     holidays: bool = field(default=False, metadata={"static": True})
+    wastewater: Wastewater | None = None
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether a signal of counts sets the scale of the infections."""
+        return any(signal.drift_sd is None for signal in self.signals)
 
     def starting_form(self) -> "Dynamics":
         """Without stray rows. A search that began with them could take a whole sharp wave for backlogs."""
@@ -106,8 +115,11 @@ class Dynamics:
             params["effects"] = self.covariates.prior(params["rt"])
         params["noise"] = numpyro.sample("transmission_overdispersion", _noise_prior())
         params["introduced"] = numpyro.sample("_introduced", dist.LogNormal(-0.5, 1.5), infer=EFFECT)
-        odds = numpyro.sample("_found_log_odds", dist.Normal(*_FOUND_LOG_ODDS), infer=scanned_at(_FOUND_SCAN))
-        params["found"] = numpyro.deterministic("earlier_share_found", jax.nn.sigmoid(odds))
+        if self.has_counts:
+            odds = numpyro.sample("_found_log_odds", dist.Normal(*_FOUND_LOG_ODDS), infer=scanned_at(_FOUND_SCAN))
+            params["found"] = numpyro.deterministic("earlier_share_found", jax.nn.sigmoid(odds))
+        if self.wastewater is not None:
+            params["wastewater"] = self.wastewater.prior()
         return params | {signal.role: self._signal_prior(signal) for signal in self.signals}
 
     def _signal_prior(self, signal: Signal) -> dict[str, Any]:
@@ -127,19 +139,22 @@ class Dynamics:
         rt, log_rt = self.rt.initial(params["rt"])
         if self.covariates is not None:
             log_rt += jnp.sum(self.covariates.first * params["effects"])
-        pressure = jnp.exp(numpyro.sample("_log_first_pressure", dist.Normal(2.0, 5.0)))
+        unit = 1.0 if self.has_counts else ANCHOR
+        level = numpyro.sample("_log_first_pressure", dist.Normal(2.0, 5.0)) if self.has_counts else np.log(unit)
+        pressure = jnp.exp(level)
         # Before the first day infections grew exponentially, at about the rate that the first Rt and imports imply.
         excess = numpyro.sample("_seed_growth_excess", dist.Normal(0.0, 0.02))
         helped = log_rt + jnp.log1p(self.first_imports / (pressure + 0.2 * self.first_imports))
         growth = branching.growth_rate(helped, params["generation_time"]) + excess
         shape = History(jnp.exp(-growth * jnp.arange(self.generation_time.days)))
         others = [signal.role for signal in self.signals if signal.drift_sd is not None]
+        drift = {role: numpyro.sample(f"_{role}_log_ratio", dist.Normal(-3.0 - np.log(unit), 6.0)) for role in others}
         return State(
             rt=rt,
             infections=History(shape.values * pressure / branching.weighted(shape, params["generation_time"])),
             hazard=None if self.susceptibles is None else jnp.zeros(()),
             rows={signal.role: History(jnp.ones(1)) for signal in self.signals},
-            drift={role: numpyro.sample(f"_{role}_log_ratio", dist.Normal(-3.0, 6.0)) for role in others},
+            drift=drift | (self.wastewater.initial() if self.wastewater else {}),
             outlook=self.outlook.initial(log_rt, pressure),
         )
 
@@ -163,9 +178,9 @@ class Dynamics:
             new = -self.susceptibles * left * jnp.expm1(-new / self.susceptibles)
         numpyro.deterministic("rt", rt)
         infections = state.infections.push(numpyro.deterministic("infections", new))
-        found = jnp.where(np.arange(self.generation_time.days) > day.rt.step, params["found"], 1.0)
+        found = jnp.where(np.arange(self.generation_time.days) > day.rt.step, params.get("found", 1.0), 1.0)
 
-        rows, drift = {}, {}
+        rows, drift = {}, self.wastewater.transition(state.drift) if self.wastewater else {}
         for signal in self.signals:
             role, own = signal.role, params[signal.role]
             expected = branching.weighted(infections, own["delay"] * (1.0 if role == "positive" else found))
@@ -183,6 +198,8 @@ class Dynamics:
         return State(rt_state, infections, hazard, rows, drift, self.outlook.remember(memory, day.ahead, new))
 
     def observe(self, params: dict[str, Any], state: State, day: RenewalDay) -> None:
+        if self.wastewater is not None and day.samples is not None:
+            self.wastewater.observe(params["wastewater"], state.infections, state.drift, day.samples, self.stray > 0)
         for signal in self.signals:
             role, own, today = signal.role, params[signal.role], day.signals[signal.role]
             mean = state.rows[role].values[0] * today.exposure

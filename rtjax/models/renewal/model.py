@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import pandas as pd
 
-from rtjax.data.observations import Needs, Observations
+from rtjax.data.observations import SAMPLE_ROLES, Needs, Observations
 from rtjax.errors import InputError
 from rtjax.models.renewal import simulation
 from rtjax.models.renewal.binding import bind
@@ -18,7 +18,7 @@ from rtjax.statespace.protocol import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Renewal(RenewalSettings):
-    """Rt, infections and a forecast from counts of cases, and of admissions, deaths or a survey where there are any."""
+    """Rt, infections and a forecast from counts of cases, admissions or deaths, a survey, or wastewater."""
 
     engines: ClassVar[tuple[str, ...]] = ("laplace", "nuts")
     scenarios: ClassVar[tuple[str, ...]] = tuple(simulation.SCENARIOS)
@@ -27,8 +27,15 @@ class Renewal(RenewalSettings):
     def needs(self) -> Needs:
         roles = tuple(self.signals)
         optional = ("imported",) * ("cases" in roles) + ("report_date",) * (self.counted in roles)
-        required = roles + (("tested",) if "positive" in roles else ())
-        return Needs(required=required, optional=optional, ranges=True, covariates=self.covariates)
+        sampled = () if self.shedding is None else SAMPLE_ROLES
+        required = roles + (("tested",) if "positive" in roles else ()) + sampled[:1]
+        return Needs(
+            required=required,
+            optional=optional + sampled[1:],
+            levels=sampled[:1],
+            ranges=True,
+            covariates=self.covariates,
+        )
 
     def for_columns(self, columns: Mapping[str, str]) -> "Renewal":
         """If the user names a column of admissions and none of cases, ``delay`` is the admissions' delay."""

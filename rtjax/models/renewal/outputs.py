@@ -9,10 +9,10 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from, poisson
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
-from rtjax.models.renewal import cautions, strays
+from rtjax.models.renewal import cautions, strays, wastewater_outputs
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.covariates import effects_table
-from rtjax.models.renewal.rt_prior import INTERVENTION_SD
+from rtjax.models.renewal.rt_prior import INTERVENTION_SD, RtPrior
 
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
@@ -28,17 +28,18 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     if bound.imports is not None:
         imported = bound.imports.infections / (settings.reporting_rate or 1.0)
         series["imported_infections"] = np.broadcast_to(imported, raw["rt"].shape)
-    extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio")
-    series |= {name: raw[name] for name in extras if name in raw}
+    extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio", "concentration_ratio")
+    series |= {name: raw[name] for name in (*extras, *bound.own_sites) if name in raw}
 
     fitted = {role: np.where(rows.seen, rows.value, np.nan) for role, rows in bound.rows.items()}
     tables = {"fitted_data": pd.DataFrame({"day": bound.days} | fitted).dropna(how="all", subset=list(fitted))}
+    tables = tables if fitted else {}
     if len(bound.interventions):
         tables["interventions"] = _interventions(bound, posterior)
     if settings.covariates:
         tables["covariates"] = effects_table(settings.covariates, parameters["covariate_effect"])
     notices: tuple[Notice, ...] = (*bound.notices, *about_strays, *posterior.notices, *cautions.about(bound, posterior))
-    return replace(
+    reported = replace(
         posterior,
         series=series,
         parameters=_reported(bound, parameters),
@@ -46,12 +47,13 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         notices=notices,
         partial_from=bound.partial_from,
     )
+    return reported if bound.samples is None else wastewater_outputs.add(bound, bound.samples, posterior, reported)
 
 
 def _reported(bound: Bound, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Without the parts of the model that are not in use."""
     unused = {f"{signal.role}_weekday" for signal in bound.dynamics.signals if not signal.weekday_sd}
-    if bound.dynamics.rt.medians.change_sd:
+    if isinstance(bound.dynamics.rt, RtPrior) and bound.dynamics.rt.medians.change_sd:
         parameters = parameters | _sharp_changes(parameters, bound.dynamics.rt.change_window)
     return {name: draws for name, draws in parameters.items() if draws.size and name not in unused}
 

@@ -9,6 +9,7 @@ from rtjax.core.settings import Fraction, NonNegative, Positive, Settings, setti
 from rtjax.data.observations import RESERVED, ROLES, DateLike
 from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
+from rtjax.models.renewal.own_process import OptionalProcess
 
 Uncertainty = tuple[NonNegative, NonNegative] | None
 
@@ -40,6 +41,11 @@ class RenewalSettings(Settings):
         None,
         help="Days since infection among those who test positive. Giving it adds a survey's tested and positive.",
         example="gamma:11,6",
+    )
+    shedding: OptionalDuration = setting(
+        None,
+        help="Days from infection (or onset, with incubation) to shedding. Giving it adds wastewater's concentration.",
+        example="gamma:12.4,8.7",
     )
     ascertainment_drift: Annotated[float, Field(ge=0, le=0.2)] = setting(
         0.01, help="Daily sd of the change in each further signal's log ratio to the first."
@@ -76,6 +82,7 @@ class RenewalSettings(Settings):
     length_scale: Annotated[float, Field(ge=3, le=365)] | None = setting(
         None, help="Days over which Rt's smooth part varies. It is learned unless you give it.", example="30"
     )
+    rt_process: OptionalProcess = setting(None, help="In Python: your own process for Rt, such as a random walk.")
     forecast_persistence: Positive | None = setting(
         None,
         help="Typical days for a forecast's Rt to return towards 1. By default it depends on the series.",
@@ -92,9 +99,19 @@ class RenewalSettings(Settings):
             raise InputError("Each of varying_covariates must be among covariates too.")
         if self.covariate_forecast is not None and len(self.covariate_forecast) != len(self.covariates):
             raise InputError(f"covariate_forecast needs one value for each of the {len(self.covariates)} covariates.")
+        if self.rt_process is not None and (self.interventions or self.sharp_change or self.length_scale):
+            raise InputError(
+                "interventions, sharp_change and length_scale belong to the process that rt_process replaces. Leave "
+                "them out; a step can be a covariate."
+            )
         if self.delay_uncertainty is not None and self.delay is None and self.counted == "cases":
             raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
-        if tuple(self.signals) == ("positive",):
+        needless = [name for name in ("population", "reporting_rate", "holidays") if getattr(self, name)]
+        if self.shedding is not None and not self.has_counts and needless:
+            raise InputError(
+                f"{needless[0]} applies to counts, and wastewater gives none. Leave it out, or add cases with --delay."
+            )
+        if tuple(self.signals) == ("positive",) and self.shedding is None:
             raise InputError(
                 "positive_delay adds a survey to counts. Give their delay too, for example --delay gamma:7,3.5; "
                 "or, for a survey alone, use --model screening."
@@ -111,7 +128,12 @@ class RenewalSettings(Settings):
 
     @property
     def signals(self) -> dict[str, Duration]:
-        """The delay of each role that is fitted. Cases are left out only if others have a delay and they do not."""
+        """The delay of each role of counts. Cases are left out only if they have no delay, and another signal has."""
         others = {"admissions": self.admission_delay, "deaths": self.death_delay, "positive": self.positive_delay}
         given = {role: delay for role, delay in ({"cases": self.delay} | others).items() if delay is not None}
-        return given or {"cases": Duration.of("fixed:0")}
+        return given if given or self.shedding is not None else {"cases": Duration.of("fixed:0")}
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether some signal counts infected people, as a survey and wastewater do not."""
+        return bool(set(self.signals) - {"positive"})

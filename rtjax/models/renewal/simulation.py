@@ -17,9 +17,12 @@ SCENARIOS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 """Rt against the share of the series that has passed."""
 
 _LEAD = 60
+_LEVEL, _CATCHMENT_LEVEL = 40.0, 2000.0  # daily infections at first; for wastewater alone, those of a city
 _START = "2024-01-01"
 _SHARES = {"admissions": 0.1, "deaths": 0.03}
 _WEEKDAYS = np.array([1.15, 1.1, 1.05, 1.05, 1.05, 0.85, 0.75])
+_SAMPLED, _SAMPLE_NOISE, _UNDETECTED = (0, 2, 4), 0.3, 0.1  # weekdays; the sd of a log; the share below the limit
+_COPIES, _DRY_FLOW, _RAINY = 1e6, 1e5, 0.2  # shed by each infection; a day's flow; the share of days that add to it
 _TESTED, _POPULATION, _DAYS_POSITIVE = 2000, 200_000, 12
 
 
@@ -27,7 +30,8 @@ def simulate(settings: RenewalSettings, scenario: str, days: int, seed: int) -> 
     rng = np.random.default_rng(seed)
     rt = SCENARIOS[scenario](np.clip(np.arange(-_LEAD, days) / days, 0, 1))
     rt[: _LEAD - 20] = 1.0
-    infections, rt = outbreak(rt, settings.generation_time.pmf(first_day=1), 40.0, rng, settings.population)
+    level = _LEVEL if settings.has_counts else _CATCHMENT_LEVEL
+    infections, rt = outbreak(rt, settings.generation_time.pmf(first_day=1), level, rng, settings.population)
     table = pd.DataFrame({"date": pd.date_range(_START, periods=days)})
     weekday = _WEEKDAYS[np.arange(-_LEAD, days) % 7] if settings.weekday_effect else 1.0
     for role, delay in settings.signals.items():
@@ -42,7 +46,25 @@ def simulate(settings: RenewalSettings, scenario: str, days: int, seed: int) -> 
     if settings.truncation is not None:
         reported = np.cumsum(np.pad(settings.truncation.pmf(), (0, days)))[:days][::-1]
         table["true_cases"], table["cases"] = table["cases"], rng.binomial(table["cases"], np.minimum(reported, 1))
-    return table.assign(true_rt=rt[_LEAD:], true_infections=infections[_LEAD:])
+    truth = {"true_rt": rt[_LEAD:], "true_infections": infections[_LEAD:]}
+    if settings.shedding is not None:
+        table = table.assign(**_samples(settings, infections, rng))
+        if not settings.has_counts:
+            informed = infections[_LEAD:][: max(days - round(settings.shedding.mean), 1)]
+            truth["true_relative_infections"] = infections[_LEAD:] / max(informed.mean(), 1)
+    return table.assign(**truth)
+
+
+def _samples(settings: RenewalSettings, infections: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Three a week, with log-normal noise and rain. A concentration below the limit is written as 0."""
+    shedding = np.convolve(settings.shedding.pmf(), settings.incubation.pmf() if settings.incubation else [1.0])
+    load = _COPIES * np.convolve(infections, shedding)[_LEAD : len(infections)]
+    flow = np.round(_DRY_FLOW * (1 + (rng.random(len(load)) < _RAINY) * rng.exponential(0.7, len(load))))
+    sampled = np.isin(np.arange(len(load)) % 7, _SAMPLED)
+    measured = np.round(load / flow * rng.lognormal(0, _SAMPLE_NOISE, len(load)), 2)
+    limit = np.round(np.quantile(measured[sampled], _UNDETECTED), 2)
+    columns = {"concentration": np.where(measured < limit, 0.0, measured), "detection_limit": limit, "flow": flow}
+    return {name: np.where(sampled, values, np.nan) for name, values in columns.items()}
 
 
 def outbreak(

@@ -1,0 +1,65 @@
+"""Which columns describe samples of wastewater."""
+
+import re
+
+from rtjax.data.files import names
+from rtjax.data.files.cells import key_of
+from rtjax.data.files.tables import Table
+from rtjax.data.meaning.roles import listed, only
+from rtjax.data.meaning.timeline import is_filled
+from rtjax.data.observations import SAMPLE_ROLES
+from rtjax.data.options import ReadOptions
+from rtjax.errors import InputError
+
+# A column goes to the first of these that it matches, so that conc_lod is a limit and flow_normalised_conc no flow.
+_NAMES = {
+    "below_limit": r"(\w+_)?(below_(lod|dl|limit|detection)\w*|non_?detect(ed)?|censored)",
+    "detection_limit": r"(\w+_)?(lod|mdl|detection_limit|limit_of_detection|nachweisgrenze)(_\w+)?|limit|dl",
+    "concentration": names.CONCENTRATION.pattern,
+    "flow": r"(\w+_)?((in)?flow|flowrate|durchfluss|zufluss|caudal|debit)(_\w+)?",
+    "site": r"(sampling_|sample_|treatment_)?(site|plant|wwtp|sewershed|catchment|location|station)(_(id|name|code))?",
+    "lab": r"lab(oratory)?(_(id|name|code))?",
+}
+_LABELS = ("site", "lab")
+_FLOW_CORRECTED = re.compile(r"load|normali[sz]|flow|per_(day|capita|person)|pmmov")
+_TARGETS = re.compile(r"(pcr_)?(target|pathogen|virus|analyte)(_name)?|units?|\w+_units?")
+
+
+def assign(table: Table, options: ReadOptions, taken: set[str]) -> dict[str, str]:
+    """The column of each of ``SAMPLE_ROLES`` that the table has. Those ``taken`` have another role."""
+    given = {role: name for role, name in options.columns.items() if role in SAMPLE_ROLES}
+    chosen = {role: table.column(name) for role, name in given.items() if name != "none" or name in table.columns}
+    if len({*chosen.values()} - taken) < len(chosen):
+        raise InputError(f"--column gives one column of {table.name} two roles. Give each role its own.")
+    free = [c for c in table.columns if c not in {*taken, *chosen.values()} and not key_of(c).startswith("true_")]
+    for role, pattern in _NAMES.items():
+        found = [c for c in free if re.fullmatch(pattern, key_of(c))]
+        free = [c for c in free if c not in found]
+        found = [c for c in found if is_filled(table, c).any()]
+        found = [c for c in found if key_of(c) == role] or found
+        if role == "flow" and _FLOW_CORRECTED.search(key_of(chosen.get("concentration", ""))):
+            continue
+        if role in _LABELS and len({tuple(table.distinct(c)[0]) for c in found}) == 1:
+            found = found[-1:]  # a code and a name that say the same
+        if found and role not in given:
+            chosen[role] = only(table, role, found)
+    if "concentration" not in chosen:
+        raise InputError(
+            f"{table.name} has no column that plainly holds concentrations, which shedding is for. Name it with "
+            f"--column concentration=NAME. The columns are: {listed(table.columns)}."
+        )
+    return chosen
+
+
+def require_one_target(table: Table, columns: dict[str, str]) -> None:
+    """Rows of other pathogens, or in other units, would pass for replicates or for noise."""
+    for column in (c for c in table.columns[:60] if c not in columns.values() and _TARGETS.fullmatch(key_of(c))):
+        labels = table.text(column)
+        by = [table.text(columns[role]) for role in _LABELS if role in columns and "unit" in key_of(column)]
+        seen: dict[tuple[str, ...], str] = {}
+        for label, *series in zip(labels, *by, strict=True):
+            if label and (first := seen.setdefault(tuple(series), label)).casefold() != label.casefold():
+                raise InputError(
+                    f"{table.name}: column {column!r} has both {first!r} and {label!r}, which cannot be fitted as one "
+                    "series. Select one with --where COLUMN=VALUE, or give each its own scale with --column site=NAME."
+                )
