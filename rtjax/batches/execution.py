@@ -4,10 +4,11 @@ import logging
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
 from rtjax.errors import InputError, RtjaxError
@@ -22,6 +23,7 @@ MOST_WORKERS = 1024
 _JOBS_PER_THREAD = 3
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
+_LOST_SECONDS = 60
 _LOCAL_CONFIG = {
     # Dask's default makes glibc hand every large array back to the system, and a fit allocates thousands.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -99,7 +101,12 @@ def _on_dask(client: Any, function: Any, first: list[Any], pending: Iterator[Any
     try:
         submit(first)
         top_up()
-        for future in running:
+        while keys:
+            if not _one_finishes(client, running):
+                lost = Failure(f"Every Dask worker was lost, and none came within {_LOST_SECONDS} s. Run again.")
+                yield from ((key, lost) for key in chain(keys.values(), (key for key, _ in pending)))
+                return
+            future = next(running)
             try:
                 result = future.result()
             except distributed.KilledWorker:
@@ -117,6 +124,24 @@ def _on_dask(client: Any, function: Any, first: list[Any], pending: Iterator[Any
     finally:
         for future in keys:
             future.release()
+
+
+def _one_finishes(client: Any, running: Any) -> bool:
+    """Wait for a result. Dask itself would wait for ever for new workers, and say nothing."""
+    checked, alone_since = time.monotonic(), None
+    while not running.has_ready():
+        time.sleep(0.005)
+        if (now := time.monotonic()) - checked < 1:
+            continue
+        checked = now
+        if client.nthreads():
+            alone_since = None
+        elif alone_since is None:
+            alone_since = now
+            logging.getLogger("rtjax").warning("No Dask worker is left. Waiting up to %s s for one.", _LOST_SECONDS)
+        elif now - alone_since > _LOST_SECONDS:
+            return False
+    return True
 
 
 class _Sealed:

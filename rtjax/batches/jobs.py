@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import rtjax
 from rtjax.data.observations import Observations
+from rtjax.errors import InputError
 from rtjax.planning.plans import Plan, unwrapped
 from rtjax.results import folders, storage
 from rtjax.results.estimates import ALL
@@ -40,13 +41,13 @@ class Job(NamedTuple):
     wanted: Wanted
     checkpoints: Path | None = None
 
-    def key(self) -> str:
-        """A hash of everything that the result depends on."""
+    def key(self, settings: dict[str, Any] | None = None) -> str:
+        """A hash of everything that the result depends on, with ``settings`` in the place of the plan's, if given."""
         data = self.observations
         code = [_own_code(part) for part in (unwrapped(self.plan.model), self.plan.engine)]
         if process := getattr(self.plan.model, "rt_process", None):
             code.append(_own_code(getattr(process, "process", None)))
-        inputs = [rtjax.__version__, self.plan.to_plain(), code, data.digest(), data.calendar.dated]
+        inputs = [rtjax.__version__, settings or self.plan.to_plain(), code, data.digest(), data.calendar.dated]
         inputs += [] if data.calendar.counts_days else [data.calendar]
         return hashlib.sha256(json_bytes(inputs)).hexdigest()
 
@@ -78,8 +79,20 @@ def is_finished(folder: Path, job: Job, key: str) -> bool:
     try:
         sizes = manifest["batch"]["sizes"]
         whole = manifest["complete"] and all((folder / name).stat().st_size == sizes[name] for name in sizes)
-        return whole and manifest["batch"]["key"] == key and job.wanted.names() <= set(sizes)
+        same = manifest["batch"]["key"] == key or _before_newer_settings(manifest, job)
+        return whole and same and job.wanted.names() <= set(sizes)
     except (OSError, LookupError, TypeError):
+        return False
+
+
+def _before_newer_settings(manifest: dict[str, Any], job: Job) -> bool:
+    """Whether it is this job's result, saved before some settings existed that the job leaves at their defaults."""
+    saved = manifest["settings"]
+    if manifest["batch"]["key"] != job.key(saved):
+        return False
+    try:
+        return json_bytes(Plan.from_plain(saved).to_plain()) == json_bytes(job.plan.to_plain())
+    except InputError:
         return False
 
 

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from rtjax.results.date_axis import label_dates
 
 from rtjax.evaluation.scores import FLAT
 
@@ -74,8 +76,7 @@ def forecasts_figure(forecasts: pd.DataFrame, scores: pd.DataFrame, new_figure: 
         axes.set_ylim(0, min(axes.get_ylim()[1], 2 * highest))
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
         if truth.index.dtype.kind == "M":
-            axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            label_dates(axes, 11 / columns - 0.8, with_year=True)
         _finish(axes, location)
     more = f" The first {len(shown)} of {len(locations)} locations." if len(locations) > len(shown) else ""
     title = f"{forecasts['target'].iloc[0]}: medians with 50% and 90% intervals, and what was reported (dots).{more}"

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import InputError
+from rtjax.results.date_axis import label_dates
 from rtjax.results.draws import observed_values
 from rtjax.results.estimates import ALL
 from rtjax.results.record import SENSITIVITY_BAND, Record
@@ -162,12 +163,7 @@ def dress(axes: Axes, record: Record) -> None:
     ends = np.array([record.posterior.days.min(), record.posterior.days.max()]) + [-1, 1]
     axes.set_xlim(*positions(record.calendar.dates(ends)))
     if record.calendar.dated:
-        locator = dates.AutoDateLocator(minticks=3 if width > 4 else 2, maxticks=9 if width > 4 else 5)
-        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
-        zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-        axes.xaxis_date()
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, None, formats, None, zero, False))
+        label_dates(axes, width)
     else:
         whole, unit = record.calendar.dates(ends).dtype.kind == "i", record.calendar.unit
         axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if width > 4 else 3, integer=whole, steps=[1, 2, 5, 10]))

@@ -109,6 +109,28 @@ def test_a_worker_killed_in_the_middle_of_a_fit_changes_nothing(undisturbed, sta
     assert rtjax.batch(data, Level(), by="region", out=tmp_path / "cut").reused >= 1
 
 
+def test_a_batch_that_loses_every_worker_says_so_and_ends(undisturbed, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(execution, "_LOST_SECONDS", 0.5)
+    data, expected = undisturbed
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **quiet
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+
+        def close_the_worker(task, done, total):
+            if done == 1:
+                client.sync(cluster.workers[0].close)
+
+        cut = rtjax.batch(data, Level(), by="region", out=tmp_path, scheduler=client, progress=close_the_worker)
+    lost = cut.status["reason"].str.startswith("Every Dask worker was lost")
+    assert 1 <= (~lost).sum() <= 3 and "No Dask worker is left" in caplog.text
+    assert rtjax.batch(data, Level(), by="region", out=tmp_path).reused == (~lost).sum()
+    assert results(tmp_path) == expected
+
+
 def test_a_killed_driver_resumes_to_the_same_results_and_listens_only_on_loopback(undisturbed, start, tmp_path):
     data, expected = undisturbed
     out = tmp_path / "out"
