@@ -8,9 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rtjax.results.date_axis import label_dates
-
 from rtjax.evaluation.scores import FLAT
+from rtjax.results.date_axis import label_dates
 
 _PANELS = (
     ("wis_log", "WIS of log(1 + x); lower is better", None),

@@ -63,9 +63,12 @@ def _log(values: np.ndarray) -> np.ndarray:
 
 
 def _crps(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Twice the mean quantile score of the sorted draws. scoringrules 0.8 needs Numba for that by name."""
     import scoringrules
 
-    return scoringrules.crps_ensemble(observed, draws.T, estimator="qd", backend="numpy")
+    levels = (np.arange(len(draws)) + 0.5) / len(draws)
+    scores = scoringrules.quantile_score(observed[:, None], np.sort(draws.T, axis=1), levels, backend="numpy")
+    return 2 * np.mean(scores, axis=1)
 
 
 def _bias(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:

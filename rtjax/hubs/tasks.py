@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from rtjax.errors import InputError
 
@@ -112,6 +112,8 @@ class ModelTask(BaseModel):
 
 class Round(BaseModel):
     """Submissions that follow the same rules: those of one date, or of many."""
+
+    model_config = ConfigDict(protected_namespaces=())
 
     round_id_from_variable: bool
     round_id: str

@@ -88,6 +88,7 @@ def test_polars():
     assert values(load(table["cases"])) == COUNTS
 
 
+@pytest.mark.skipif(not hasattr(rdata, "write_rds"), reason="rdata writes files only from version 1")
 def test_r_data(tmp_path):
     frame = TEXTS.astype({"date": object})
     rdata.write_rds(tmp_path / "one.rds", frame)
