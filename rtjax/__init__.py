@@ -3,6 +3,7 @@
 Names are imported when first used, so ``import rtjax`` is instant and changes no JAX setting.
 """
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from rtjax.errors import InferenceError, InputError, Notice, RtjaxError
 if TYPE_CHECKING:
     from rtjax import baselines, datasets, inference, kernels, models, statespace
     from rtjax.batches import batch
+    from rtjax.core.compile_cache import use_compile_cache
     from rtjax.delays.fitting import delay
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from rtjax.workflow.simulation import simulate
 
 __version__ = "0.1.0"
+_IMPORTED = time.time()
 
 __all__ = [
     "Fit",
@@ -49,10 +52,12 @@ __all__ = [
     "profile_likelihood",
     "simulate",
     "statespace",
+    "use_compile_cache",
 ]
 
 _HOMES = {
     "Fit": "workflow.result",
+    "use_compile_cache": "core.compile_cache",
     "Hub": "hubs.hub",
     "load": "workflow.result",
     "fit": "workflow.fitting",

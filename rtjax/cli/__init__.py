@@ -14,7 +14,7 @@ def main() -> None:
     sys.unraisablehook = _interrupt_again
     try:
         from rtjax.cli.app import app
-        from rtjax.cli.cache import use_compile_cache
+        from rtjax.core.compile_cache import use_compile_cache
 
         use_compile_cache()
         app(prog_name="rtjax")

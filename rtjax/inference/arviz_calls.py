@@ -36,20 +36,3 @@ def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
 def mcse(draws: np.ndarray) -> np.ndarray:
     """Monte Carlo standard error of the mean of each element of (chain, draw, ...)."""
     return _by_element("mcse", draws)
-
-
-def psis(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Pareto-smoothed importance weights, normalised and not logs, and Pareto k."""
-    log_weights = np.maximum(log_weights - np.max(log_weights), -700.0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # callers report k themselves
-        if np.ptp(log_weights) < 1e-9:
-            smoothed, k = log_weights, 0.0
-        elif hasattr(_arviz(), "psislw"):
-            smoothed, k = _arviz().psislw(log_weights)
-        else:
-            from arviz_stats.base import array_stats
-
-            smoothed, k = array_stats.psislw(-log_weights)  # 1.x takes log likelihoods, and negates them
-    weights = np.exp(smoothed - np.max(smoothed))
-    return weights / weights.sum(), float(k)

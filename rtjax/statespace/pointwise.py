@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy import special, stats
+from scipy import special
 
 from rtjax.contracts.posterior import Scored
 from rtjax.statespace.protocol import Problem
@@ -39,7 +39,8 @@ def _log_density(distribution: dist.Distribution, values: np.ndarray) -> np.ndar
         if own is dist.Poisson.log_prob:
             return special.xlogy(values, distribution.rate) - distribution.rate - special.gammaln(values + 1)
         if own is dist.Normal.log_prob:
-            return stats.norm.logpdf(values, distribution.loc, distribution.scale)
+            scale = np.asarray(distribution.scale, float)
+            return -0.5 * ((values - distribution.loc) / scale) ** 2 - np.log(np.sqrt(2 * np.pi) * scale)
     by_step = jax.vmap(lambda one, value: one.log_prob(value))
     return np.asarray(jax.jit(jax.vmap(jax.vmap(by_step, (0, None)), (0, None)))(distribution, values))
 

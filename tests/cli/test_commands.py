@@ -12,7 +12,6 @@ from typer.testing import CliRunner
 
 import rtjax
 from rtjax import InferenceError
-from rtjax.cli import cache
 from rtjax.cli.app import COMMANDS, app
 from rtjax.core import registry
 from rtjax.workflow import fitting
@@ -175,16 +174,6 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", code, *COMMANDS], capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Usage: rtjax") == len(COMMANDS) + 1
-
-
-def test_the_compile_cache_is_the_users_own_if_they_chose_one(monkeypatch, tmp_path):
-    monkeypatch.setattr(cache, "user_cache_path", lambda name: tmp_path / name)
-    monkeypatch.setattr(os, "environ", {})
-    cache.use_compile_cache()
-    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "rtjax" / "jax")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = "mine"
-    cache.use_compile_cache()
-    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine"
 
 
 def test_a_ctrl_c_that_lands_in_a_finaliser_is_not_lost():

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import jax
 
+from rtjax.inference.kept_programs import kept
+
 R = TypeVar("R")
 
 _LOOP_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
@@ -23,7 +25,7 @@ def _options() -> dict[str, bool] | None:
 
 def kernel(function: Callable[..., R]) -> Callable[..., R]:
     """``jax.jit`` for calls from the host. Within another transformation, call the result's ``__wrapped__``."""
-    compiled = cache(lambda: jax.jit(function, compiler_options=_options()))
+    compiled = cache(lambda: jax.jit(kept(function), compiler_options=_options()))
 
     @wraps(function)
     def call(*args: object) -> R:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from rtjax.inference.kept_programs import kept
 from rtjax.statespace import sites
 from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, Aside
 from rtjax.statespace.noise import Noise
@@ -153,6 +154,7 @@ class Form:
 
 
 @jax.jit
+@kept
 def form_of(model: StateSpaceModel, series: Series) -> Form:
     """Computes nothing: ``jit`` serves to trace the model once for each set of shapes."""
     inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from rtjax.inference import arviz_calls
 from rtjax.inference.laplace.conditional import LANES, NODES, Conditional, finite, stacked
 from rtjax.inference.laplace.outer import Nodes
 from rtjax.inference.laplace.rollout import Draw, Node, White
+from rtjax.inference.pareto import psis
 from rtjax.inference.weights import evenly, log_mean
 
 HIGHEST_PARETO_K = 0.7
@@ -91,10 +91,10 @@ def sample(
         blocks.append(jax.tree.map(np.asarray, block.draw))
     node, ratio = np.append(earlier.node if earlier else [], chosen.repeat(LANES)).astype(int), np.concatenate(ratios)
     log_weights = ratio + nodes.log_weights[node] - np.log(len(nodes.all) * wanted[node] / wanted.sum())
-    weights, pareto_k = arviz_calls.psis(log_weights)
+    weights, pareto_k = psis(log_weights)
     if pareto_k > HIGHEST_PARETO_K and np.max(weights) < _HARMLESS:
         # The tail may be a few nodes' own weights, each repeated in many draws. Those are judged by their ESS.
-        pareto_k = min(pareto_k, arviz_calls.psis(ratio)[1])
+        pareto_k = min(pareto_k, psis(ratio)[1])
     return Sample(node, ratio, log_weights, blocks, weights, pareto_k)
 
 

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from rtjax.inference.laplace.conditional import IMPOSSIBLE, Conditional, height
 from rtjax.inference.laplace.proposals import Proposal
 from rtjax.inference.laplace.search import Search
+from rtjax.inference.sobol import sobol
 from rtjax.inference.weights import effective
 
 ROUND = 64
@@ -46,7 +46,7 @@ class Nodes:
             best = self.all[int(np.argmax(self.heights))]
             if height(best) > height(self.top) + 4:
                 self.top = self.conditional.mode(best.outer, best.path, tolerance=0.2)
-        uniform = qmc.Sobol(len(self.top.outer), rng=self.rng).random(ROUND)
+        uniform = sobol(ROUND, len(self.top.outer), self.rng)
         new = [self.conditional.node(point, self.top.path) for point in proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6))]
         if self._checking or max(map(height, new)) > height(self.top) + 4:
             new, moved = self.conditional.refined(new, height(self.top) - _NEGLIGIBLE)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import interpolate, signal, special
+from scipy import interpolate, special
 
 from rtjax.errors import InferenceError
 from rtjax.inference.laplace.conditional import IMPOSSIBLE, SCORES, Conditional, height
@@ -107,8 +107,7 @@ class Search:
         scan = scans[idle[0]]
         centres, gain = (scan.edges[1:] + scan.edges[:-1]) / 2, np.log(scan.mass / scan.prior)
         least = np.interp(middle[idle[0]], centres, gain) + _PROMISING
-        peaks = signal.find_peaks(gain, height=least, distance=_CELLS)[0]
-        peaks = peaks[np.argsort(-gain[peaks])][: len(idle)]
+        peaks = highest_peaks(gain, least, _CELLS)[: len(idle)]
         if len(peaks) > 1:
             outer = self.top.outer.copy()
             outer[idle[: len(peaks)]] = centres[peaks]
@@ -216,3 +215,15 @@ def slice_of(
     weights = special.softmax(_FLATTEN * heights + np.log(np.gradient(grid)))
     mean = weights @ grid
     return float(grid[np.argmax(heights)]), float(mean), float(np.sqrt(weights @ (grid - mean) ** 2))
+
+
+def highest_peaks(values: np.ndarray, least: float, distance: int) -> list[int]:
+    """As ``scipy.signal.find_peaks``, which is slow to import, but with the highest first."""
+    turns = np.flatnonzero(np.diff(values))
+    rises = np.diff(values)[turns] > 0
+    tops = ((turns[:-1] + 1 + turns[1:]) // 2)[rises[:-1] & ~rises[1:]]  # the middle of a flat one
+    peaks: list[int] = []
+    for top in tops[np.argsort(-values[tops])]:
+        if values[top] >= least and all(abs(top - peak) >= distance for peak in peaks):
+            peaks.append(int(top))
+    return peaks

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtjax.contracts.posterior import Evidence
 from rtjax.errors import Notice
-from rtjax.inference import arviz_calls, weights
+from rtjax.inference import pareto, weights
 from rtjax.inference.pmmh.chains import Moves
 from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.mixture import Mixture
@@ -47,7 +47,7 @@ def assess(logs: np.ndarray, digest: str) -> Assessment:
         reason = "too few proposals carry weight to estimate it; raise engine.warmup or engine.particles"
         return Assessment(reason, {}, ())
     log, variance = weights.log_mean(logs)
-    pareto_k, doubt = arviz_calls.psis(logs)[1], ""
+    pareto_k, doubt = pareto.psis(logs)[1], ""
     if pareto_k > 0.7 and effective < 0.2 * len(logs):
         doubt = f"A few proposals carry much of the evidence (Pareto k {pareto_k:.2f}), so its error may be too low."
     elif variance > TARGET_SE**2:
