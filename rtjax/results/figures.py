@@ -206,7 +206,12 @@ def _legend(figure: Figure, shown: set[str], top: float) -> None:
 
 def _axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     across, up = figure.get_size_inches()
-    return figure.add_axes((left / across, (top - height) / up, width / across, height / up))
+    axes = figure.add_axes((left / across, (top - height) / up, width / across, height / up))
+    # Matplotlib would measure every tick's label to find room for these three, although they are empty.
+    axes.set_title("", y=1.0)
+    axes.xaxis.set_label_coords(0.5, -0.15)
+    axes.yaxis.set_label_coords(-0.07, 0.5)
+    return axes
 
 
 def _write(figure: Figure, left: float, baseline: float, text: str, **style: Any) -> None:
