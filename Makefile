@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy test-manual lint
+.PHONY: demo test test-heavy test-manual test-lowest lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/rtjax demo
@@ -15,6 +15,12 @@ test-heavy: $(VENV)/.test
 
 test-manual: $(VENV)/.dev
 	$(BIN)/pytest -n auto -m manual
+
+test-lowest: $(VENV)-lowest/.test
+	$(VENV)-lowest/bin/pytest -n auto --dist loadfile
+
+docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,4 +37,13 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The oldest version of each dependency that pyproject.toml allows and that has a wheel.
+$(VENV)-lowest/.test: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python --resolution lowest-direct --only-binary :all: \
+		--requirements pyproject.toml --extra test
+	$(@D)/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@

@@ -1,4 +1,4 @@
-"""This checkout against another, taking turns on EpiNow2's example: the first command, a later one and a compiled fit."""
+"""This checkout against another, in turns on EpiNow2's example: a first command, a later one and a compiled fit."""
 
 import os
 import resource

@@ -85,7 +85,12 @@ class Batch:
         )
 
     def load(self, series: str, run: str | None = None) -> Fit:
-        """One series' fit. ``run`` is needed if there were several."""
+        """One series' fit. ``run`` is needed if there were several.
+
+        Args:
+            series: Its name, as in ``status``.
+            run: The name of the run file, without its ending.
+        """
         rows = self.status[self.status["series"] == series]
         if rows.empty:
             raise InputError(f"The batch has no series {series!r}. Its status table lists them.")

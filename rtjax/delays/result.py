@@ -34,22 +34,27 @@ class Delay:
 
     @property
     def family(self) -> str:
+        """The most probable one."""
         return str(self.families["family"].iloc[0])
 
     @property
     def mean(self) -> float:
+        """In days."""
         return float(self.families["mean"].iloc[0])
 
     @property
     def sd(self) -> float:
+        """In days."""
         return float(self.families["sd"].iloc[0])
 
     @property
     def pairs(self) -> int:
+        """How many were fitted."""
         return int(self.counts["seen"].sum())
 
     @property
     def reliable(self) -> bool:
+        """False if the data do not settle the delay."""
         return not any(notice.level == "unreliable" for notice in self.notices)
 
     @property

@@ -13,6 +13,10 @@ def pae(reference: Fit, other: Fit) -> pd.DataFrame:
     The sums are over the dates that both estimate, without forecasts. If ``other`` is a fit without groups to the cases
     of just one of ``reference``'s groups, it is compared with that group.
 
+    Args:
+        reference: The fit to measure against. Its medians are A.
+        other: The fit to judge. Its medians are U.
+
     Returns:
         The columns ``variable``, ``group``, ``pae`` and ``dates``, the number of dates compared.
     """

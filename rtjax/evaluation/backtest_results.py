@@ -40,7 +40,11 @@ class Backtest:
     """The files for the hub, if the backtest was given one. ``save`` puts them in the folder ``hub``."""
 
     def summary(self, by: str | Sequence[str] = "horizon") -> pd.DataFrame:
-        """Mean scores of each model by these columns of ``scores``, or over all targets with ``by=()``."""
+        """The mean scores of each model.
+
+        Args:
+            by: Columns of ``scores`` to group by, such as ``"location"``. ``()`` gives one row for each model.
+        """
         columns = [by] if isinstance(by, str) else list(by)
         for column in columns:
             if column not in KEYS:
@@ -48,7 +52,11 @@ class Backtest:
         return summarise(self.scores, columns)
 
     def plot(self, kind: str = "scores") -> "Figure":
-        """The ``scores`` by horizon, or the ``forecasts`` beside what happened."""
+        """One of the backtest's two figures.
+
+        Args:
+            kind: ``"scores"`` for the scores by horizon, or ``"forecasts"`` for the forecasts beside what happened.
+        """
         from matplotlib import pyplot
 
         figure = self._figure(kind, pyplot.figure)
@@ -57,7 +65,11 @@ class Backtest:
         return figure
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the tables, both figures and ``run.json``. Only an earlier backtest's files are replaced."""
+        """Write the tables, both figures and ``run.json``. Only an earlier backtest's files are replaced.
+
+        Args:
+            folder: It is made if it does not exist.
+        """
         from matplotlib.figure import Figure
 
         from rtjax.results.figures import png

@@ -100,11 +100,19 @@ class Hub:
         return max(reaches)
 
     def targets(self, rules: Round) -> list[tuple[ModelTask, Target]]:
-        """Those of a round's targets that rtjax can forecast, and that agree with what the user chose."""
+        """Those of a round's targets that rtjax can forecast, and that agree with what the user chose.
+
+        Args:
+            rules: One of the hub's rounds.
+        """
         return targets.candidates(rules, self.chosen, any_units=self.variable is not None)
 
     def deadline(self, last_day: int) -> Deadline:
-        """The round that the user chose, or else the first whose horizons from 0 on all end after the data."""
+        """The round that the user chose, or else the first whose horizons from 0 on all end after the data.
+
+        Args:
+            last_day: That of the data, in days since 1970.
+        """
         found = [Deadline(each, date) for each in self.rules.rounds if self.targets(each) for date in each.dates]
         found.sort(key=lambda each: each.date)
         for each in found:

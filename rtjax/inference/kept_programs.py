@@ -46,7 +46,8 @@ def kept(function: Callable[..., R]) -> Callable[..., R]:
 
 def _place(function: Callable[..., object], tree: PyTreeDef, shapes: Sequence[jax.ShapeDtypeStruct]) -> Path | None:
     """``None`` without a cache, off the CPU, and for arguments that hold a user's own code."""
-    if not (os.environ.get(PROGRAMS) and jax.config.jax_enable_compilation_cache and jax.default_backend() == "cpu"):
+    wanted = os.environ.get(PROGRAMS) and jax.config.values["jax_enable_compilation_cache"]
+    if not wanted or jax.default_backend() != "cpu":
         return None
     try:
         arguments = describe(tree), [(shape.shape, str(shape.dtype), shape.weak_type) for shape in shapes]

@@ -62,11 +62,11 @@ def _name_of(thing: Any) -> list[Plain]:
     """With the order in which NumPyro flattens a distribution, which can change from process to process."""
     if _named(thing.__module__, thing.__qualname__) is not thing:
         raise Indescribable(thing.__qualname__)
-    orders = (getattr(thing, f"gather_pytree_{kind}_fields", tuple)() for kind in ("data", "aux"))
-    return [thing.__module__, thing.__qualname__, *(" ".join(order) for order in orders)]
+    orders = [" ".join(getattr(thing, f"gather_pytree_{kind}_fields", str)()) for kind in ("data", "aux")]
+    return [thing.__module__, thing.__qualname__, *orders]
 
 
-def _named(module: str, name: str) -> object:
+def _named(module: str, name: str) -> Any:
     if module == "builtins" and name in _CONTAINERS:
         return _CONTAINERS[name]
     if module.partition(".")[0] not in ("rtjax", *LIBRARIES) or not hasattr(sys.modules.get(module), name):

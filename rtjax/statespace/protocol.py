@@ -40,13 +40,29 @@ class StateSpaceModel(Protocol):
         """Sample the static parameters."""
 
     def initial(self, params: PyTree) -> PyTree:
-        """Sample the state before the first step."""
+        """Sample the state before the first step.
+
+        Args:
+            params: What ``prior`` returned.
+        """
 
     def transition(self, params: PyTree, state: PyTree, inputs: PyTree) -> PyTree:
-        """Sample the next state."""
+        """Sample the next state.
+
+        Args:
+            params: What ``prior`` returned.
+            state: That after the step before.
+            inputs: What is known of this step. For your own model it is a ``Day``.
+        """
 
     def observe(self, params: PyTree, state: PyTree, inputs: PyTree) -> None:
-        """Sample this step's data, without ``obs=``, at sites named as in ``Series.observed``."""
+        """Sample this step's data, without ``obs=``, at sites named as in ``Series.observed``.
+
+        Args:
+            params: What ``prior`` returned.
+            state: What ``transition`` returned for this step.
+            inputs: As for ``transition``.
+        """
 
 
 class History(NamedTuple):
@@ -59,6 +75,11 @@ class History(NamedTuple):
     values: jax.Array
 
     def push(self, newest: jax.Array) -> "History":
+        """The history one step later, without its oldest value.
+
+        Args:
+            newest: The value of this step.
+        """
         return History(jnp.concatenate([newest[None], self.values[:-1]]))
 
 
@@ -112,7 +133,12 @@ class Problem:
         return replace(self, series=jax.tree.map(lambda leaf: leaf[: len(self.days)], self.series))
 
     def posterior(self, series: dict[str, Any], **others: Any) -> Posterior:
-        """A ``Posterior`` from draws of shape (chain, draw, step, ...), with the padding cut off."""
+        """A ``Posterior`` from draws of shape (chain, draw, step, ...), with the padding cut off.
+
+        Args:
+            series: The draws, by variable.
+            **others: The other fields of the ``Posterior``, such as ``parameters``.
+        """
         kept = {name: np.asarray(draws)[:, :, : len(self.days)] for name, draws in series.items()}
         return Posterior(days=self.days, series=kept, **others)
 

@@ -45,8 +45,11 @@ class Fit:
     ) -> pd.DataFrame:
         """Quantiles of the forecast of one observed role, in the hubverse format.
 
-        ``weekly`` gives totals of weeks, Sunday to Saturday; by default it is as the fit was made. ``location`` is by
-        default the value that ``where`` chose, if it chose one.
+        Args:
+            variable: The role, such as ``"deaths"``. The default is the fit's main one.
+            weekly: Whether to give totals of weeks, Sunday to Saturday. By default it is as the fit was made.
+            location: The text for that column. The default is the value that ``where`` chose, if it chose one, and else
+                ``all``.
         """
         from rtjax.results.hub import forecast_table
 
@@ -149,7 +152,11 @@ class Fit:
     def plot(self, variables: str | list[str] | None = None, *, truth: pd.DataFrame | None = None) -> "Figure":
         """The summary figure, or a panel for each of ``variables``.
 
-        ``truth`` has a column ``date`` and columns ``true_<variable>``, as ``rtjax.simulate`` makes them.
+        Args:
+            variables: Names from the column ``variable`` of ``estimates()``, the name of a matrix, or
+                ``"correlation"``.
+            truth: True values to draw as dashed lines: a column ``date`` and columns ``true_<variable>``, as
+                ``rtjax.simulate`` makes them.
         """
         from matplotlib import pyplot
 
@@ -169,13 +176,22 @@ class Fit:
     ) -> Path:
         """Write the output folder. An earlier fit there is replaced; any other file is left alone.
 
-        ``report=False`` leaves out ``summary.png`` and ``report.html``. ``forecasts=True`` adds ``forecasts.csv``.
+        Args:
+            folder: It is made if it does not exist.
+            report: Whether to draw ``summary.png`` and write ``report.html``.
+            forecasts: Whether to add ``forecasts.csv``.
+            truth: True values for the figure, as for ``plot``.
         """
         table = self.forecasts() if forecasts else None
         return folders.publish(folder, *storage.render(self._record, report=report, forecasts=table, truth=truth))
 
     def update(self, rows: Any, **options: Any) -> "Fit":
-        """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this."""
+        """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this.
+
+        Args:
+            rows: A file or a DataFrame with only the new rows, or with all rows as they now stand.
+            **options: ``horizon``, and any read option that differs from those of this fit.
+        """
         from rtjax.workflow.updating import update
 
         return Fit(*update(self._record, self.plan, rows, **options))
@@ -195,5 +211,9 @@ def record_of(fit: Fit) -> Record:
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:
-    """The fit that was saved in ``folder``. Nothing in it is unpickled or run."""
+    """The fit that was saved in ``folder``. Nothing in it is unpickled or run.
+
+    Args:
+        folder: As written by ``Fit.save`` or ``rtjax fit``, or that of one fit within a batch.
+    """
     return Fit(storage.load(folder))
