@@ -16,7 +16,7 @@ sys.path[:0] = [str(Path(__file__).parent), str(ROOT)]
 from reference import reference_pages  # noqa: E402
 
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)([^)#\s]+)")
-_OUTSIDE = ("README.md", "LICENSE", "notebooks/README.md", "notebooks/*.ipynb", "examples/*.py")
+_OUTSIDE = ("README.md", "LICENSE", "notebooks/README.md", "notebooks/*.ipynb", "notebooks/*.py", "examples/*.py")
 _RENAMED = {"README.md": "index.md", "LICENSE": "LICENSE.txt", "examples": "examples/index.md"}
 
 
