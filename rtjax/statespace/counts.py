@@ -65,6 +65,11 @@ class EulerMultinomial(_Exact):
         return self.mean * (1 - self.probs[..., :-1])
 
     def log_prob(self, value: jax.Array) -> jax.Array:
+        """The log probability of a draw.
+
+        Args:
+            value: The count that leaves by each route, along the last axis.
+        """
         everyone = _with_the_rest(self.total_count, jnp.asarray(value)).astype(float)
         terms = xlogy(everyone, jnp.where(everyone == 0, 1.0, self.probs)) - gammaln(everyone + 1)
         return jnp.where((everyone >= 0).all(axis=-1), gammaln(self.total_count + 1.0) + terms.sum(axis=-1), -jnp.inf)
