@@ -9,10 +9,15 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from itertools import chain, islice
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from rtjax.contracts.arguments import Scheduler
 from rtjax.errors import InputError, RtjaxError
 from rtjax.planning.plans import whole_number
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Key = TypeVar("Key")
 Job = TypeVar("Job")
@@ -46,7 +51,7 @@ def run_all(
     jobs: Iterable[tuple[Key, Job]],
     *,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> Generator[tuple[Key, Result | Failure], None, None]:
     """Yield each job's key and result as it finishes. A job that fails never stops the others.
 
@@ -62,7 +67,7 @@ def run_all(
             yield from _on_dask(client, function, first, pending)
 
 
-def check_cluster(workers: int | None, scheduler: Any) -> None:
+def check_cluster(workers: int | None, scheduler: Scheduler) -> None:
     """Refuse options that cannot work, before anything is read or written."""
     if workers is not None and scheduler is not None:
         raise InputError("Give either --workers, for a cluster on this machine, or --scheduler, but not both.")
@@ -82,12 +87,12 @@ def attempt(function: Callable[[Job], Result], job: Job) -> Result | Failure:
         return Failure(f"Unexpected {type(error).__name__}: {error!s:.500}")
 
 
-def _on_dask(client: Any, function: Any, first: list[Any], pending: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
+def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
     distributed = _distributed()
     keys: dict[Any, Any] = {}
     running = distributed.as_completed(loop=client.loop)
 
-    def submit(jobs: Iterable[tuple[Any, Any]]) -> None:
+    def submit(jobs: Iterable[tuple[object, object]]) -> None:
         for key, job in jobs:
             # Dask searches lists, tuples and dataclasses for futures, and rebuilds them; it leaves a _Sealed alone.
             future = client.submit(_Sealed(function, job), pure=False)
@@ -126,7 +131,7 @@ def _on_dask(client: Any, function: Any, first: list[Any], pending: Iterator[Any
             future.release()
 
 
-def _one_finishes(client: Any, running: Any) -> bool:
+def _one_finishes(client: "Client", running: Any) -> bool:
     """Wait for a result. Dask itself would wait for ever for new workers, and say nothing."""
     checked, alone_since = time.monotonic(), None
     while not running.has_ready():
@@ -155,7 +160,7 @@ class _Sealed:
 
 
 @contextmanager
-def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
+def _client(workers: int | None, scheduler: Scheduler) -> Iterator[object]:
     distributed = _distributed()
     with ExitStack() as stack:
         if workers is not None:
@@ -202,7 +207,7 @@ def _local_cluster(workers: int) -> Any:
     )
 
 
-def _share_out_cores(client: Any) -> None:
+def _share_out_cores(client: "Client") -> None:
     """XLA starts a thread for each core that it may use, and those of several workers would get in each other's way."""
     if sys.platform == "linux":
         cores, addresses = sorted(os.sched_getaffinity(0)), sorted(client.nthreads())
@@ -226,7 +231,7 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rtjax.results import summary
 from rtjax.results.pages import as_table, page
@@ -33,7 +34,7 @@ def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None) 
     return html.encode(errors="xmlcharrefreplace")
 
 
-def _in_words(row: dict[str, Any]) -> dict[str, Any]:
+def _in_words(row: dict[str, Any]) -> dict[str, object]:
     chance, days, date = row.get("probability_above_1", np.nan), row.get("doubling_time"), row.get("date", "")
     return {
         "date": f"day {date}" if isinstance(date, int) else date,
@@ -46,7 +47,7 @@ def _in_words(row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _points(rt: Any) -> str:
+def _points(rt: ArrayLike) -> str:
     """A sparkline on one log scale for all series, from 0.5 to 2, with 1 in the middle."""
     y = _HEIGHT / 2 - (_HEIGHT / 2 - 1) * np.log2(np.clip(np.asarray(rt, float), 0.5, 2))
     return " ".join(f"{x:.0f},{value:.1f}" for x, value in zip(np.linspace(0, _WIDTH, len(y)), y, strict=True))

@@ -96,7 +96,7 @@ def _before_newer_settings(manifest: dict[str, Any], job: Job) -> bool:
         return False
 
 
-def _own_code(thing: Any) -> str:
+def _own_code(thing: object) -> str:
     """What a user's own model or engine holds besides settings, so that editing it redoes its fits."""
     if thing is None or type(thing).__module__.startswith("rtjax."):
         return ""

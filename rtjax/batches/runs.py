@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from rtjax.batches.naming import series_seed
 from rtjax.core import registry
+from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, suggest
 from rtjax.planning.plans import DEFAULT_MODEL, Plan, by_table, make_plan, read_options
 from rtjax.planning.run_files import read_run_file
@@ -31,14 +32,14 @@ class BatchRun:
         return re.sub(r"[^a-z0-9_]+", "-", self.name.lower())[:80].strip("-") or "run"
 
     @property
-    def reading(self) -> Any:
+    def reading(self) -> ReadOptions:
         return read_options(**self.options)
 
     def takes(self, key: str) -> bool:
         """Whether a key, as typed after ``--set``, is for this run's model, or else not for a model at all."""
         return set(by_table({key: None})["model"]) <= set(self.model_settings)
 
-    def plan(self, own: Mapping[str, Any]) -> Plan:
+    def plan(self, own: Mapping[str, object]) -> Plan:
         """The plan for a series with settings of its own, which override all others."""
         options = dict(self.options)
         flags = {key: value for key in ("generation_time", "delay") if (value := options.pop(key, None)) is not None}
@@ -70,7 +71,7 @@ def batch_runs(config: Config | Sequence[Config] | None, options: Mapping[str, A
     ]
 
 
-def require_taken(runs: Sequence[BatchRun], keys: Any, what: str) -> None:
+def require_taken(runs: Sequence[BatchRun], keys: Iterable[str], what: str) -> None:
     """Refuse a key that the model of no run has."""
     for key in keys:
         if not any(run.takes(key) for run in runs):

@@ -7,6 +7,7 @@ from typing import Any
 from rtjax.data import wording
 from rtjax.data.files import time_words
 from rtjax.data.files.cells import key_of, kind_of, text_of
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import Table, in_memory, read_table
 from rtjax.data.meaning import roles, timeline
 from rtjax.data.meaning.columns import numbers_of
@@ -17,13 +18,13 @@ from rtjax.errors import InputError
 from rtjax.planning.plans import Plan
 
 
-def split(source: Any, by: str | None, reading: ReadOptions, *, wide: bool = False) -> dict[str, Table]:
+def split(source: DataSource, by: str | None, reading: ReadOptions, *, wide: bool = False) -> dict[str, Table]:
     """Each series' part of the table, by name, ready for ``read``. Rows without a name come under the empty one."""
     with wording.python_errors(in_memory(source)):
         return _split(source, by, reading, wide)
 
 
-def _split(source: Any, by: str | None, reading: ReadOptions, wide: bool) -> dict[str, Table]:
+def _split(source: DataSource, by: str | None, reading: ReadOptions, wide: bool) -> dict[str, Table]:
     if wide and reading.line_list:
         raise InputError("A line list has no column for each series. Use --by COLUMN in the place of --wide.")
     if wide and by is not None:
@@ -67,7 +68,7 @@ def observations_of(series: str, piece: Table, plan: Plan, *, wide: bool) -> Obs
     return replace(observations, source=f"{series} in {observations.source}")
 
 
-def settings_by_series(source: Any, by: str | None) -> dict[str, dict[str, Any]]:
+def settings_by_series(source: DataSource, by: str | None) -> dict[str, dict[str, object]]:
     """From a table with a column of names and a column for each setting. An empty cell sets nothing."""
     table = read_table(source)
     keys = [key_of(column) for column in table.columns]
@@ -111,7 +112,7 @@ def _setting(column: str) -> str:
     return ".".join([*map(key_of, parts[:2]), *parts[2:]])
 
 
-def _values(table: Table, column: str, source: Any) -> list[str]:
+def _values(table: Table, column: str, source: DataSource) -> list[str]:
     """Cells as they would be typed after ``--set``: numbers in plain digits, and files from the table's own folder."""
     texts = list(table.text(column))
     if all(kind_of(text) == "number" for text in texts if text):

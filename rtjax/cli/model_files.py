@@ -8,10 +8,10 @@ import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from rtjax.errors import InputError, RtjaxError, suggest
 from rtjax.planning.run_files import TABLES
+from rtjax.statespace.protocol import StateSpaceModel
 
 _MODULE = "rtjax_model_file"
 
@@ -20,7 +20,7 @@ def names_file(model: str) -> bool:
     return ".py:" in model.lower() or model.lower().endswith(".py")
 
 
-def load_model(model: str, settings: dict[str, str]) -> tuple[Any, dict[str, str]]:
+def load_model(model: str, settings: dict[str, str]) -> tuple[object, dict[str, str]]:
     """An object of the class, made with the model's part of ``settings`` as arguments; and the other settings."""
     file, _, name = model.rpartition(":") if not model.lower().endswith(".py") else (model, "", "")
     path = Path(file).expanduser()
@@ -49,7 +49,7 @@ def load_model(model: str, settings: dict[str, str]) -> tuple[Any, dict[str, str
     return made, others
 
 
-def _run(path: Path, source: bytes) -> dict[str, Any]:
+def _run(path: Path, source: bytes) -> dict[str, object]:
     """As a script would run, but not as ``__main__``. The module is then forgotten, so Dask sends its code along."""
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(path)
@@ -61,14 +61,14 @@ def _run(path: Path, source: bytes) -> dict[str, Any]:
     return vars(module)
 
 
-def _try_out(model: Any) -> None:
+def _try_out(model: StateSpaceModel) -> None:
     """Trace the four functions now, while a fault can be put down to a line of the file."""
     from rtjax.planning.plans import make_plan
 
     _ = make_plan(model).model.needs
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -43,7 +43,7 @@ def command(
         say(f"Wrote {len(table)} rows of simulated data to {out}. To fit them:\n  {command}")
 
 
-def _fit_command(file: Path, model: str, settings: dict[str, Any]) -> str:
+def _fit_command(file: Path, model: str, settings: dict[str, object]) -> str:
     words = ["rtjax", "fit", str(file), "--model", model]
     for name, value in _dotted(settings):
         has_flag = name in ("generation_time", "delay")

@@ -27,7 +27,7 @@ _S = TypeVar("_S", bound="Settings")
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())
 
 
-def setting(default: Any = REQUIRED, *, help: str, example: str = "") -> Any:
+def setting(default: object = REQUIRED, *, help: str, example: str = "") -> Any:
     """A field of a ``Settings`` class. One without a default needs an ``example``, as typed after ``--set KEY=``."""
     return dataclasses.field(default=default, metadata={"help": help, "example": example})
 
@@ -65,7 +65,7 @@ def describe(cls: type) -> list[Description]:
     ]
 
 
-def build(cls: type[_S], values: Mapping[str, Any]) -> _S:
+def build(cls: type[_S], values: Mapping[str, object]) -> _S:
     """An instance from a run file's table or from ``--set``, where any value may still be text."""
     names = [field.name for field in dataclasses.fields(cls)]
     cleaned = {key.replace("-", "_"): value for key, value in values.items()}
@@ -75,7 +75,7 @@ def build(cls: type[_S], values: Mapping[str, Any]) -> _S:
     return cls(**cleaned)
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: object) -> Any:
     """Settings as JSON values, from which ``build`` makes equal settings without reading any file.
 
     A value of a class of its own takes part by having a ``to_plain`` method.
@@ -117,7 +117,7 @@ def _adapter(cls: type, name: str) -> TypeAdapter[Any]:
     return TypeAdapter(tuple[hint], config=config)  # type: ignore[valid-type]  # a bare dataclass refuses a config
 
 
-def _readings(value: Any) -> Iterator[Any]:
+def _readings(value: object) -> Iterator[object]:
     """What a value may mean, most literal first: text can also be nothing, a TOML value or a comma list."""
     yield value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str):
@@ -134,7 +134,7 @@ def _readings(value: Any) -> Iterator[Any]:
         yield [value]
 
 
-def _convert(cls: type, field: dataclasses.Field[Any], value: Any) -> Any:
+def _convert(cls: type, field: dataclasses.Field[Any], value: object) -> Any:
     reasons = []
     for reading in _readings(value):
         try:

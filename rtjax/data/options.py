@@ -16,7 +16,7 @@ _RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "in
 """A batch knows a finished fit by a hash of its settings, and release 0.1 did not have these."""
 
 
-def _as_text(pairs: Any) -> Any:
+def _as_text(pairs: object) -> object:
     """A run file or Python may give a name or a value as a number."""
     if not isinstance(pairs, Mapping):
         return {} if pairs is None else pairs
@@ -64,7 +64,7 @@ class ReadOptions(Settings):
         None, help="The kind of logarithm in which concentrations and their limits are written, if any."
     )
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> dict[str, object]:
         """JSON values, laid out as a run file's ``[data]``."""
         kept = [f for f in fields(self) if f.name not in _RECORDED_IF_SET or getattr(self, f.name) != f.default]
         return {field.name: to_plain(getattr(self, field.name)) for field in kept}

@@ -1,11 +1,11 @@
 """From a user's file to ``Observations``."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from rtjax.data import count_files, line_lists, measurements, samples, wording
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import Table, in_memory, read_table
 from rtjax.data.meaning import checks
 from rtjax.data.meaning.case_columns import resembles_line_list
@@ -14,7 +14,7 @@ from rtjax.data.options import DEFAULTS, ReadOptions
 from rtjax.errors import InputError, Notice
 
 
-def read(source: Any, needs: Needs, options: ReadOptions = DEFAULTS, *, fragment: bool = False) -> Observations:
+def read(source: DataSource, needs: Needs, options: ReadOptions = DEFAULTS, *, fragment: bool = False) -> Observations:
     """The roles that a model ``needs``, from whatever ``read_table`` takes, or from earlier ``Observations``.
 
     A ``fragment``, such as tomorrow's rows, may be short or all zero.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy import special
 
 from rtjax.core.settings import build
 from rtjax.data import wording
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import in_memory, read_table
 from rtjax.data.options import ReadOptions
 from rtjax.delays.pairs import read_pairs
@@ -24,7 +24,9 @@ _KOLMOGOROV = 1.63  # the 1% point of that test, times the root of the number of
 _MISFIT = 0.05
 
 
-def delay(data: Any, from_: str, to: str, *, end: Any = None, family: str | None = None, **reading: Any) -> Delay:
+def delay(
+    data: DataSource, from_: str, to: str, *, end: object = None, family: str | None = None, **reading: object
+) -> Delay:
     """Fit the time from one date of each row to another, such as from onset to report.
 
     Dates are known only to the day, and long delays of recent cases are not in the data yet. The fit allows for both.

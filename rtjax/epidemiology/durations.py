@@ -1,12 +1,13 @@
 """Times between two events, such as a generation time or a reporting delay, as probabilities of whole days."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import PlainValidator
 from scipy import optimize, special
 
@@ -112,7 +113,7 @@ def _from_text(text: str) -> Duration:
     return Duration(family, mean, sd)
 
 
-def _from_table(values: Any) -> Duration:
+def _from_table(values: ArrayLike) -> Duration:
     try:
         table = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -169,7 +170,7 @@ def _weibull_shape(variation: float) -> float:
     return optimize.brentq(lambda k: special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - spread, 0.05, 1e4)
 
 
-def _censor_numerically(cdf: Any) -> np.ndarray:
+def _censor_numerically(cdf: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     midpoints = np.arange(MAX_DAYS + 1)[:, None] + (np.arange(200) + 0.5) / 200
     within = np.asarray(cdf(midpoints), dtype=float).mean(axis=1)
     return np.maximum(np.diff(within[: np.searchsorted(within, 1 - _TAIL) + 1], prepend=0.0), 0.0)

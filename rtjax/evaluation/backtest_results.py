@@ -1,7 +1,7 @@
 """What ``rtjax.backtest`` returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -101,7 +101,7 @@ class Backtest:
     def _unit(self) -> str:
         return {"wk": "weeks", "day": "days"}.get(self.scores["target"].iloc[0].split()[0], "steps")
 
-    def _figure(self, kind: str, new_figure: Any) -> "Figure":
+    def _figure(self, kind: str, new_figure: Callable[..., "Figure"]) -> "Figure":
         from rtjax.evaluation import backtest_plots
 
         if kind == "scores":

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +46,7 @@ class Comparison:
         return "\n".join(lines + [f"Warning: {printable(notice.message)}" for notice in self.notices])
 
 
-def compare(*fits: Any, prior: Sequence[float] | None = None) -> Comparison:
+def compare(*fits: object, prior: Sequence[float] | None = None) -> Comparison:
     """Bayes factors, posterior model probabilities, and estimates averaged over the models.
 
     Args:
@@ -72,7 +71,7 @@ def compare(*fits: Any, prior: Sequence[float] | None = None) -> Comparison:
     return Comparison(table, (*_too_close(table), *notices), tuple(named.values()))
 
 
-def _named(given: tuple[Any, ...]) -> dict[str, Fit]:
+def _named(given: tuple[object, ...]) -> dict[str, Fit]:
     """A folder is named as it was typed, and a fit after its model."""
     items = given[0] if len(given) == 1 and isinstance(given[0], Mapping | list | tuple) else given
     if len(items) < 2:

@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from rtjax.data.files.cells import key_of
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.meaning import revisions, roles, timeline
 from rtjax.data.meaning.columns import read_days
@@ -32,7 +33,7 @@ class Version(NamedTuple):
     source: Path | Table
 
 
-def parse_origins(origins: Any, calendar: Calendar) -> list[int]:
+def parse_origins(origins: object, calendar: Calendar) -> list[int]:
     """Days in order, from text, a date, or a list of either. A range without a step has one of 7 days."""
     items = origins if isinstance(origins, Iterable) and not isinstance(origins, str) else [origins]
     parts = [part for item in items for part in (item.split(",") if isinstance(item, str) else [item])]
@@ -56,7 +57,7 @@ def parse_origins(origins: Any, calendar: Calendar) -> list[int]:
 
 
 def snapshots(
-    source: Any, origins: list[int], calendar: Calendar, reading: ReadOptions, by: str | None
+    source: DataSource, origins: list[int], calendar: Calendar, reading: ReadOptions, by: str | None
 ) -> dict[int, Version]:
     """Each origin's version, from a folder with a file for each, or from one table of them all."""
     if isinstance(source, str | os.PathLike):

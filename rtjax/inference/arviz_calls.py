@@ -1,12 +1,13 @@
 """Every call to ArviZ, whose 0.23 and 1.x differ. It is slow to import, so that waits until it is needed."""
 
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
         import arviz

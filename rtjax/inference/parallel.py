@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from rtjax.core import devices
+from rtjax.statespace.protocol import PyTree
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -34,7 +35,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     return wraps(function)(lambda *args: compiled(is_traced(args))(*args))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf comes from a surrounding ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -74,7 +75,7 @@ def spread(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         pool.shutdown(cancel_futures=True)
 
 
-def particle_sharding(particles: int) -> Any:
+def particle_sharding(particles: int) -> jax.sharding.Sharding | None:
     """Divides the particle axis among all devices; None if there is only one, or they cannot have equal shares."""
     found = devices.available()
     if len(found) < 2 or particles % len(found):

@@ -18,6 +18,7 @@ from rtjax.inference.particle.propagation import sample_all
 from rtjax.inference.particle.statics import without_statics
 from rtjax.inference.particle.trajectories import Trajectories, with_predictions
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import as_typed, settled
 from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
@@ -48,7 +49,7 @@ class Prior(Settings):
         )
 
 
-def draw(problem: Problem, held: Mapping[str, Any], count: int, seed: int) -> tuple[dict, dict]:
+def draw(problem: Problem, held: Mapping[str, Either], count: int, seed: int) -> tuple[dict, dict]:
     """The reported quantities and the data, (1, draw, step, ...); and the parameters, (1, draw, ...)."""
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):

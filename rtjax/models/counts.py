@@ -1,13 +1,15 @@
 """Distributions of reported counts."""
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
 from scipy.special import expit, gammaln, logsumexp
+
+from rtjax.statespace.arrays import Either
 
 _SMALLEST_MEAN = 1e-10  # the gradient is NaN at a mean of zero
 
@@ -143,7 +145,7 @@ class RangedReports(Reports):
         return jnp.maximum(whole - variance * (self.rate / (1 + self.rate)) ** 2, 0.1 * whole)
 
 
-def _stray_mean(mean: Any) -> Any:
+def _stray_mean(mean: Float[Either, "*batch"]) -> Float[Either, "*batch"]:
     """Three times an ordinary count's, and a little even where none is expected."""
     return 3 * mean + 0.4
 

@@ -2,7 +2,7 @@
 
 import base64
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import pandas as pd
@@ -27,7 +27,7 @@ def as_table(frame: pd.DataFrame, most: int = MOST_ROWS) -> Table:
     return Table([str(name).replace("_", " ") for name in frame.columns], rows, numeric, max(0, len(frame) - most))
 
 
-def page(template: str, **values: Any) -> str:
+def page(template: str, **values: object) -> str:
     return _environment().get_template(template).render(**values)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from rtjax.data.observations import VALUE_ROLES
 from rtjax.errors import InputError
@@ -89,7 +90,7 @@ def shown_once(figure: Figure) -> Figure:
     return figure
 
 
-def compact(value: float, position: Any = None) -> str:
+def compact(value: float, position: int | None = None) -> str:
     """A tick's label: 25k and 1.5M, so that no axis needs a wide margin or a factor in its corner."""
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e3 * size:
@@ -97,7 +98,7 @@ def compact(value: float, position: Any = None) -> str:
     return f"{round(value, 12) + 0.0:.6g}"
 
 
-def shortened(text: Any, most: int) -> str:
+def shortened(text: object, most: int) -> str:
     line = " ".join(printable(number(text)).split())
     return line if len(line) <= most else f"{line[: most // 2]}…{line[-(most - most // 2 - 1) :]}"
 
@@ -153,7 +154,7 @@ def _truth(truth: pd.DataFrame, record: Record, variable: str, group: str) -> pd
     return truth[column].groupby(index.to_numpy()).first().dropna()
 
 
-def positions(values: Any) -> np.ndarray:
+def positions(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values)
     return dates.date2num(values) if values.dtype.kind == "M" else values
 

@@ -46,7 +46,7 @@ class Record:
         cls,
         posterior: Posterior,
         observations: Observations,
-        settings: dict[str, Any],
+        settings: dict[str, object],
         timings: Mapping[str, float],
         levels: tuple[str, ...] = (),
     ) -> "Record":

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +54,7 @@ def notebook_html(record: Record) -> str:
     return page("notebook.html", **_headline(record))
 
 
-def _headline(record: Record) -> dict[str, Any]:
+def _headline(record: Record) -> dict[str, object]:
     return {
         "subject": summary.subject(record),
         "unreliable": "" if record.reliable else summary.UNRELIABLE,
@@ -94,7 +93,7 @@ def _by_date(rows: pd.DataFrame, unit: str) -> Table:
     is_rt = bool((rows["variable"] == "rt").all())
     write = "{:.2f}".format if is_rt else number
 
-    def interval(row: Any, level: int) -> str:
+    def interval(row: object, level: int) -> str:
         lower, upper = getattr(row, f"lower_{level}"), getattr(row, f"upper_{level}")
         return f"{write(lower)} to {write(upper)}" if upper >= lower else ""
 
@@ -111,7 +110,7 @@ def _by_date(rows: pd.DataFrame, unit: str) -> Table:
     return Table(header, body, [False, True, True, not is_rt], 0)
 
 
-def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(values: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in values.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{key}.")
@@ -119,7 +118,7 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield f"{prefix}{key}", text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}… (see run.json)"
 
 
-def _in_short(value: Any) -> str:
+def _in_short(value: object) -> str:
     if isinstance(value, list | tuple | np.ndarray):
         return ", ".join(_in_short(item) for item in value[:_LONGEST_VALUE])
     return f"{value:.6g}" if isinstance(value, float) else number(value)

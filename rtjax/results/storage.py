@@ -100,7 +100,7 @@ def evidence_of(manifest: dict[str, Any]) -> Evidence | str:
     return Evidence(log, se, evidence["data"])
 
 
-def _manifest(record: Record) -> dict[str, Any]:
+def _manifest(record: Record) -> dict[str, object]:
     posterior, data = record.posterior, record.observations
     evidence = posterior.evidence
     latest = record.latest.assign(date=[_plain_date(date) for date in record.latest["date"]])
@@ -217,7 +217,7 @@ def _fingerprint(posterior: Posterior) -> str:
     return digest.hexdigest()[:16]
 
 
-def _plain_date(date: Any) -> str | float:
+def _plain_date(date: object) -> str | float:
     return (
         np.asarray(date).item() if isinstance(date, float | int | np.integer) else pd.Timestamp(date).date().isoformat()
     )

@@ -121,7 +121,7 @@ def _interval(row: pd.Series, write: Callable[[float], str]) -> str:
     return f"90% interval {write(row['lower_90'])} to {write(row['upper_90'])}"
 
 
-def _sensitivity(record: Record, date: Any) -> list[Line]:
+def _sensitivity(record: Record, date: object) -> list[Line]:
     band = record.tables.get(SENSITIVITY_BAND)
     if band is None:
         return []

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ _FORMULA = re.compile(r"'|[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
-def csv_cell(value: Any) -> Any:
+def csv_cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe; so does text that already has one."""
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
@@ -40,12 +39,12 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def json_bytes(value: Any) -> bytes:
+def json_bytes(value: object) -> bytes:
     """Strict JSON, in which a number that is not finite is ``null``."""
     return (json.dumps(_finite(to_plain(value)), indent=2, allow_nan=False) + "\n").encode()
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """A value for people to read: three significant digits, whole counts, and nothing for NaN."""
     if isinstance(value, pd.Timestamp | np.datetime64):
         return "" if pd.isna(value) else str(pd.Timestamp(value).date())
@@ -56,7 +55,7 @@ def number(value: Any) -> str:
     return "" if value is None or value is pd.NA else str(value)
 
 
-def date_label(date: Any, unit: str = "day") -> str:
+def date_label(date: object, unit: str = "day") -> str:
     """An entry of a ``date`` column, which may be a number of some ``unit``."""
     return number(date) if isinstance(date, pd.Timestamp | np.datetime64) else f"{unit} {date:.9g}"
 
@@ -66,7 +65,7 @@ def percent(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

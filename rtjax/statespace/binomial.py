@@ -5,12 +5,12 @@ Giles (2016) does for the Poisson distribution. Fewer than one draw in a thousan
 ended, or its series is too close to a whole number for its error bound. Those alone are summed to the end, in a loop.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float
 
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.randomness import normal_quantile, polynomial
 
 SUMMED_BELOW = 10.0
@@ -58,7 +58,9 @@ _SERIES = (
 
 
 @jax.jit
-def from_uniform(trials: Any, probability: Any, uniform: jax.Array) -> jax.Array:
+def from_uniform(
+    trials: Float[Either, "*batch"], probability: Float[Either, "*batch"], uniform: jax.Array
+) -> jax.Array:
     """The binomial count that ``uniform`` stands for, of the type of ``trials``. It has no derivative.
 
     As in NumPyro, a probability beyond 0 or 1 counts as that limit, and negative trials as none. Float trials are

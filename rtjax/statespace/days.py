@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from rtjax.data.observations import Observations
 from rtjax.errors import InputError, Notice
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.lookups import Lookup
 
 _BY_DATE = (
@@ -17,15 +19,15 @@ _BY_DATE = (
 class Day(NamedTuple):
     """The ``inputs`` of a user's model. A step is a day, unless the data or the model's ``time_unit`` say otherwise."""
 
-    index: Any
+    index: Int[Either, ""]
     """0 on the first step of the data that are fitted."""
-    weekday: Any
+    weekday: Int[Either, ""]
     """0 for Monday to 6 for Sunday."""
-    starts_row: Any
+    starts_row: Bool[Either, ""]
     """True on the first step that a row covers: the one on which to empty a running sum."""
-    time: Any = None
+    time: Float[Either, ""] | None = None
     """At the end of the step, as the data count time. For dates, it is in days since 1970."""
-    dt: Any = None
+    dt: Float[Either, ""] | None = None
     """The length of the step, in the same unit."""
     covariates: Any = None
     """By name: the step's value of each of the model's ``covariates`` and ``group_covariates``."""

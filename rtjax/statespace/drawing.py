@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from rtjax.errors import InputError
 from rtjax.statespace import counts, randomness, samplers, sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.gradients import only_gradient
 from rtjax.statespace.noise import from_normal
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
@@ -127,7 +128,7 @@ def settled(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTre
 def steady(step: Callable[[PyTree], PyTree], state: PyTree, names: tuple[str, str]) -> PyTree:
     """``state`` in types that ``step`` keeps. A float in one part can take several steps to reach another."""
 
-    def like(leaf: Any, other: Any) -> jax.Array:
+    def like(leaf: Either, other: Either) -> jax.Array:
         return jnp.broadcast_to(jnp.asarray(leaf, jnp.result_type(leaf, other.dtype)), other.shape)
 
     for _ in range(_MOST_PROMOTIONS):

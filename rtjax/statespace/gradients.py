@@ -34,7 +34,9 @@ def with_finite_gradient(function: Callable[[PyTree], jax.Array], arguments: PyT
 
 
 @with_finite_gradient.defjvp
-def _finite_tangent(function: Callable[[PyTree], jax.Array], primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+def _finite_tangent(
+    function: Callable[[PyTree], jax.Array], primals: tuple[PyTree], tangents: tuple[PyTree]
+) -> tuple[jax.Array, Any]:
     value, slopes = jax.value_and_grad(function, allow_int=True)(*primals)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
     terms = (jnp.sum(jnp.where(jnp.isfinite(s), s, 0.0) * t) for s, t in pairs if s.dtype != jax.dtypes.float0)

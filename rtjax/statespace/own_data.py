@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -77,7 +77,7 @@ def groups_of(observations: Observations, sites: Sites, declared: tuple[str, ...
     return declared or observations.ordered_groups
 
 
-def first_step(observations: Observations, initial_time: Any) -> int:
+def first_step(observations: Observations, initial_time: object) -> int:
     """The step after the state that ``initial`` gives."""
     if initial_time is None:
         return observations.first_day

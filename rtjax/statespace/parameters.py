@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def free_shape(distribution: Distribution) -> tuple[int, ...]:
     return tuple(biject_to(distribution.support).inverse_shape(distribution.shape()))
 
 
-def constrain(function: Callable[..., PyTree], vector: jax.Array, *args: Any) -> Constrained:
+def constrain(function: Callable[..., PyTree], vector: jax.Array, *args: PyTree) -> Constrained:
     """Run ``function`` with its sites, in order, taken from ``vector``."""
     draw = Unconstrained(vector)
     result = sites.call(function, *args, draw=draw)

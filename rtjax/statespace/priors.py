@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Float
 
 from rtjax.errors import InputError
+from rtjax.statespace.arrays import Either
 
 _SPREAD = ("normal", "gamma", "lognormal", "beta")
 
@@ -19,7 +21,7 @@ _SPREAD = ("normal", "gamma", "lognormal", "beta")
 @dataclass(frozen=True)
 class Prior:
     family: str = field(metadata={"static": True})
-    numbers: tuple[Any, ...]
+    numbers: tuple[Float[Either, ""], ...]
 
     forms: ClassVar[tuple[str, ...]] = (
         "uniform:LOW,HIGH",
@@ -34,7 +36,7 @@ class Prior:
     )
 
     @classmethod
-    def of(cls, value: Any) -> Self:
+    def of(cls, value: object) -> Self:
         """From a number, or from text in one of the ``forms``."""
         if isinstance(value, cls):
             return value

@@ -34,7 +34,7 @@ class Given:
 Replacement = Prior | Given
 
 
-def replacement(name: str, value: Any) -> Replacement:
+def replacement(name: str, value: object) -> Replacement:
     """From a NumPyro distribution, a number, or text such as ``gamma:5,2``."""
     if isinstance(value, dist.Distribution | Given):
         return value if isinstance(value, Given) else Given(value)
@@ -140,7 +140,7 @@ def _distribution(prior: Replacement) -> dist.Distribution:
     return prior.distribution if isinstance(prior, Given) else prior.distribution()
 
 
-def _described(value: Any) -> str:
+def _described(value: object) -> str:
     if isinstance(value, dist.Distribution | dist.transforms.Transform):
         parts = (f"{name}={_described(own)}" for name, own in sorted(vars(value).items()) if name[0] != "_")
         return f"{type(value).__name__}({', '.join(parts)})"

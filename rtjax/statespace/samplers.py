@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import erfc
+from jaxtyping import Float
 
 from rtjax.statespace import counts
+from rtjax.statespace.arrays import Either
 
 _SUMMED_BELOW = 8.0
 _SUMMED_TERMS = 30  # at a rate of 8, a larger count has probability 1e-9
@@ -42,13 +44,13 @@ _POISSON_SERIES = (
 )
 
 
-def poisson(key: jax.Array, rate: Any) -> jax.Array:
+def poisson(key: jax.Array, rate: Float[Either, "*batch"]) -> jax.Array:
     """A Poisson count for each element of ``rate``, as a float of the same type. A NaN rate gives NaN."""
     rate = _floats(rate)
     return poisson_from_normal(rate, jax.random.normal(key, rate.shape, rate.dtype))
 
 
-def gamma(key: jax.Array, shape: Any) -> jax.Array:
+def gamma(key: jax.Array, shape: Float[Either, "*batch"]) -> jax.Array:
     """A gamma draw of scale 1 for each element of ``shape``; never exactly zero."""
     shape = _floats(shape)
     return gamma_from_normal(shape, jax.random.normal(key, (_GAMMA_NORMALS, *shape.shape), shape.dtype))
@@ -138,7 +140,7 @@ def _series(rows: Sequence[Sequence[float]], z: jax.Array, step: jax.Array) -> j
     return total
 
 
-def _floats(value: Any) -> jax.Array:
+def _floats(value: Float[Either, "*batch"]) -> jax.Array:
     value = jnp.asarray(value)
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 

@@ -16,6 +16,7 @@ from numpyro.distributions import (
 )
 from numpyro.primitives import Messenger, apply_stack
 
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.counts import with_exact_sampler
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
@@ -65,7 +66,7 @@ class _Fill(Messenger):
             msg["value"] = getattr(self.draw, "inspects_counts", False)
 
 
-def call(function: Callable[..., PyTree], *args: Any, draw: Draw) -> Call:
+def call(function: Callable[..., PyTree], *args: PyTree, draw: Draw) -> Call:
     """Run ``function`` with each sample site's value given by ``draw``. No site reaches an outer handler."""
     fill = _Fill(draw)
     with handlers.block(), fill:
@@ -83,7 +84,7 @@ def counts_are_inspected() -> bool:
     return apply_stack({"type": "rtjax_inspects", "name": "_inspects", "value": False})["value"]
 
 
-def given(values: Mapping[str, Any]) -> Draw:
+def given(values: Mapping[str, Either]) -> Draw:
     """Each site takes its entry of ``values``."""
     return lambda name, _: values[name]
 
@@ -105,7 +106,9 @@ def placeholder(name: str, distribution: Distribution) -> jax.Array:
     return jnp.asarray(distribution.support.feasible_like(jnp.zeros(distribution.shape())), int if indexes else float)
 
 
-def observe(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, observed: Mapping[str, Any]) -> Call:
+def observe(
+    model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, observed: Mapping[str, Either]
+) -> Call:
     """Run ``observe`` on one step's data. A site without data gets a placeholder: it is only predicted."""
 
     def draw(name: str, distribution: Distribution) -> jax.Array:
@@ -114,7 +117,7 @@ def observe(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTre
     return call(model.observe, params, state, inputs, draw=draw)
 
 
-def log_likelihood(observation: Call, mask: Mapping[str, Any]) -> jax.Array:
+def log_likelihood(observation: Call, mask: Mapping[str, Either]) -> jax.Array:
     """The log density of the values of one ``observe`` call that were really observed."""
     total = jnp.zeros(())
     for name, seen in mask.items():

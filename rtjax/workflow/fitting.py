@@ -4,11 +4,12 @@ import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from rtjax.contracts.arguments import EngineChoice, ModelChoice
 from rtjax.contracts.components import Progress, Run
 from rtjax.core import devices
 from rtjax.data import wording
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import in_memory
 from rtjax.data.observations import Observations
 from rtjax.data.reading import read
@@ -19,15 +20,15 @@ from rtjax.workflow.result import Fit
 
 
 def fit(
-    data: Any,
-    model: Any = None,
+    data: DataSource,
+    model: ModelChoice = None,
     *,
-    engine: Any = None,
+    engine: EngineChoice = None,
     config: str | os.PathLike[str] | None = None,
-    settings: Mapping[str, Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
-    generation_time: Any = None,
-    delay: Any = None,
+    settings: Mapping[str, object] | None = None,
+    priors: Mapping[str, object] | None = None,
+    generation_time: object = None,
+    delay: object = None,
     clean: bool | None = None,
     horizon: int | None = None,
     seed: int | None = None,
@@ -35,7 +36,7 @@ def fit(
     device: str | None = None,
     progress: bool | Progress = True,
     checkpoints: str | os.PathLike[str] | None = None,
-    **reading: Any,
+    **reading: object,
 ) -> Fit:
     """Estimate Rt from ``data``, and forecast. Arguments override the run file.
 
@@ -83,7 +84,11 @@ def fit(
 
 
 def fit_plan(
-    plan: Plan, data: Any, *, progress: bool | Progress = False, checkpoints: str | os.PathLike[str] | None = None
+    plan: Plan,
+    data: DataSource,
+    *,
+    progress: bool | Progress = False,
+    checkpoints: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """``fit``, for settings that are already merged and checked."""
     observations = read(data, plan.model.needs, plan.reading)

@@ -5,7 +5,6 @@ import sys
 import sysconfig
 import types
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ class _Same:
         return isinstance(other, _Same) and other.thing is self.thing
 
 
-def fingerprint(thing: Any) -> Hashable:
+def fingerprint(thing: object) -> Hashable:
     """It changes with an object's attributes, its class's, and the globals and closures that its methods read."""
     return _Reader().read(thing)
 
@@ -36,7 +35,7 @@ class _Reader:
     def __init__(self) -> None:
         self.seen: dict[int, tuple[int, object]] = {}
 
-    def read(self, thing: Any, names: tuple[str, ...] = ()) -> Hashable:
+    def read(self, thing: object, names: tuple[str, ...] = ()) -> Hashable:
         """``names`` are those that the code at hand mentions: the part of a module that it may read."""
         if type(thing) in _PLAIN:
             return type(thing).__name__, repr(thing)
@@ -54,7 +53,7 @@ class _Reader:
             return type(thing), tuple(map(self.read, thing.items() if isinstance(thing, Mapping) else thing))
         return self._code_or_object(thing)
 
-    def _array(self, thing: Any) -> Hashable:
+    def _array(self, thing: object) -> Hashable:
         try:
             values = np.asarray(thing)
         except TypeError:  # a random key
@@ -65,7 +64,7 @@ class _Reader:
             self.read(values.tolist()) if values.dtype == object else _digest(values),
         )
 
-    def _code_or_object(self, thing: Any) -> Hashable:
+    def _code_or_object(self, thing: object) -> Hashable:
         if isinstance(thing, types.FunctionType) and not _is_library(thing.__code__.co_filename, thing.__module__):
             names = _names(thing.__code__)
             cells = [cell.cell_contents for cell in thing.__closure__ or () if _is_filled(cell)]

@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from rtjax.contracts.arguments import ModelChoice
 from rtjax.contracts.components import Progress
+from rtjax.data.files.sources import DataSource
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.inference.if2 import profiles
 from rtjax.inference.if2.search import BATCH, Search
@@ -29,16 +32,16 @@ _MORE = "Raise iterations, particles or starts, or narrow the priors, from which
 
 
 def maximum_likelihood(
-    data: Any,
-    model: Any,
+    data: DataSource,
+    model: ModelChoice,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     starts: int = 12,
     iterations: int = 60,
     particles: int = 1000,
     seed: int = 0,
     progress: bool | Progress = True,
-    **options: Any,
+    **options: object,
 ) -> MaximumLikelihood:
     """The parameters under which the data are most probable, by iterated filtering (IF2) from many starts.
 
@@ -90,19 +93,19 @@ def maximum_likelihood(
 
 
 def profile_likelihood(
-    data: Any,
-    model: Any,
+    data: DataSource,
+    model: ModelChoice,
     parameter: str,
     values: Sequence[float],
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     level: float = 0.95,
     starts: int = 4,
     iterations: int = 40,
     particles: int = 1000,
     seed: int = 0,
     progress: bool | Progress = True,
-    **options: Any,
+    **options: object,
 ) -> Profile:
     """The highest likelihood at each value of one parameter, and the confidence interval that follows from it.
 
@@ -170,7 +173,7 @@ def profile_likelihood(
 
 @contextmanager
 def _searching(
-    problem: Problem, fixed: Mapping[str, Any], particles: int, seed: int, progress: bool | Progress, passes: int
+    problem: Problem, fixed: Mapping[str, ArrayLike], particles: int, seed: int, progress: bool | Progress, passes: int
 ) -> Iterator[Search]:
     rng, done = np.random.default_rng(whole_number("seed", seed, 0, MOST_SEED)), 0
     particles = whole_number("particles", particles, 10, MOST_PARTICLES)
@@ -185,7 +188,7 @@ def _searching(
         yield Search(model, series, problem.fitted_steps, held, particles, rng, on_pass=on_pass)
 
 
-def _grid(parameter: str, values: Sequence[float], level: float, fixed: Mapping[str, Any]) -> np.ndarray:
+def _grid(parameter: str, values: Sequence[float], level: float, fixed: Mapping[str, ArrayLike]) -> np.ndarray:
     if parameter in fixed:
         raise InputError(f"{parameter} is both profiled and fixed. Leave it out of fixed.")
     if not (isinstance(level, float) and 0 < level < 1):

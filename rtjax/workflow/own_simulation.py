@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError
 from rtjax.inference.prior import draw
 from rtjax.planning.plans import make_plan
 from rtjax.statespace.custom import Custom
+from rtjax.statespace.protocol import StateSpaceModel
 from rtjax.workflow.likelihood import bound
 
 _FIRST_DATE = "2024-01-01"
 
 
 def simulate_own(
-    model: Any, steps: int, seed: int, parameters: Mapping[str, Any], like: Any, reading: Mapping[str, Any]
+    model: StateSpaceModel,
+    steps: int,
+    seed: int,
+    parameters: Mapping[str, ArrayLike],
+    like: DataSource | None,
+    reading: Mapping[str, object],
 ) -> pd.DataFrame:
     """A row for each step; or, with ``like``, for each step on which those data have a value."""
     custom = make_plan(model).model

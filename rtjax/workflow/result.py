@@ -118,7 +118,7 @@ class Fit:
         return self._record.reliable
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> dict[str, object]:
         """The engine's checks of its own answer."""
         return self.posterior.diagnostics
 

@@ -66,7 +66,7 @@ def simulate(
     return model.simulate(scenario, days, whole_number("seed", seed, 0, MOST_SEED))
 
 
-def with_examples(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def with_examples(model: str, settings: Mapping[str, object]) -> dict[str, object]:
     """A model's ``settings``, with each required one that is absent set to its example.
 
     Some are required only by the choice of others. The model's refusal names those, as ``--set NAME=``.
@@ -84,14 +84,14 @@ def with_examples(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
             values[asked.name] = asked.example
 
 
-def _of_model(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _of_model(settings: Mapping[str, object]) -> dict[str, object]:
     tables = by_table(settings)
     if tables["engine"] or tables["data"] or tables["priors"]:
         raise InputError("A simulation takes only the model's settings. Leave out those of engine, data and priors.")
     return tables["model"]
 
 
-def _simulator(cls: Any, name: str) -> Any:
+def _simulator(cls: object, name: str) -> Any:
     if not (hasattr(cls, "simulate") and hasattr(cls, "scenarios")):
         raise InputError(f"{name} cannot simulate data. These models can: {', '.join(registry.MODELS)}.")
     return cls

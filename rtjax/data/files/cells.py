@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import unicodedata
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ _MISSING |= {"?", "unknown", "unk", "not known", "not available", "unbekannt", "
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: object) -> str:
     """A cell as a label. A whole number has no decimals, and a date no time of day."""
     if isinstance(cell, str):
         return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
@@ -31,7 +31,7 @@ def text_of(cell: Any) -> str:
     return str(cell)
 
 
-def plain(cell: Any) -> str | float | None:
+def plain(cell: object) -> str | float | None:
     """A cell as a value: a number if it is stored as one, None if it is missing, and otherwise text in plain digits."""
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return None if cell != cell else float(cell)
@@ -43,7 +43,7 @@ def plain(cell: Any) -> str | float | None:
     return None if text.lower() in _MISSING else text
 
 
-def kind_of(cell: Any) -> Kind:
+def kind_of(cell: object) -> Kind:
     value = plain(cell)
     if value is None:
         return "missing"

@@ -139,7 +139,7 @@ def _frames_in(thing: object, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
             yield from _frames_in(item, f"{path}/{key}" if path else str(key))
 
 
-def _r_dates(days: Any, _: Mapping[str, Any]) -> pd.DatetimeIndex:
+def _r_dates(days: Any, _: Mapping[str, object]) -> pd.DatetimeIndex:
     return pd.to_datetime(np.ma.filled(np.ma.asarray(days, float), np.nan), unit="D")
 
 

@@ -23,6 +23,7 @@ from rtjax.data.files import (
     workbooks,
 )
 from rtjax.data.files.cells import Kind, key_of, kind_of, plain, text_of
+from rtjax.data.files.sources import DataSource
 from rtjax.data.options import DEFAULTS, ReadOptions
 from rtjax.errors import InputError, Notice, suggest
 
@@ -79,7 +80,7 @@ class Table:
         """Where a row is, for a message."""
         return f"{self.name}, {self.row_word} {self.cells.index[position]}"
 
-    def distinct(self, column: str) -> tuple[np.ndarray, list[Any]]:
+    def distinct(self, column: str) -> tuple[np.ndarray, list[object]]:
         """The distinct cells of a column, and for each row its index among them."""
         cells = self.cells[self.column(column)]
         try:
@@ -100,7 +101,7 @@ class Table:
         codes, values = self.distinct(column)
         return np.array([text_of(value) for value in values], dtype=object)[codes]
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: np.ndarray | list[int] | slice) -> "Table":
         """Some rows, by mask or position. They are read as they would be within the whole."""
         return replace(self, cells=self.cells.iloc[rows], inherited=self.shown, whole=self.origin)
 
@@ -157,7 +158,7 @@ class Table:
         return (orders.pop() if len(orders) == 1 else None), (marks.pop() if len(marks) == 1 else None)
 
 
-def read_table(source: Any, options: ReadOptions = DEFAULTS) -> Table:
+def read_table(source: DataSource, options: ReadOptions = DEFAULTS) -> Table:
     """The table in a file, a stream, a data frame or an array. The content decides, not the file's name."""
     if isinstance(source, Table):
         table = source

@@ -32,7 +32,7 @@ class Contacts:
     rows: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def of(cls, given: Any) -> "Contacts":
+    def of(cls, given: object) -> "Contacts":
         """From a file, a DataFrame, a mapping of mappings (row, then column), or its rows as text."""
         if isinstance(given, Contacts):
             return given

@@ -60,7 +60,7 @@ class GroupValues:
         return dict(zip(self.labels, self.values, strict=True))
 
 
-def table_or_value(given: Any) -> Any:
+def table_or_value(given: object) -> Any:
     """The ``Table`` that a setting names or holds, or else its value.
 
     ``{file = "a.csv", where = {area = "Kent"}}`` takes some rows; ``sheet``, ``decimal`` and ``encoding`` work too.
@@ -145,12 +145,12 @@ def _from_table(table: Table) -> list[Any]:
     ]
 
 
-def absent(given: Any) -> bool:
+def absent(given: object) -> bool:
     """Whether a setting is given as nothing."""
     return given is None or (isinstance(given, str) and given.strip().lower() in ("", "none"))
 
 
-def _shares(given: Any) -> GroupValues:
+def _shares(given: object) -> GroupValues:
     shares = GroupValues.of(given)
     if max(shares.values) > 1:
         label, value = max(shares.to_plain().items(), key=lambda pair: pair[1])

@@ -1,7 +1,7 @@
 """Rows of counts laid out for a model that takes one step a day."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def refuse_negative(observations: Observations, role: str, counts: Counts, other
         raise InputError(f"{observations.source} has negative {role} on {dates}. Correct the file there{other_fix}.")
 
 
-def change_days(setting: str, dates: Iterable[Any], observations: Observations) -> np.ndarray:
+def change_days(setting: str, dates: Iterable[object], observations: Observations) -> np.ndarray:
     """The days of a setting that lists dates of change, each of which needs data on both sides."""
     calendar, first, last = observations.calendar, observations.first_day, observations.last_day
     days = np.array([calendar.day(date) for date in dates], int)

@@ -89,7 +89,7 @@ def moments_of(name: str, distribution: dist.Distribution) -> tuple[jax.Array, j
 class Flat:
     """Sizes and order. The vector holds a state's float leaves and the logarithms of its histories."""
 
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     parts: tuple[tuple[str, tuple[int, ...]], ...]
     """For each part of the state: ``history``, ``float`` or the dtype of a part of the regime; and its shape."""
     parameters: int

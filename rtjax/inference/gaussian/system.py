@@ -23,22 +23,24 @@ class System(Protocol):
     def substeps(self) -> int:
         """Steps for each reported day."""
 
-    def start(self, model: Any, params: PyTree) -> Any:
+    def start(self, model: StateSpaceModel, params: PyTree) -> Any:
         """The belief before the first step."""
 
-    def step(self, model: Any, params: PyTree, belief: Any, now: Series) -> tuple[Any, Any]:
+    def step(self, model: StateSpaceModel, params: PyTree, belief: PyTree, now: Series) -> tuple[Any, Any]:
         """The next belief, and the step's details, with its ``Score`` as ``score``."""
 
-    def see(self, model: Any, params: PyTree, point: jax.Array, now: Series) -> sites.Call:
+    def see(self, model: StateSpaceModel, params: PyTree, point: jax.Array, now: Series) -> sites.Call:
         """The sites of ``observe`` at a point, with all outputs."""
 
-    def ahead(self, model: Any, params: PyTree, point: jax.Array, inputs: PyTree, key: jax.Array) -> jax.Array:
+    def ahead(
+        self, model: StateSpaceModel, params: PyTree, point: jax.Array, inputs: PyTree, key: jax.Array
+    ) -> jax.Array:
         """A point one step later, drawn from the model itself."""
 
-    def condense(self, before: Any, beliefs: Any, details: Any) -> Arrays:
+    def condense(self, before: PyTree, beliefs: PyTree, details: PyTree) -> Arrays:
         """On the host: what ``sample`` needs of each day. It may depend on that day's steps and ``before`` alone."""
 
-    def sample(self, start: Any, records: Arrays, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    def sample(self, start: PyTree, records: Arrays, count: int, rng: np.random.Generator | None) -> np.ndarray:
         """On the host: points (count, day, size). Without ``rng``, the estimate itself."""
 
 
@@ -48,11 +50,11 @@ def first_belief(system: System, model: StateSpaceModel, theta: jax.Array) -> An
 
 
 @jax.jit
-def filter_steps(system: System, model: StateSpaceModel, theta: jax.Array, belief: Any, series: Series) -> Any:
+def filter_steps(system: System, model: StateSpaceModel, theta: jax.Array, belief: PyTree, series: Series) -> Any:
     """The belief after each step of ``series``, and each step's details."""
     params = system.flat.params(model, theta)
 
-    def step(belief: Any, now: Series) -> tuple[Any, Any]:
+    def step(belief: PyTree, now: Series) -> tuple[Any, Any]:
         belief, details = system.step(model, params, belief, now)
         return belief, (belief, details)
 

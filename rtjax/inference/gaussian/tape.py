@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rtjax.inference.gaussian.system import Arrays, System, filter_steps, first_belief
-from rtjax.statespace.protocol import Series, pad
+from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel, pad
 
 BLOCK = 16  # days for each call of the kernel: one compilation serves every length, and an update
 KEPT = 8  # beliefs that are saved, so that a change in the last week needs no fresh start
@@ -38,7 +38,7 @@ class Tape(NamedTuple):
         return cls(state.get(f"{label}.marks", np.zeros(0, str)), part(f"{label}.record."), part(f"{label}.belief."))
 
 
-def advance(system: System, model: Any, theta: np.ndarray, series: Series, saved: Tape) -> tuple[Tape, int]:
+def advance(system: System, model: StateSpaceModel, theta: np.ndarray, series: Series, saved: Tape) -> tuple[Tape, int]:
     """The tape of all of ``series``, and the number of days that were taken from ``saved`` and not filtered again."""
     each = system.substeps
     marks = _marks((system, model, theta), series, each)
@@ -64,12 +64,12 @@ def advance(system: System, model: Any, theta: np.ndarray, series: Series, saved
     return Tape(marks, _joined(records), _cut(_joined(recent), slice(-KEPT, None))), reused
 
 
-def _fits(saved: Arrays, belief: Any) -> bool:
+def _fits(saved: Arrays, belief: PyTree) -> bool:
     shapes = {name: array.shape for name, array in belief._asdict().items()}
     return {name: array.shape[1:] for name, array in saved.items()} == shapes
 
 
-def _cut(tree: Any, part: slice | int) -> Any:
+def _cut(tree: PyTree, part: slice | int) -> Any:
     return jax.tree.map(lambda leaf: leaf[part], tree)
 
 

@@ -5,17 +5,19 @@ start the next pass. As the steps shrink, the swarm gathers at a maximum of the 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+from jaxtyping import Int
 from numpyro.distributions import Distribution
 
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Cloud, Filter, Method, has_data
 from rtjax.inference.particle.propagation import or_impossible, sample_all
 from rtjax.statespace import randomness, sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import settled
 from rtjax.statespace.parameters import Unconstrained
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -29,7 +31,7 @@ class Carrier:
     """The same model, with the unconstrained vector of its free parameters as the first part of its state."""
 
     model: StateSpaceModel
-    held: dict[str, Any]
+    held: dict[str, Either]
 
     def at(self, vector: jax.Array, *, density: bool = False) -> tuple[sites.Call, jax.Array]:
         """The model's ``prior`` at ``vector``, and the vector's log density."""
@@ -70,7 +72,13 @@ class Info(NamedTuple):
 
 
 def step(
-    key: jax.Array, swarm: jax.Array, carrier: Carrier, series: Series, length: Any, steps: Steps, with_prior: bool
+    key: jax.Array,
+    swarm: jax.Array,
+    carrier: Carrier,
+    series: Series,
+    length: Int[Either, ""],
+    steps: Steps,
+    with_prior: bool,
 ) -> tuple[jax.Array, Info]:
     """One pass over ``length`` steps, from a swarm (particle, parameter). ``with_prior`` seeks the posterior's mode."""
     count, inputs = len(swarm), jax.tree.map(lambda leaf: leaf[0], series.inputs)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import Int
 from pydantic import Field
 
 from rtjax.contracts.components import Run
@@ -18,6 +19,7 @@ from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.statics import without_statics
 from rtjax.inference.particle.trajectories import draw_trajectories, with_predictions
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.pointwise import scored
 from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
 
@@ -95,7 +97,9 @@ class Particle(Settings):
 
 
 @parallel.kernel
-def smooth(model: StateSpaceModel, series: Series, steps: Any, seed: jax.Array, method: Method, slots: Any) -> Any:
+def smooth(
+    model: StateSpaceModel, series: Series, steps: Int[Either, ""], seed: jax.Array, method: Method, slots: Any
+) -> Any:
     """One filter of a model without static sites, and as many trajectories as there are ``slots``."""
     filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
     params = sites.call(model.prior, draw=sites.placeholder).value

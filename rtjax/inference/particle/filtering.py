@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Int
 
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import as_typed, rehearse, settled
 from rtjax.statespace.gradients import only_gradient
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -23,7 +25,7 @@ class Method:
     resampling: str = "systematic"
     ess_threshold: float = 0.5
     """Resample when the effective share of the particles is below this."""
-    sharding: Any = None
+    sharding: jax.sharding.Sharding | None = None
     """How the particles are divided among devices, if they are."""
 
 
@@ -152,7 +154,7 @@ def run_filter(
     length = len(jax.tree.leaves(series.mask)[0])
     keys = jax.random.split(key, (length + 1, 2))
 
-    def advance(step: jax.Array, carry: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
+    def advance(step: jax.Array, carry: tuple[Cloud, object]) -> tuple[Cloud, Any]:
         # What all particles share stays out of the loop's state, or vmap would treat it as varying.
         cloud, info = kernel.step(keys[step], carry[0]._replace(params=params, steps_taken=jnp.int32(step)))
         drawn = (info.sites, info.ancestor_indices) if record else None
@@ -203,7 +205,7 @@ def _everyone(count: int) -> jax.Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
-def _at(tree: PyTree, step: Any) -> PyTree:
+def _at(tree: PyTree, step: Int[Either, ""]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[step], tree)
 
 

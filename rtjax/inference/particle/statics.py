@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 from rtjax.errors import InputError, suggest
 from rtjax.inference.parallel import is_traced
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
 
@@ -22,7 +23,7 @@ class WithoutStatics:
     """The same model, with ``initial`` drawing the free sites of ``prior`` and the state holding their values."""
 
     model: StateSpaceModel
-    held: dict[str, Any]
+    held: dict[str, Either]
     free: tuple[str, ...] = field(metadata={"static": True})
 
     @property
@@ -48,18 +49,18 @@ class WithoutStatics:
     def observe(self, _: None, state: PyTree, inputs: PyTree) -> None:
         self.model.observe(self._prior(self.held | state[0]).value, state[1], inputs)
 
-    def _prior(self, values: Mapping[str, Any]) -> sites.Call:
+    def _prior(self, values: Mapping[str, Either]) -> sites.Call:
         return _prior(self.model, values)
 
 
-def _prior(model: StateSpaceModel, values: Mapping[str, Any]) -> sites.Call:
+def _prior(model: StateSpaceModel, values: Mapping[str, Either]) -> sites.Call:
     def draw(name: str, distribution: Distribution) -> Any:
         return values[name] if name in values else sites.placeholder(name, distribution)
 
     return sites.call(model.prior, draw=draw)
 
 
-def without_statics(model: StateSpaceModel, values: Mapping[str, Any]) -> WithoutStatics:
+def without_statics(model: StateSpaceModel, values: Mapping[str, Either]) -> WithoutStatics:
     """Hold the sites named in ``values``, which are checked against the prior."""
     known = _prior(model, {}).sites
     held = _matched(known, as_arrays(values))
@@ -69,7 +70,7 @@ def without_statics(model: StateSpaceModel, values: Mapping[str, Any]) -> Withou
     return WithoutStatics(model, held, tuple(name for name in known if name not in held))
 
 
-def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+def as_arrays(values: Mapping[str, Either]) -> dict[str, Either]:
     """Values that a user gave for parameters, as floats."""
     if not hasattr(values, "items"):
         raise InputError('Give parameters by name, as in {"beta": 3.8}.')
@@ -82,7 +83,7 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
     return arrays
 
 
-def at_values(model: StateSpaceModel, values: Mapping[str, Any]) -> tuple[PyTree, dict[str, jax.Array]]:
+def at_values(model: StateSpaceModel, values: Mapping[str, Either]) -> tuple[PyTree, dict[str, jax.Array]]:
     """What ``prior`` returns with a value for each of its sites; and by name, whether the prior allows that value."""
     known = _prior(model, {}).sites
     values = _matched(known, values)
@@ -92,13 +93,13 @@ def at_values(model: StateSpaceModel, values: Mapping[str, Any]) -> tuple[PyTree
     return prior.value, _allowed(prior, values)
 
 
-def require_allowed(allowed: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+def require_allowed(allowed: Mapping[str, Either], values: Mapping[str, Either]) -> None:
     for name, fine in allowed.items():
         if not fine:
             raise InputError(f"Setting parameters: {name} = {values[name]} is outside the range that its prior allows.")
 
 
-def _matched(known: Mapping[str, sites.Site], values: Mapping[str, Any]) -> dict[str, Any]:
+def _matched(known: Mapping[str, sites.Site], values: Mapping[str, Either]) -> dict[str, Either]:
     for name, value in values.items():
         if name not in known:
             raise InputError(f"Setting parameters: the model has no parameter {name!r}. {suggest(name, known)}")
@@ -107,6 +108,6 @@ def _matched(known: Mapping[str, sites.Site], values: Mapping[str, Any]) -> dict
     return {name: value.astype(known[name].value.dtype) for name, value in values.items()}
 
 
-def _allowed(prior: sites.Call, values: Mapping[str, Any]) -> dict[str, jax.Array]:
+def _allowed(prior: sites.Call, values: Mapping[str, Either]) -> dict[str, jax.Array]:
     found = {name: prior.sites[name] for name in values}
     return {name: jnp.all(s.distribution.support(s.value)) & jnp.isfinite(s.value).all() for name, s in found.items()}

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
+from numpyro.distributions import Distribution
 
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Filtered
 from rtjax.statespace import randomness, sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -20,13 +23,19 @@ class Trajectories(NamedTuple):
     parameters: dict[str, jax.Array]
     """The scalar sample sites of ``initial``, and its deterministic sites."""
     outputs: dict[str, jax.Array]  # (draw, step, ...)
-    observed: dict[str, Any]
+    observed: dict[str, Distribution]
     """The distributions of the sites of ``observe``, stacked by draw and step."""
     forebears: jax.Array  # (draw, step): draws with the same index at a step share their past up to it
 
 
 def draw_trajectories(
-    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, filtered: Filtered, key: jax.Array, count: int
+    model: StateSpaceModel,
+    series: Series,
+    steps: Int[Either, ""],
+    params: PyTree,
+    filtered: Filtered,
+    key: jax.Array,
+    count: int,
 ) -> Trajectories:
     """``count`` draws from a filter that was run with ``record`` for ``steps`` steps. Later steps are simulated."""
     assert filtered.genealogy is not None
@@ -43,7 +52,13 @@ def draw_trajectories(
 
 
 def _replay(
-    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, start: dict, values: dict, key: jax.Array
+    model: StateSpaceModel,
+    series: Series,
+    steps: Int[Either, ""],
+    params: PyTree,
+    start: dict,
+    values: dict,
+    key: jax.Array,
 ) -> tuple[dict, dict, dict]:
     initial = sites.call(model.initial, params, draw=sites.given(start))
     inputs, length = jax.tree.map(lambda leaf: leaf[0], series.inputs), len(jax.tree.leaves(series.mask)[0])

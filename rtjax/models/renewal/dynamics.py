@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Float, Int
 from scipy.linalg import helmert
 
 from rtjax.models import branching
@@ -21,6 +22,7 @@ from rtjax.models.renewal.outlook import Outlook
 from rtjax.models.renewal.own_process import OwnProcess
 from rtjax.models.renewal.rt_prior import RtDay, RtPrior
 from rtjax.models.renewal.wastewater import ANCHOR, SampleDay, Wastewater
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import Aside, scanned_at
 from rtjax.statespace.protocol import EFFECT, History
 
@@ -43,22 +45,23 @@ def _noise_prior() -> dist.Distribution:
 class SignalDay(NamedTuple):
     """What is known of one signal on one day."""
 
-    continues: Any  # 1 if the day belongs to the same row as the day before
-    span: Any  # the days in the row so far
-    days: Any  # how many of them have independent noise: the size of their sum is in proportion
-    exposure: Any  # people tested, for a survey; otherwise 1
-    unreported_odds: Any  # of the row's count, at the time of the data
-    unreported_sd: Any  # of the logarithm of those odds
-    offsets: Any = None  # if any count is suppressed: the values that the row may have, as in ``RangedReports``
-    widths: Any = None
+    continues: Float[Either, "*step"]  # 1 if the day belongs to the same row as the day before
+    span: Float[Either, "*step"]  # the days in the row so far
+    days: Float[Either, "*step"]  # how many of them have independent noise: the size of their sum is in proportion
+    exposure: Float[Either, "*step"]  # people tested, for a survey; otherwise 1
+    unreported_odds: Float[Either, "*step"]  # of the row's count, at the time of the data
+    unreported_sd: Float[Either, "*step"]  # of the logarithm of those odds
+    offsets: Float[Either, "..."] = None
+    """If any count is suppressed: the values that the row may have, as in ``RangedReports``."""
+    widths: Float[Either, "..."] = None
 
 
 class RenewalDay(NamedTuple):
     rt: RtDay
-    ahead: Any  # days since the last row, or 0
-    weekday: Any
-    holiday: Any  # (2,): whether it is a holiday, and whether it is the first day after one
-    imported_pressure: Any
+    ahead: Float[Either, "*step"]  # days since the last row, or 0
+    weekday: Int[Either, "*step"]
+    holiday: Float[Either, "*step 2"]  # whether it is a holiday, and whether it is the first day after one
+    imported_pressure: Float[Either, "*step"]
     signals: dict[str, SignalDay]
     covariates: CovariateDay | None = None
     samples: SampleDay | None = None
@@ -79,8 +82,9 @@ class Signal:
     """A series of counts that follows infections after a delay."""
 
     delay: Kernel
-    weekday_sd: Any
-    drift_sd: Any  # of the daily change in log ascertainment; None for the first signal, which sets the scale
+    weekday_sd: Float[Either, ""]
+    drift_sd: Float[Either, ""] | None
+    """Of the daily change in log ascertainment. It is None for the first signal, which sets the scale."""
     role: str = field(metadata={"static": True})
     truncated: bool = field(default=False, metadata={"static": True})
 
@@ -92,10 +96,10 @@ class Dynamics:
     outlook: Outlook
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
-    variance_ratio: Any
-    stray: Any
-    first_imports: Any  # their pressure of infection on the first day
-    susceptibles: Any = None
+    variance_ratio: Float[Either, ""]
+    stray: Float[Either, ""]
+    first_imports: Float[Either, ""]  # their pressure of infection on the first day
+    susceptibles: Float[Either, ""] = None
     covariates: Effects | None = None
     holidays: bool = field(default=False, metadata={"static": True})
     wastewater: Wastewater | None = None

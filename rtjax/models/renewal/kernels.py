@@ -1,16 +1,17 @@
 """Generation times and delays as arrays for the dynamics, with an uncertain mean and sd if the user gives them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Float
 
 from rtjax.epidemiology.durations import FAMILIES, Duration
 from rtjax.errors import InputError
+from rtjax.statespace.arrays import Either
 
 _SCORES = np.linspace(-3.5, 3.5, 15)
 
@@ -20,9 +21,9 @@ _SCORES = np.linspace(-3.5, 3.5, 15)
 class Kernel:
     """Probabilities by day, without the last 0.3% of the tail."""
 
-    nominal: Any  # (day,)
-    table: Any = None  # (score of the mean, score of the sd, day)
-    moments: Any = None  # (2, 2): the log medians of the mean and sd, and the sds of those logs
+    nominal: Float[Either, " day"]
+    table: Float[Either, "mean_score sd_score day"] = None
+    moments: Float[Either, "2 2"] = None  # the log medians of the mean and sd, and the sds of those logs
 
     @classmethod
     def of(

@@ -17,7 +17,7 @@ from rtjax.models.renewal.rt_prior import INTERVENTION_SD, RtPrior
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
     settings, raw, parameters = bound.settings, posterior.series, posterior.parameters
-    generation_time = parameters.get("_generation_time", bound.dynamics.generation_time.nominal)
+    generation_time = np.asarray(parameters.get("_generation_time", bound.dynamics.generation_time.nominal))
     series = {"rt": raw["rt"], "growth_rate": exact_growth_rate(raw["rt"], generation_time)}
     series["infections"] = raw["infections"] / (settings.reporting_rate or 1.0)
     for role, rows in bound.rows.items():

@@ -7,22 +7,27 @@ second order in the depletion, never negative, and stable for the shortest laten
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
+
+from rtjax.statespace.arrays import Either
 
 SMALLEST = 1e-30
 """The floor of a compartment, which keeps its logarithm finite."""
 
 
 class Flow(NamedTuple):
-    susceptible: Any
-    exposed: Any
+    susceptible: Float[Either, "*batch"]
+    exposed: Float[Either, "*batch"]
     """None without a latent period."""
-    infectious: Any
+    infectious: Float[Either, "*batch"]
     infections: Any = 0.0
-    onsets: Any = 0.0
+    onsets: Float[Either, "*batch"] = 0.0
     """New entries to the infectious compartment."""
 
 
-def advance(before: Flow, contact: Any, removal: Any, onset: Any) -> Flow:
+def advance(
+    before: Flow, contact: Float[Either, "*batch"], removal: Float[Either, "*batch"], onset: Float[Either, "*batch"]
+) -> Flow:
     """One step, with the rates beta, gamma and kappa in units of that step. Infections and onsets are added up."""
     susceptible, exposed, infectious = before[:3]
     if exposed is None:
@@ -50,19 +55,29 @@ def advance(before: Flow, contact: Any, removal: Any, onset: Any) -> Flow:
     )
 
 
-def growth_rate(force: Any, removal: Any, onset: Any) -> Any:
+def growth_rate(
+    force: Float[Either, "*batch"], removal: Float[Either, "*batch"], onset: Float[Either, "*batch"]
+) -> Any:
     """The rate at which infections grow if ``force``, the contact rate times the susceptible fraction, stays put."""
     if onset is None:
         return force - removal
     return _half_gap(force, removal, onset) - (onset + removal) / 2
 
 
-def _half_gap(force: Any, removal: Any, onset: Any) -> Any:
+def _half_gap(
+    force: Float[Either, "*batch"], removal: Float[Either, "*batch"], onset: Float[Either, "*batch"]
+) -> Float[Either, "*batch"]:
     """Half the distance between the two eigenvalues."""
     return jnp.sqrt(((onset - removal) / 2) ** 2 + force * onset + 1e-12)
 
 
-def _linear_seir(exposed: Any, infectious: Any, force: Any, removal: Any, onset: Any) -> tuple[Any, Any]:
+def _linear_seir(
+    exposed: Float[Either, "*batch"],
+    infectious: Float[Either, "*batch"],
+    force: Float[Either, "*batch"],
+    removal: Float[Either, "*batch"],
+    onset: Float[Either, "*batch"],
+) -> tuple[Float[Either, "*batch"], Float[Either, "*batch"]]:
     """The infectious fraction at the end of the step, and its integral, as sums of two exponentials."""
     gap, centre = _half_gap(force, removal, onset), -(onset + removal) / 2
     slow = (onset * exposed + (gap - centre - removal) * infectious) / (2 * gap)
@@ -70,7 +85,7 @@ def _linear_seir(exposed: Any, infectious: Any, force: Any, removal: Any, onset:
     return slow * slow_end + (infectious - slow) * fast_end, slow * slow_mean + (infectious - slow) * fast_mean
 
 
-def _exponential(rate: Any) -> tuple[Any, Any]:
+def _exponential(rate: Float[Either, "*batch"]) -> tuple[Float[Either, "*batch"], Float[Either, "*batch"]]:
     """exp(rate), and the mean of exp(rate * t) for t from 0 to 1."""
     end, small = jnp.exp(rate), jnp.abs(rate) < 0.01
     series = 1 + rate * (1 / 2 + rate * (1 / 6 + rate * (1 / 24 + rate / 120)))
