@@ -31,6 +31,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--every", type=int, default=1, help="use only every Nth date")
     parser.add_argument("--locations", help="such as DE,IT; the default is all ten")
     parser.add_argument("--set", action="append", metavar="KEY=VALUE", help="as for rtjax fit")
+    parser.add_argument("--pool", action="store_true", help="fit the countries together")
     parser.add_argument("--workers", type=int)
     return parser.parse_args()
 
@@ -44,6 +45,7 @@ def main() -> None:
         config=HERE / "europe.toml",
         origins=PERIODS[given.dates][:: given.every],
         by="location",
+        pool=given.pool,
         as_of=hub / "truth_as_of",
         others=[hub / team for team in TEAMS],
         where={"location": given.locations.split(",")} if given.locations else None,

@@ -33,6 +33,7 @@ def batch(
     *,
     by: str | None = None,
     wide: bool = False,
+    pool: bool = False,
     out: str | os.PathLike[str] = "rtjax-batch",
     config: Config | Sequence[Config] | None = None,
     settings_table: Any = None,
@@ -54,6 +55,7 @@ def batch(
         model: As for ``rtjax.fit``.
         by: The column that names each row's series.
         wide: In the place of ``by``: each column but the date is a series.
+        pool: Fit the series together, so that each borrows from the others. ``Batch.pooled`` then has their total.
         out: The folder.
         config: A run file, or several. With several, each series is fitted under each, and gets Bayes factors.
         settings_table: A file or DataFrame with a row for each series, and a column for each setting.
@@ -84,8 +86,13 @@ def batch(
         makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wide, wanted)
     makers = dict(sorted(makers.items(), key=lambda item: item[0].series))
     with _alone_in(out), progress_bars(progress) as show:
-        done = outcome.gather(out, list(makers), _run(out, makers, workers, scheduler, show))
-        return hub_files.submitted(done, hub)
+        if pool:
+            from rtjax.batches.pooled_runs import run_pooled  # it imports JAX, which a batch of baselines does not
+
+            tally = run_pooled(out, runs, makers, workers, scheduler, show)
+        else:
+            tally = _run(out, makers, workers, scheduler, show)
+        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub)
 
 
 def _job_makers(

@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from itertools import chain, islice
 from types import ModuleType
@@ -65,6 +65,11 @@ def run_all(
     elif first := list(islice(pending, 1)):  # with nothing to do, no cluster is started
         with _client(workers, scheduler) as client:
             yield from _on_dask(client, function, first, pending)
+
+
+def connected(workers: int | None, scheduler: Scheduler) -> AbstractContextManager[Scheduler]:
+    """A ``scheduler`` for several calls of ``run_all``, so that its workers keep what they have compiled."""
+    return nullcontext() if workers is None and scheduler is None else _client(workers, scheduler)
 
 
 def check_cluster(workers: int | None, scheduler: Scheduler) -> None:

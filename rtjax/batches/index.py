@@ -1,7 +1,7 @@
 """The index page of a batch: the latest Rt of every series."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from rtjax.results.text import percent
 _WIDTH, _HEIGHT = 100, 28
 
 
-def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None) -> bytes:
-    """From the rows of the status table."""
+def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None, pooled: Mapping[str, str]) -> bytes:
+    """From the rows of the status table, and the folders of the ``pooled`` runs' totals."""
     shown = [row | _in_words(row) for row in rows]
     html = page(
         "index.html",
@@ -28,6 +28,7 @@ def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None) 
         troubled=[row for row in shown if row["status"] != "ok"],
         trends=Counter(row["trend"] for row in shown if row["trend"]).most_common(),
         comparison=None if comparison is None else as_table(comparison, len(comparison)),
+        pooled=pooled,
         width=_WIDTH,
         height=_HEIGHT,
     )

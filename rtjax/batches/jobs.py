@@ -14,7 +14,7 @@ from rtjax.results import folders, storage
 from rtjax.results.estimates import ALL
 from rtjax.results.text import json_bytes
 from rtjax.workflow.fitting import fit_observations
-from rtjax.workflow.result import record_of
+from rtjax.workflow.result import Fit, record_of
 
 _TRACE_DAYS = 60
 
@@ -54,13 +54,18 @@ class Job(NamedTuple):
 
 def run_job(job: Job) -> storage.Output:
     """Fit, and make the files of the fit's folder in memory."""
-    fit = fit_observations(job.plan, job.observations, checkpoints=job.checkpoints)
-    record, forecasts = record_of(fit), fit.forecasts(location=job.series) if job.wanted.forecasts else None
-    files, manifest = storage.render(record, report=job.wanted.report, keep_draws=job.wanted.draws, forecasts=forecasts)
+    return rendered(
+        job.run, job.wanted, job.series, fit_observations(job.plan, job.observations, checkpoints=job.checkpoints)
+    )
+
+
+def rendered(run: str, wanted: Wanted, series: str, fit: Fit) -> storage.Output:
+    record, forecasts = record_of(fit), fit.forecasts(location=series) if wanted.forecasts else None
+    files, manifest = storage.render(record, report=wanted.report, keep_draws=wanted.draws, forecasts=forecasts)
     rt = record.estimates.query(f"variable == 'rt' and group == '{ALL}' and kind != 'forecast'")
     entry = {
-        "series": job.series,
-        "run": job.run,
+        "series": series,
+        "run": run,
         "sizes": {name: len(content) for name, content in files.items()},
         "recent_rt": rt["median"].tail(_TRACE_DAYS).round(2).tolist(),
     }

@@ -24,6 +24,7 @@ from rtjax.workflow.result import Fit, load
 
 STATUS, INDEX, COMPARISON = "status.csv", "index.html", "comparison.csv"
 FILES = (storage.ESTIMATES, storage.FORECASTS, STATUS, INDEX, COMPARISON)
+POOLED = "pooled"
 
 _LATEST = latest.COLUMNS[1:]
 _COMPARED = ("series", "run", "model", "log_evidence", "se", "log_bayes_factor", "probability", "reason")
@@ -48,6 +49,8 @@ class Tally:
     exported: list[Entry] = field(default_factory=list)
     """Those of which forecasts are wanted."""
     steps: Counter[str] = field(default_factory=Counter)
+    pooled: dict[str, str] = field(default_factory=dict)
+    """By run: the folder of the regions' total, from the batch's."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +68,7 @@ class Batch:
     """How many fits had each time step in their data, such as ``1 week``."""
     submission: Submission | None = None
     """The file for the hub, if the batch was given one. It is saved in the folder ``hub``."""
+    _pooled: dict[str, str] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -101,6 +105,18 @@ class Batch:
             raise InputError(f"The fit of {series!r} failed: {chosen['reason'].iloc[0]}")
         return load(self.folder / chosen["folder"].iloc[0])
 
+    def pooled(self, run: str | None = None) -> Fit:
+        """The total of the regions of a pooled batch. Its variable ``shared_rt`` is the path that they share.
+
+        Args:
+            run: The run's name, if there were several.
+        """
+        if not self._pooled:
+            raise InputError("This batch has no total: it was not made with pool=True, or no region could be fitted.")
+        if run not in self._pooled and (run is not None or len(self._pooled) > 1):
+            raise InputError(f"Name one of the batch's runs. {suggest(run or '', self._pooled)}")
+        return load(self.folder / self._pooled[run or next(iter(self._pooled))])
+
     def __repr__(self) -> str:
         counts = self.status["status"].value_counts()
         parts = [f"{counts[status]} {status}" for status in ("ok", "unreliable", "failed") if status in counts]
@@ -122,7 +138,7 @@ def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
             out, storage.ESTIMATES, fitted, {"series": "series"}, {"run": "run"} if len(runs) > 1 else {}
         ),
         STATUS: csv_bytes(status),
-        INDEX: index_page(rows, comparison),
+        INDEX: index_page(rows, comparison, tally.pooled),
     }
     if comparison is not None:
         files[COMPARISON] = csv_bytes(comparison)
@@ -130,7 +146,8 @@ def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
         which = {"model_id": "run"} if len(runs) > 1 else {}
         files[storage.FORECASTS] = _combined(out, storage.FORECASTS, exported, which, {})
     manifest = {"runs": runs, "fits": status["status"].value_counts().to_dict(), "versions": versions()}
-    return Batch(folders.publish(out, files, manifest, kind="batch"), status, comparison, tally.reused, tally.steps)
+    folder = folders.publish(out, files, manifest | {"pooled": tally.pooled}, kind="batch")
+    return Batch(folder, status, comparison, tally.reused, tally.steps, _pooled=tally.pooled)
 
 
 def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:

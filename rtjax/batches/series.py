@@ -1,6 +1,7 @@
 """One table cut into its series, and the table of their own settings."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.errors import InputError
 from rtjax.planning.plans import Plan
+
+_LABEL = re.compile(r"(location_|region_|state_|country_)?name|abbreviation")  # as in a hub's table of locations
 
 
 def split(source: DataSource, by: str | None, reading: ReadOptions, *, wide: bool = False) -> dict[str, Table]:
@@ -79,7 +82,11 @@ def settings_by_series(source: DataSource, by: str | None) -> dict[str, dict[str
             f"Its columns are: {', '.join(table.columns[:20])}."
         )
     names = table.columns[keys.index(called[0])]
-    cells = {_setting(column): _values(table, column, source) for column in table.columns if column != names}
+    cells = {
+        _setting(column): _values(table, column, source)
+        for column in table.columns
+        if column != names and not _LABEL.fullmatch(key_of(column))
+    }
     found: dict[str, dict[str, Any]] = {}
     for row, series in enumerate(table.text(names)):
         if series in found:

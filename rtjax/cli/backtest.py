@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rtjax.cli.hub_flags import HubModel, HubSettings, HubTasks, announce, hub_of
-from rtjax.cli.options import DataFile, OutFolder, Scheduler, Workers, option, with_fit_options
+from rtjax.cli.options import DataFile, OutFolder, Pool, Scheduler, Workers, option, with_fit_options
 from rtjax.cli.printing import complain, say
 
 _ORIGINS = "The last day of data of each fit: dates with commas between them, or FIRST:LAST:STEP in days."
@@ -27,6 +27,7 @@ def command(
     out: OutFolder = Path("rtjax-backtest"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    pool: Pool = False,
     hub: HubTasks = None,
     hub_model: HubModel = None,
     hub_set: HubSettings = None,
@@ -43,6 +44,7 @@ def command(
         file,
         origins=origins,
         by=by,
+        pool=pool,
         as_of=as_of,
         others=others,
         variable=variable,

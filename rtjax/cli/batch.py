@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from rtjax.cli.hub_flags import HubModel, HubSettings, HubTasks, announce, hub_of
-from rtjax.cli.options import DataFile, Forecasts, OutFolder, Scheduler, Workers, option, with_fit_options
+from rtjax.cli.options import DataFile, Forecasts, OutFolder, Pool, Scheduler, Workers, option, with_fit_options
 from rtjax.cli.printing import complain, say, show_table
 
 _MOST_SHOWN, _MOST_REASONS = 60, 10
@@ -28,6 +28,7 @@ def command(
     report: Annotated[bool, typer.Option("--report", help="Draw a figure and a report for each fit.")] = False,
     draws: Annotated[bool, typer.Option("--draws/--no-draws", help="Whether to keep each fit's draws.nc.")] = True,
     forecasts: Forecasts = False,
+    pool: Pool = False,
     hub: HubTasks = None,
     hub_model: HubModel = None,
     hub_set: HubSettings = None,
@@ -44,6 +45,7 @@ def command(
     result = batch(
         file,
         by=by,
+        pool=pool,
         wide=wide,
         out=out,
         settings_table=settings_table,

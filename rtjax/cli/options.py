@@ -42,6 +42,7 @@ Where = Annotated[list[str] | None, option("--where", "COLUMN=VALUE", "Keep only
 Forecasts = Annotated[
     bool, typer.Option("--forecasts", help="Also write forecasts.csv, in the hubverse format. --weekly implies it.")
 ]
+Pool = Annotated[bool, typer.Option("--pool", help="Fit the series together, so that each borrows from the others.")]
 Workers = Annotated[int | None, option("--workers", "N", "Start this many Dask workers on this machine.")]
 Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Use the Dask cluster at this address.")]
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -34,6 +35,7 @@ def backtest(
     *,
     origins: Any,
     by: str | None = None,
+    pool: bool = False,
     as_of: Any = None,
     others: Any = None,
     variable: str | None = None,
@@ -51,6 +53,7 @@ def backtest(
         model: As for ``rtjax.fit``.
         origins: The last day of data of each fit: dates, or text such as ``"2024-03-02:2024-05-25:7"``.
         by: The column that names each row's series.
+        pool: Fit the series of each origin together, as ``rtjax.batch`` does.
         as_of: A folder of the data as they stood on each date, in files such as ``2024-03-31.csv``; or a file
             or DataFrame of all versions, with a column ``as_of``.
         others: Other teams' forecasts: a file, a team's folder or a hub's, a list of those,
@@ -68,6 +71,8 @@ def backtest(
         InferenceError: No fit gave a forecast. If only some fail, ``Backtest.fits`` says which and why.
     """
     check_cluster(workers, scheduler)
+    if pool and by is None:
+        raise InputError("--pool fits the series of a file together. Name the column that has their names with --by.")
     options |= {"model": model, "horizon": horizon_for(hub, options.get("horizon"), options.get("config"))}
     pieces = refits.pieces_of(data, by, read_options(**options))
     series = refits.Data(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
@@ -83,10 +88,8 @@ def backtest(
     results: dict[tuple[str, int], Any] = {}
     rows, scores = {}, {}
     jobs = series.jobs(days, files, calendar, variable)
-    with (
-        progress_bars(progress) as show,
-        closing(run_all(refits.refit, jobs, workers=workers, scheduler=scheduler)) as done,
-    ):
+    each_fit = refits.pooled if pool else partial(run_all, refits.refit)
+    with progress_bars(progress) as show, closing(each_fit(jobs, workers=workers, scheduler=scheduler)) as done:
         for key, result in done:
             if not isinstance(result, Failure):
                 final = series.final[key[0]]
@@ -110,7 +113,12 @@ def backtest(
         called = f"{other} (file)" if other in (name, FLAT) else other
         part, found = score_submission(called, submitted, targets, any_count=_unnamed_counts(series, plan))
         table, notices = pd.concat([table, part], ignore_index=True), notices + found
-    settings = plan.to_plain() | {"by": by, "variable": variable, "origins": [calendar.label(day) for day in days]}
+    settings = plan.to_plain() | {
+        "by": by,
+        "pool": pool,
+        "variable": variable,
+        "origins": [calendar.label(day) for day in days],
+    }
     settings["time_step"] = "; ".join(dict.fromkeys(each.step for each in series.final.values()))
     settings["as_of"] = {calendar.label(day): version.name for day, version in files.items()}
     forecasts = pd.concat([part for key in order for part in rows.get(key, ())], ignore_index=True)

@@ -1,11 +1,15 @@
 """The fits of a backtest. A job holds only what was known at its origin, so nothing later can reach the model."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
+from rtjax.batches.execution import Failure, connected
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
+from rtjax.contracts.arguments import Scheduler
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
@@ -19,7 +23,7 @@ from rtjax.hubs.rows import Part
 from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
 from rtjax.workflow.fitting import fit_observations
-from rtjax.workflow.result import record_of
+from rtjax.workflow.result import Fit, record_of
 
 _MOST_STALE = 31
 
@@ -51,11 +55,42 @@ def refit(job: Job) -> Refit:
     """Runs on a worker."""
     if isinstance(job.piece, str):
         raise InputError(job.piece)
-    plan, known = job.plan, job.piece
-    horizon = plan.horizon + job.origin - known.last_day  # the data may stop short of the origin
-    fit = fit_observations(
-        replace(plan, horizon=horizon, seed=series_seed(plan.seed, f"{job.series}:{job.origin}")), known
-    )
+    return _scored(job, fit_observations(_plan_of(job, job.piece), job.piece))
+
+
+def pooled(
+    jobs: Iterable[tuple[tuple[str, int], Job]], *, workers: int | None, scheduler: Scheduler
+) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
+    """As ``run_all`` of ``refit``, but with the series of each origin fitted together."""
+    from rtjax.batches.pool import Pool
+    from rtjax.pooling.regions import Region, check_plan
+
+    with connected(workers, scheduler) as client:
+        for origin, of_origin in groupby((job for _, job in jobs), key=lambda job: job.origin):
+            regions = []
+            for job in of_origin:
+                check_plan(job.plan)
+                if isinstance(job.piece, str):
+                    yield (job.series, origin), Failure(job.piece, InputError.exit_status)
+                else:
+                    regions.append(Region(job.series, _plan_of(job, job.piece), job.piece))
+            if regions:
+                deliver = partial(_scored_as, job._replace(piece=""))
+                for series, result in Pool(regions, deliver, regions[0].plan.seed, client).results():
+                    yield (series, origin), result
+
+
+def _plan_of(job: Job, known: Observations) -> Plan:
+    horizon = job.plan.horizon + job.origin - known.last_day  # the data may stop short of the origin
+    return replace(job.plan, horizon=horizon, seed=series_seed(job.plan.seed, f"{job.series}:{job.origin}"))
+
+
+def _scored_as(like: Job, series: str, fit: Fit) -> Refit:
+    return _scored(like._replace(series=series), fit)
+
+
+def _scored(job: Job, fit: Fit) -> Refit:
+    plan, known = job.plan, fit.observations
     levels = plan.model.needs.levels
     made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
     flat = [found for each in made if (found := flat_forecast(known, each)) is not None]

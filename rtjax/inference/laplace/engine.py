@@ -23,7 +23,8 @@ from rtjax.statespace.protocol import Problem
 
 _LEAST_EFFECTIVE = 300  # weighted draws
 _DISTINCT = 0.21  # values of the outer parameters, for each draw
-_TRIAL_NODES, _MOST_NODES = 3 * ROUND, 12 * ROUND
+_USUAL, _FEW = 80, 24  # effective nodes; with few, fewer values and smaller rounds will do
+_TRIAL_ROUNDS, _MOST_NODES = 3, 12 * ROUND
 _HOPELESS = 1.3  # an sd of the log ratios at which too few draws would be effective
 _NEAR_MISS = 0.85  # of Pareto k
 
@@ -33,14 +34,14 @@ class Laplace(Settings):
     """Fast inference for models driven by Gaussian noise. It checks itself, and works harder where it must."""
 
     draws: Annotated[int, Field(ge=400, le=100_000)] = setting(2000, help="Posterior draws.")
-    nodes: Annotated[int, Field(ge=8, le=300)] = setting(80, help="Effective hyperparameter values to reach.")
+    nodes: Annotated[int, Field(ge=8, le=300)] = setting(_USUAL, help="Effective hyperparameter values to reach.")
 
     def run(self, problem: Problem, run: Run) -> Posterior:
         rng = np.random.default_rng(run.seed)
         with jax.enable_x64(True):
             conditional = Conditional.of(problem)
-            nodes = Nodes(conditional, rng)
-            while nodes.proposals and len(nodes.all) < _TRIAL_NODES:
+            nodes = Nodes(conditional, rng, ROUND if self.nodes > _FEW else ROUND // 4)
+            while nodes.proposals and len(nodes.proposals) < _TRIAL_ROUNDS:
                 nodes.add()
             conditional, spread = importance.best_scale(conditional, nodes, rng)
             answer, checks = (
@@ -70,8 +71,9 @@ class Laplace(Settings):
     ) -> tuple[Answer | None, dict[str, float]]:
         """Importance sampling: its answer if it passes its checks, and those checks."""
         draws = min(self.draws, 2000)
+        distinct = _DISTINCT * draws * min(self.nodes / _USUAL, 1)
         while nodes.proposals and len(nodes.all) < max(_MOST_NODES, 8 * self.nodes):
-            if nodes.effective >= self.nodes and np.minimum(nodes.weights * draws, 1).sum() >= _DISTINCT * draws:
+            if nodes.effective >= self.nodes and np.minimum(nodes.weights * draws, 1).sum() >= distinct:
                 break
             nodes.add()
         drawn = importance.sample(conditional, nodes, self.draws, rng)

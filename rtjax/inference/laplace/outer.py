@@ -23,10 +23,10 @@ _NEGLIGIBLE = 10.0  # log units below the top
 
 
 class Nodes:
-    """Weighted values of the outer parameters, each with its Gaussian approximation."""
+    """Weighted values of the outer parameters, each with its Gaussian approximation. A round adds ``size``."""
 
-    def __init__(self, conditional: Conditional, rng: np.random.Generator) -> None:
-        search = Search(conditional)
+    def __init__(self, conditional: Conditional, rng: np.random.Generator, size: int = ROUND) -> None:
+        search, self.size = Search(conditional), size
         self.conditional, self.rng, self.top = conditional, rng, search.top
         self.proposals: list[Proposal] = []
         self.own_modes, self._checking = 0, True
@@ -46,12 +46,12 @@ class Nodes:
             best = self.all[int(np.argmax(self.heights))]
             if height(best) > height(self.top) + 4:
                 self.top = self.conditional.mode(best.outer, best.path, tolerance=0.2)
-        uniform = sobol(ROUND, len(self.top.outer), self.rng)
+        uniform = sobol(self.size, len(self.top.outer), self.rng)
         new = [self.conditional.node(point, self.top.path) for point in proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6))]
         if self._checking or max(map(height, new)) > height(self.top) + 4:
             new, moved = self.conditional.refined(new, height(self.top) - _NEGLIGIBLE)
             self.own_modes += moved
-            self._checking = moved > _RARELY * ROUND or not self.proposals
+            self._checking = moved > _RARELY * self.size or not self.proposals
         self.all += new
         self.proposals.append(proposal)
         self.log_proposal = np.log(np.mean([self.density(one) for one in self.proposals], axis=0))

@@ -7,6 +7,7 @@ from scipy import interpolate, special
 
 from rtjax.errors import InferenceError
 from rtjax.inference.laplace.conditional import IMPOSSIBLE, SCORES, Conditional, height
+from rtjax.inference.laplace.gaussian import Path
 from rtjax.inference.laplace.proposals import Histogram, Proposal
 from rtjax.inference.laplace.rollout import Node
 
@@ -20,9 +21,9 @@ _PRICE = 1.5  # in height, of standing on a narrow peak and not on the wide floo
 
 
 class Search:
-    """A climb from the middle of the prior. ``top`` is the best node so far, at its own mode."""
+    """A climb from ``start``, or from the middle of the prior. ``top`` is the best node so far, at its own mode."""
 
-    def __init__(self, conditional: Conditional) -> None:
+    def __init__(self, conditional: Conditional, start: tuple[np.ndarray, Path] | None = None) -> None:
         self.conditional, self.searched = conditional, conditional.form.searched
         self.quantiles, inner = conditional.prior_quantiles()
         middle, model = len(SCORES) // 2, conditional.setting.model
@@ -30,6 +31,10 @@ class Search:
         self.prior_sds = np.abs(self.quantiles[np.searchsorted(SCORES, 1.0)] - centre)
         self.means, self.sds = centre.copy(), 0.5 * self.prior_sds
         self._tempting: dict[int, tuple[Node, float]] = {}
+        if start is not None:
+            self.top, self.means = conditional.mode(*start, tolerance=0.2), start[0].copy()
+            self._sweep()
+            return
         easier = model.starting_form() if hasattr(model, "starting_form") else None
         if easier is not None:
             self.conditional = conditional.having(model=easier)

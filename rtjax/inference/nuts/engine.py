@@ -50,7 +50,7 @@ class NUTS(Settings):
             sample_stats=statistics,
             diagnostics=found | {"divergences": int(statistics["diverging"].sum())},
             tables={"convergence": table},
-            notices=(*notices, *_about_divergences(statistics["diverging"])),
+            notices=(*notices, *about_divergences(statistics["diverging"])),
             evidence="nuts does not estimate the evidence; fit with laplace or pmmh for that",
         )
 
@@ -74,7 +74,7 @@ class NUTS(Settings):
         return jax.tree.map(lambda *each: np.stack(each), *stacked)
 
 
-def _about_divergences(divergent: np.ndarray) -> Iterator[Notice]:
+def about_divergences(divergent: np.ndarray) -> Iterator[Notice]:
     if share := divergent.mean():
         message = (
             f"{divergent.sum()} of {divergent.size} draws diverged, so part of the posterior may be missed. "

@@ -70,8 +70,8 @@ def covariates_of(settings: RenewalSettings, observations: Observations, days: n
             column[days > observations.last_day] = settings.covariate_forecast[index]
         elif days[-1] > max(ends[-1], observations.last_day):
             message = (
-                f"The forecast holds {name} at {values[-1]:g}, its value on {label(ends[-1])}. To state its values, add "
-                "rows without counts to the file, or set covariate_forecast."
+                f"The forecast holds {name} at {values[-1]:g}, its value on {label(ends[-1])}. To state its values, "
+                "add rows without counts to the file, or set covariate_forecast."
             )
             notices.append(Notice("covariate-held", message, "note"))
         columns.append(column)

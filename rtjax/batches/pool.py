@@ -1,0 +1,179 @@
+"""The steps of a pooled fit. Each region's work is a job of its own, so batches and backtests can run it on Dask."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from rtjax.batches.execution import Failure, attempt, run_all
+from rtjax.contracts.arguments import Scheduler
+from rtjax.contracts.components import Progress
+from rtjax.contracts.posterior import Posterior
+from rtjax.core import registry
+from rtjax.errors import InputError, Notice
+from rtjax.pooling import regions as single
+from rtjax.pooling.forecasting import learned_outlooks
+from rtjax.pooling.messages import Message, message_of
+from rtjax.pooling.overview import overview, shared_share
+from rtjax.pooling.region_fit import Approximate, Task, fit_region
+from rtjax.pooling.regions import Region
+from rtjax.pooling.sharing import Gibbs
+from rtjax.pooling.total import Summand, sum_of_the_others
+from rtjax.workflow.result import Fit
+
+Result = TypeVar("Result")
+
+_PASSES = (150, 50), (50, 600)  # the sampler's warm-up and steps after each round of messages
+_MOST_NAMED = 8
+
+
+@dataclass
+class Pool(Generic[Result]):
+    """Iterate over ``results`` first. After that ``whole`` has the total and the shared path, if any region was fitted.
+
+    ``deliver`` turns a region's name and fit into what is wanted of it, on the worker that made the fit.
+    """
+
+    regions: Sequence[Region]
+    deliver: Callable[[str, Fit], Result]
+    seed: int
+    client: Scheduler = None
+    show: Progress = lambda task, done, total: None
+    whole: Fit | None = field(default=None, init=False)
+
+    def results(self) -> Iterator[tuple[str, Result | Failure]]:
+        """Each region's, as it comes. One that fails is left out, and does not stop the others."""
+        started, cpu, self.rng = time.perf_counter(), time.process_time(), np.random.default_rng(self.seed)
+        self.failures: dict[str, Failure] = {}
+        self._prepare()
+        if not self.regions:
+            yield from self.failures.items()
+            return
+        exact = registry.name_of(self.regions[0].plan.engine) == "nuts"
+        given = self._exact() if exact else self._approximate()
+        yield from self.failures.items()
+        if not given:
+            return
+        draws = len(self.draws["shared"])
+        outlooks = learned_outlooks(self.regions, self.hierarchy.last_day, draws, self.rng)
+
+        def tasks() -> Iterator[tuple[str, Task]]:
+            for region in (region for region in self.regions if region.name in given):
+                own, outlook = given.pop(region.name), outlooks.get(region.name)
+                if outlook is not None and isinstance(own, Approximate):
+                    own = own._replace(future=np.log(outlook.expected).sum(axis=1))
+                yield region.name, Task(region, self.hierarchy, own, outlook, tuple(self._about(region, own, outlook)))
+
+        parts, unreliable = _Sum([name for name in given if name != self.aggregate]), []
+        for name, result in self._each("Fitting", partial(_delivered, self.deliver), tasks(), len(given)):
+            if isinstance(result, Failure):
+                self.failures[name] = result
+            elif result[1] is None:
+                unreliable.append(name)
+            parts.add(name, None if isinstance(result, Failure) else result[1])
+            yield name, result if isinstance(result, Failure) else result[0]
+        if parts.total is not None:
+            timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
+            notices = _left_out(sorted({*self.failures, *unreliable} - {self.aggregate or ""}))
+            latest = max(self.regions, key=lambda region: region.observations.last_day)
+            self.whole = overview(latest, self.hierarchy, parts.total, self.draws, notices, timings)
+
+    def _prepare(self) -> None:
+        """Set aside the regions that cannot be bound, so that they shape nothing; give the rest one last day."""
+        last_day = max(region.observations.last_day for region in self.regions)
+        for region in self.regions:
+            if isinstance(refusal := attempt(partial(single.check_region, last_day=last_day), region), Failure):
+                self.failures[region.name] = refusal
+        end = max(region.observations.last_day + region.plan.horizon for region in self.regions)
+        self.regions = [
+            region._replace(plan=replace(region.plan, horizon=end - region.observations.last_day))
+            for region in sorted(self.regions, key=lambda region: region.name)
+            if region.name not in self.failures
+        ]
+        if self.regions:
+            self.hierarchy, self.aggregate = single.hierarchy_of(self.regions), sum_of_the_others(self.regions)
+
+    def _approximate(self) -> dict[str, Approximate | Posterior]:
+        """Expectation propagation: each region's message is made again under the prior that the others give it."""
+        chain, draws = Gibbs(self.hierarchy, len(self.regions), self.rng), self.regions[0].plan.engine.draws
+        priors, messages = [chain.first_prior()] * len(self.regions), dict[str, Message]()
+        for warmup, steps in _PASSES:
+            jobs = [
+                (region.name, (region, self.hierarchy, prior, messages.get(region.name)))
+                for region, prior in zip(self.regions, priors, strict=True)
+                if region.name not in self.failures
+            ]
+            for name, message in self._each("Pooling", message_of, jobs, len(jobs)):
+                if not isinstance(message, Failure):
+                    messages[name] = message
+                elif name not in messages:
+                    self.failures[name] = message
+            heard = {name: message for name, message in messages.items() if message.trusted and name != self.aggregate}
+            shared = chain.run([heard.get(region.name) for region in self.regions], warmup, steps, draws)
+            priors = shared.priors
+        self.draws = {"shared": shared.coefficients, "scores": shared.scores, "amplitudes": shared.amplitudes}
+        share, common = shared_share(self.hierarchy, self.draws), self.rng.standard_normal(draws)
+        found: dict[str, Approximate | Posterior] = {}
+        for index, region in enumerate(self.regions):
+            if (message := messages.get(region.name)) is not None:
+                future = np.sqrt(share) * common + np.sqrt(1 - share) * self.rng.standard_normal(draws)
+                prior = priors[index] if region.name != self.aggregate else chain.first_prior()
+                own = shared.deviations[index], message, shared.coefficients, shared.amplitudes[:, index], future
+                found[region.name] = Approximate(prior, *own)
+        return found
+
+    def _exact(self) -> dict[str, Approximate | Posterior]:
+        from rtjax.pooling.program import exact_draws
+
+        if self.aggregate is not None:
+            raise InputError(f"{self.aggregate!r} is the sum of the other series. Leave it out, or use laplace.")
+        self.draws, posteriors = exact_draws(self.regions, self.hierarchy)
+        return {region.name: posterior for region, posterior in zip(self.regions, posteriors, strict=True)}
+
+    def _each(self, task: str, function: Callable[[Any], Any], jobs: Iterable[Any], count: int) -> Iterator[Any]:
+        self.show(task, 0, count)
+        for done, result in enumerate(run_all(function, jobs, scheduler=self.client), 1):
+            yield result
+            self.show(task, done, count)
+
+    def _about(self, region: Region, given: Approximate | Posterior, outlook: object) -> Iterator[Notice]:
+        message: Message | None = given.message if isinstance(given, Approximate) else None
+        if region.name == self.aggregate:
+            text = "This series is the sum of the others, so it was fitted by itself, and is not in their total."
+            yield Notice("pool-aggregate", text, "note")
+        elif message is not None and not message.trusted:
+            text = "The normal approximation is poor for this region. It borrows from the others, and lends nothing."
+            yield Notice("pool-unheard", text)
+        if region.plan.model.window is None and region.observations.first_day < self.hierarchy.first_day:
+            text = f"Only the last {single.WINDOW} days were fitted. To fit more or fewer, set window."
+            yield Notice("pool-window", text, "note")
+        if outlook is not None:
+            yield Notice("learned-forecast", "The forecast was learned from the earlier weeks of all regions.", "note")
+
+
+class _Sum:
+    """Adds the parts in one order, whenever they come, so that the total does not depend on the workers."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.due, self.waiting = list(reversed(names)), dict[str, Summand | None]()
+        self.total: Summand | None = None
+
+    def add(self, name: str, part: Summand | None) -> None:
+        self.waiting[name] = part
+        while self.due and self.due[-1] in self.waiting:
+            if (own := self.waiting.pop(self.due.pop())) is not None:
+                self.total = own if self.total is None else self.total.plus(own)
+
+
+def _delivered(deliver: Callable[[str, Fit], Result], task: Task) -> tuple[Result, Summand | None]:
+    fit, part = fit_region(task)
+    return deliver(task.region.name, fit), part if fit.reliable else None
+
+
+def _left_out(names: Sequence[str]) -> Iterator[Notice]:
+    if names:
+        listed = ", ".join(names[:_MOST_NAMED]) + (f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED))
+        yield Notice("regions-left-out", f"The total lacks the regions whose fits failed or are unreliable: {listed}.")

@@ -1,0 +1,76 @@
+"""One region's own fit, given what the other regions say of its Rt."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rtjax.contracts.components import Run
+from rtjax.contracts.posterior import Posterior
+from rtjax.core import devices
+from rtjax.errors import Notice
+from rtjax.pooling import pairing
+from rtjax.pooling.forecasting import following
+from rtjax.pooling.hierarchy import Hierarchy
+from rtjax.pooling.messages import Message
+from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
+from rtjax.pooling.seasons import WeeksAhead
+from rtjax.pooling.total import Summand
+from rtjax.workflow.conclusion import conclude, finished
+from rtjax.workflow.result import Fit
+
+NO_EVIDENCE = "it was fitted together with other regions"
+
+
+class Approximate(NamedTuple):
+    """What the sampler of the shared path found for a region."""
+
+    prior: Coefficients
+    deviation: np.ndarray
+    message: Message
+    shared: np.ndarray  # (draw, coefficient)
+    amplitude: np.ndarray  # (draw,)
+    future: np.ndarray
+    """(draw,): how high the forecast should be. It is correlated between regions."""
+
+
+class Task(NamedTuple):
+    region: Region
+    hierarchy: Hierarchy
+    given: Approximate | Posterior
+    """A posterior holds exact joint draws, which need only be finished."""
+    outlook: WeeksAhead | None
+    notices: tuple[Notice, ...]
+
+
+def fit_region(task: Task) -> tuple[Fit, Summand]:
+    """The plan's engine fits the region and checks itself, as it does for any series."""
+    started, cpu = time.perf_counter(), time.process_time()
+    (region, hierarchy, given, outlook, notices), plan = task, task.region.plan
+    bound = bound_of(region, hierarchy)
+    if isinstance(given, Posterior):
+        problem = problem_of(region, bound, hierarchy, Coefficients(np.zeros(hierarchy.size), None))
+        posterior = finished(problem, given)
+        posterior = pairing.as_one_chain(posterior, np.arange(posterior.series["rt"][..., 0].size))
+    else:
+        problem = problem_of(region, bound, hierarchy, given.prior)
+        with devices.using(plan.device):
+            posterior = _paired(finished(problem, plan.engine.run(problem, Run(plan.seed))), given, task)
+    if outlook is not None:
+        posterior = following(posterior, bound, hierarchy.last_day, outlook)
+    posterior = replace(posterior, evidence=NO_EVIDENCE).noting(*notices)
+    timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
+    return Fit(conclude(plan, region.observations, posterior, timings), plan), Summand.of(posterior, bound)
+
+
+def _paired(posterior: Posterior, given: Approximate, task: Task) -> Posterior:
+    rng, draws = np.random.default_rng([task.region.plan.seed, 1]), len(given.shared)
+    posterior = pairing.as_one_chain(posterior, np.arange(draws))
+    joint = pairing.joint_draws(given.shared, given.deviation, given.message, rng)
+    ahead = np.log(posterior.series["rt"][0][:, posterior.days >= task.hierarchy.last_day])
+    order = pairing.order_for(
+        posterior.parameters["_coefficients"][0], np.cumsum(ahead, axis=1).sum(axis=1), joint, given.future
+    )
+    posterior = pairing.as_one_chain(posterior, order)
+    return replace(posterior, parameters=posterior.parameters | {"deviation_amplitude": given.amplitude[None]})

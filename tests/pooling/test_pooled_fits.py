@@ -1,0 +1,137 @@
+"""Whole pooled fits. All have 48 days of data and forecast, and share compiled code."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import rtjax
+from inference.pooling_cases import TIMES, regions
+from rtjax.cli.app import app
+
+QUICK = {"settings": {"engine.draws": 600, "engine.nodes": 20}, "by": "region", "pool": True, "horizon": 7, **TIMES}
+TRUTH = regions([8, 300, 300, 300], 48, 3, shared=0.3, own=0.01)
+DATA = TRUTH[["region", "date", "cases"]]
+
+
+@pytest.fixture(scope="module")
+def messy():
+    """One region starts late and has a gap, one ends early, one has no cases, and one is the sum of them all."""
+    day = (DATA["date"] - DATA["date"].min()).dt.days
+    absent = DATA["region"].eq("r001") & ((day < 6) | day.between(20, 24)) | DATA["region"].eq("r002") & (day > 40)
+    total = DATA[~absent].groupby("date", as_index=False)["cases"].sum().assign(region="country")
+    table = DATA.assign(cases=DATA["cases"].mask(absent))
+    return pd.concat([table, total, total.assign(region="empty", cases=0)])
+
+
+@pytest.fixture(scope="module")
+def pooled(messy, tmp_path_factory):
+    return rtjax.batch(messy, out=tmp_path_factory.mktemp("pooled"), forecasts=True, **QUICK)
+
+
+def rows(fit, variable):
+    return fit.estimates().query("variable == @variable").set_index("date")
+
+
+def test_a_small_region_borrows_the_trend(pooled):
+    small, truth = rows(pooled.load("r000"), "rt")[:42], TRUTH.query("region == 'r000'")["true_rt"].to_numpy()[:42]
+    alone = rows(rtjax.fit(DATA.query("region == 'r000'"), horizon=7, **TIMES), "rt")[:42]
+    assert np.abs(small["median"] - truth).mean() < 0.7 * np.abs(alone["median"] - truth).mean()
+    assert (
+        np.mean((small.lower_90 < truth) & (truth < small.upper_90)) > 0.7 and small.sd.mean() < 0.8 * alone.sd.mean()
+    )
+
+
+def test_a_bad_region_is_reported_and_the_others_reach_one_horizon(pooled):
+    status = pooled.status.set_index("series")
+    assert status["status"].to_dict() == dict.fromkeys(status.index, "ok") | {"empty": "failed"}
+    assert "zero" in status["reason"]["empty"]
+    assert pooled.estimates().groupby("series")["date"].max().nunique() == 1
+    assert 'href="pooled/renewal/report.html"' in (pooled.folder / "index.html").read_text()
+
+
+def test_the_total_adds_up_the_draws_without_the_series_that_is_their_sum(pooled):
+    total, parts = pooled.pooled(), [pooled.load(f"r00{index}").posterior.series["infections"] for index in range(4)]
+    ours = total.posterior.series["infections"]
+    np.testing.assert_allclose(ours, sum(part[..., -ours.shape[2] :] for part in parts), rtol=1e-4)
+    assert np.corrcoef([np.log(part[0, :, -1]) for part in parts[1:]])[0, 1:].min() > 0.4
+    assert "pool-aggregate" in {notice.code for notice in pooled.load("country").notices}
+    shared = rows(total, "shared_rt")["median"]
+    assert np.abs(shared - TRUTH.groupby("date")["true_rt"].mean()[shared.index])[:-6].mean() < 0.06
+
+
+def test_a_finished_pool_is_reused_and_a_changed_one_is_redone_whole(pooled, messy, monkeypatch):
+    monkeypatch.setattr("rtjax.batches.pooled_runs.Pool", None)
+    again = rtjax.batch(messy, out=pooled.folder, forecasts=True, **QUICK)
+    assert again.reused == 5 and again.pooled().reliable
+    asked = []
+    monkeypatch.setattr("rtjax.batches.pooled_runs.Pool", lambda regions, *_: asked.extend(regions) or 1 / 0)
+    monkeypatch.setattr("rtjax.batches.pooled_runs.folders.publish", lambda *_, **__: None)
+    with pytest.raises(ZeroDivisionError):
+        rtjax.batch(messy[messy["region"] != "r003"], out=pooled.folder, forecasts=True, **QUICK)
+    assert [region.name for region in asked] == ["country", "r000", "r001", "r002"]
+
+
+def test_a_backtest_learns_its_forecast_from_a_long_history():
+    weeks, rng = pd.date_range("2022-01-01", periods=70, freq="7D"), np.random.default_rng(0)
+    tables = [
+        pd.DataFrame({"region": name, "date": weeks, "cases": rng.poisson(size * np.exp(np.sin(np.arange(70) / 3)))})
+        for name, size in zip("abcd", (200, 400, 800, 1600), strict=True)
+    ]
+    options = QUICK | {"settings": QUICK["settings"] | {"window": 42}, "horizon": 21}
+    result = rtjax.backtest(pd.concat(tables), origins=[weeks[61]], **options)
+    ours = result.scores.query("model == 'renewal'")
+    assert result.fits["status"].tolist() == ["ok"] * 4 and len(ours) == 12
+    assert np.abs(np.log(ours["median"] / ours["observed"])).max() < 0.2
+
+
+def test_the_command_refuses_other_models(tmp_path):
+    DATA.to_csv(file := tmp_path / "regions.csv", index=False)
+    flags = [
+        "--by",
+        "region",
+        "--pool",
+        "--model",
+        "cori",
+        "--generation-time",
+        "fixed:4",
+        "--out",
+        str(tmp_path / "o"),
+    ]
+    result = CliRunner().invoke(app, ["batch", str(file), *flags])
+    assert "renewal only" in f"{result.output}{result.exception}"
+
+
+@pytest.mark.heavy
+def test_workers_give_the_same_results(pooled, messy, tmp_path):
+    other = rtjax.batch(messy, out=tmp_path, workers=2, **QUICK)
+    pd.testing.assert_frame_equal(other.estimates(), pooled.estimates())
+    pd.testing.assert_frame_equal(other.pooled().estimates(), pooled.pooled().estimates())
+
+
+@pytest.mark.heavy
+def test_a_covariate_has_one_effect_for_all_regions(tmp_path):
+    rng, model, tables = np.random.default_rng(0), rtjax.models.Renewal(**TIMES), []
+    for index in range(4):
+        closed = 1.0 * (np.arange(-30, 48) >= 10 + 6 * index)
+        infections, _ = rtjax.models.renewal.simulation.outbreak(
+            1.15 * 0.6**closed, model.generation_time.pmf(first_day=1), 100, rng
+        )
+        cases = rng.poisson(np.convolve(infections, model.delay.pmf())[30:78])
+        tables.append(pd.DataFrame({"region": index, "date": DATA["date"][:48], "cases": cases, "closed": closed[30:]}))
+    settings = QUICK["settings"] | {"covariates": "closed", "varying_covariates": "closed"}
+    batch = rtjax.batch(pd.concat(tables), out=tmp_path, **QUICK | {"settings": settings})
+    for fit in (batch.pooled(), batch.load("3")):
+        (effect,) = fit.tables["covariates"].itertuples()
+        assert 0.45 < effect.lower_90 < 0.6 < effect.upper_90 < 0.8
+
+
+@pytest.mark.heavy
+def test_wastewater_alone_is_pooled(tmp_path):
+    model = rtjax.models.Renewal(generation_time=TIMES["generation_time"], shedding="gamma:8,5")
+    tables = [rtjax.simulate(model, scenario="waves", days=70, seed=0).assign(region=name) for name in "abc"]
+    for index, table in enumerate(tables):
+        table["concentration"] = table["concentration"].mask(table.index % 3 != index)
+    batch = rtjax.batch(pd.concat(tables), model, by="region", pool=True, out=tmp_path)
+    truth = tables[0].groupby("date")["true_rt"].mean()
+    assert batch.ok and np.abs(rows(batch.pooled(), "rt")["median"] - truth).mean() < 0.1
