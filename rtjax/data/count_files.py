@@ -142,6 +142,8 @@ def _rows(
             raise InputError(f"{where}: {role} is over the limit of {limits.MOST_COUNT:,.0f}. Correct the cell.")
         values[role] = Bounds(np.where(dropped, np.nan, least), np.where(dropped, np.inf, most))
     rows = keys.assign(row=table.cells.index.to_numpy(), known=known)
+    if options.sum and "ed_share" in values:
+        raise InputError(f"{table.name}: --sum cannot add up the shares in {columns['ed_share']!r}. Use --where.")
     if options.sum:
         firsts, values, found = strata.summed(table, keys, values, set(columns.values()), calendar, options)
         rows = rows.iloc[firsts].reset_index(drop=True)

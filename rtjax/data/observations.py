@@ -14,11 +14,22 @@ from pydantic import BeforeValidator
 
 from rtjax.errors import InputError, Notice
 
-VALUE_ROLES = ("cases", "imported", "admissions", "tested", "positive", "active", "recovered", "deaths")
+VALUE_ROLES = (
+    "cases",
+    "imported",
+    "admissions",
+    "tested",
+    "positive",
+    "active",
+    "recovered",
+    "deaths",
+    "ed_visits",
+    "ed_share",
+)
 SAMPLE_ROLES = ("concentration", "detection_limit", "below_limit", "flow", "site", "lab")
 """Those of wastewater, which are read if a model requires ``concentration``."""
 ROLES = ("date", *VALUE_ROLES, "group", "report_date", *SAMPLE_ROLES)
-RANGE_ROLES = ("cases", "admissions", "deaths")
+RANGE_ROLES = ("cases", "admissions", "deaths", "ed_visits")
 """The roles of which a model with ``Needs.ranges`` takes suppressed counts as ranges."""
 
 RESERVED = ("date", "day", "row", "group", "report_date", "report_day", "chain", "draw")

@@ -15,7 +15,7 @@ from rtjax.pooling.regions import Region
 from rtjax.pooling.seasons import WeeksAhead
 
 _SOONEST = 4.0  # days, before which infections cannot bend to a target without a wild Rt
-_COUNTS = ("cases", "admissions", "deaths")
+_COUNTS = ("cases", "admissions", "deaths", "ed_visits")
 
 
 def first_signal(region: Region) -> str:
@@ -88,7 +88,8 @@ def following(posterior: Posterior, bound: Bound, last_day: int, outlook: WeeksA
 
     for each in (first, *others):
         ratio = convolved(new, each.delay.nominal) / convolved(old, each.delay.nominal)
-        series[each.role] = np.round(series[each.role] * ratio)
+        unit = bound.rows[each.role].unit
+        series[each.role] = np.round(series[each.role] * ratio * unit) / unit
     counts, spans = series[first.role][0], bound.rows[first.role].inputs.span
     for week in range(weeks):
         if len(rows := np.flatnonzero((-(-ahead // 7) == week + 1) & np.isfinite(counts[0]))):

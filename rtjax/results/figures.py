@@ -31,6 +31,8 @@ _TITLES = {
     "cases": "Reported cases",
     "active": "Active cases",
     "positive": "Positive tests",
+    "ed_visits": "Emergency visits",
+    "ed_share": "Share of emergency visits",
 }
 
 

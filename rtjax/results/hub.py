@@ -23,7 +23,7 @@ COLUMNS = [
     "value",
 ]
 
-_PREFERRED = ("active", "cases", "admissions", "deaths", "positive", "recovered")
+_PREFERRED = ("active", "cases", "admissions", "deaths", "positive", "recovered", "ed_visits", "ed_share")
 _HUB_WORDS = {"cases": "case", "deaths": "death", "admissions": "hosp"}
 _SATURDAY = 5
 
@@ -117,6 +117,8 @@ def forecasts(
     series = series.reshape(-1, *series.shape[2:])
     groups = by_group(posterior, series, 2)
     level = variable == "active" or variable in levels
+    if variable == "ed_share" and weekly and np.isfinite(series[0, -7:]).all():
+        raise InputError("Daily shares do not add up to a week's. Give weekly rows of ed_share, or leave out --weekly.")
     if variable not in VALUE_ROLES and not weekly:  # a user's site that has a value on every step is no sum over rows
         level = level or bool(np.isfinite(series[0]).all())
     merged = posterior.tables.get("group_members", pd.DataFrame(columns=["group", "member"]))

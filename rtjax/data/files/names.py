@@ -19,6 +19,8 @@ _OTHER_NAMES = {
     "active": "active_cases currently_infected totale_positivi",
     "recovered": "recoveries dimessi_guariti",
     "deaths": "death dead deceased fatalities deceduti",
+    "ed_visits": "emergency_visits er_visits",
+    "ed_share": "ed_visits_prop prop_ed_visits percent_visits ed_visits_percent",
 }
 
 PLAIN = {role: {role, f"new_{role}", f"daily_{role}", f"weekly_{role}"} for role in _OTHER_NAMES}

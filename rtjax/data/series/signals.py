@@ -27,7 +27,7 @@ class Signal:
 
     @property
     def cumulative(self) -> bool | None:
-        return False if self.role == "active" else self.options.is_cumulative(self.role)
+        return False if self.role in ("active", "ed_share") else self.options.is_cumulative(self.role)
 
     def middle(self, day: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
         """Exact counts, and for a range the whole number in its middle. Halves go up and down in turn."""
@@ -99,7 +99,8 @@ class Signal:
     def review(self, counts: Counts, listed: np.ndarray) -> None:
         """Note what stands out in the rows that will be used. ``listed`` are all the file's days, even blank ones."""
         day, span, value = counts
-        self._note("fractional-counts", day[np.abs(value - np.round(value)) > 1e-6])
+        if self.role != "ed_share":
+            self._note("fractional-counts", day[np.abs(value - np.round(value)) > 1e-6])
         if self.level or self.role == "imported":
             return
         holes = np.flatnonzero(np.diff(day) > span[1:])

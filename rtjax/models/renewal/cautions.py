@@ -21,7 +21,10 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
         yield Notice("no-delay", f"{message} Give one with --delay, or --delay fixed:0 if there is none.")
     if settings.has_counts and "cases" not in settings.signals and tuple(settings.signals) != ("admissions",):
         yield Notice("cases-unused", "Cases are not part of this fit. To add them, give their --delay too.", "note")
-    if bound.samples is None and (total := sum(rows.value.sum() for rows in bound.rows.values())) < _FEW:
+    if (
+        bound.samples is None
+        and (total := sum(rows.value.sum() for rows in bound.rows.values() if rows.unit == 1)) < _FEW
+    ):
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
 
     for index, day in enumerate(bound.interventions):

@@ -25,13 +25,21 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     if "_unreported_odds" in raw:
         series[settings.counted] = _nowcast(bound, posterior, series[settings.counted])
     series, about_strays = strays.weigh(bound, posterior, series)
+    series |= {role: series[role] / rows.unit for role, rows in bound.rows.items() if rows.unit != 1}
     if bound.imports is not None:
         imported = bound.imports.infections / (settings.reporting_rate or 1.0)
         series["imported_infections"] = np.broadcast_to(imported, raw["rt"].shape)
-    extras = ("susceptible_fraction", "prevalence", "admissions_ratio", "deaths_ratio", "concentration_ratio")
+    extras = (
+        "susceptible_fraction",
+        "prevalence",
+        "admissions_ratio",
+        "deaths_ratio",
+        "ed_visits_ratio",
+        "concentration_ratio",
+    )
     series |= {name: raw[name] for name in (*extras, *bound.own_sites) if name in raw}
 
-    fitted = {role: np.where(rows.seen, rows.value, np.nan) for role, rows in bound.rows.items()}
+    fitted = {role: np.where(rows.seen, rows.value / rows.unit, np.nan) for role, rows in bound.rows.items()}
     tables = {"fitted_data": pd.DataFrame({"day": bound.days} | fitted).dropna(how="all", subset=list(fitted))}
     tables = tables if fitted else {}
     if len(bound.interventions):

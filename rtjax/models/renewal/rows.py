@@ -11,6 +11,7 @@ from rtjax.models.renewal.dynamics import SignalDay
 from rtjax.models.renewal.truncation import Unreported
 
 _INDEPENDENT_DAYS = 7.0  # a longer sum is no more precise: what it holds depends on when it was made
+_VISITS = 1e5
 _CLEANABLE_ODDS = 0.25  # days that lack no more than this are near enough complete for the rules of cleaning
 
 
@@ -23,18 +24,24 @@ class Rows(NamedTuple):
     shown: np.ndarray
     """The days on which a predicted count means the same as a row of the file."""
     notices: tuple[Notice, ...]
+    unit: float = 1.0
+    """What a 1 in the file is in ``value``."""
 
 
 def lay_out(observations: Observations, role: str, days: np.ndarray, unreported: Unreported, cleaning: bool) -> Rows:
-    exposure = np.ones(len(days))
+    exposure, unit = np.ones(len(days)), 1.0
     notices: tuple[Notice, ...] = ()
     if role == "positive":
         counts, tested = _survey(observations)
         exposure[counts.day - days[0]] = tested / counts.span
+    elif role == "ed_share":
+        counts, unit = _shares(observations)
     else:
         incomplete = np.flatnonzero(unreported.odds > _CLEANABLE_ODDS).max(initial=-1) + 1
         counts, notices = usable_counts(observations, role, cleaning, incomplete=int(incomplete), backlogs=False)
     value, seen, span, shown = by_day(counts, observations.calendar, days)
+    if role == "ed_share":
+        exposure = 1 / span  # a row's share is a mean over its days
 
     odds, odds_sd = np.zeros((2, len(days)))
     recent = (observations.last_day - days[0] - np.arange(len(unreported.odds)))[: observations.last_day - days[0] + 1]
@@ -46,7 +53,7 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
     inputs = SignalDay((span > 1).astype(float), span, np.minimum(span, _INDEPENDENT_DAYS), exposure, odds, odds_sd)
     if len((ranges := observations.ranges(role)).day) and role != "positive":
         inputs = inputs._replace(**_suppressed(ranges, observations.counts(role), counts, days))
-    return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices)
+    return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices, unit)
 
 
 def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray) -> dict[str, np.ndarray]:
@@ -66,6 +73,18 @@ def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray)
     for step, (own_offsets, own_widths) in cells.items():
         offsets[step, : len(own_widths)], widths[step, : len(own_widths)] = own_offsets, own_widths
     return {"offsets": offsets, "widths": widths}
+
+
+def _shares(observations: Observations) -> tuple[Counts, float]:
+    """As counts among so many visits that only the noise which is learned matters. Also what a 1 is in them."""
+    shares = observations.counts("ed_share")
+    if len(wrong := shares.day[(shares.value < 0) | (shares.value > 100)]):
+        raise InputError(
+            f"{observations.source} has an ed_share that is no share or percentage on "
+            f"{observations.calendar.labels(wrong)}. For a count of visits, set ed_visits_delay instead."
+        )
+    unit = _VISITS if shares.value.max() <= 1 else _VISITS / 100
+    return shares._replace(value=np.round(shares.value * unit)), unit
 
 
 def _survey(observations: Observations) -> tuple[Counts, np.ndarray]:

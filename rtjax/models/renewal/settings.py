@@ -37,6 +37,12 @@ class RenewalSettings(Settings):
     death_delay: OptionalDuration = setting(
         None, help="Days to a death's date. Giving it adds the column deaths to the fit.", example="gamma:22,9"
     )
+    ed_visits_delay: OptionalDuration = setting(
+        None, help="Days to an emergency visit. Giving it adds the column ed_visits, a count.", example="gamma:4,2"
+    )
+    ed_share_delay: OptionalDuration = setting(
+        None, help="The same for the column ed_share: the disease's share of all visits.", example="gamma:4,2"
+    )
     positive_delay: OptionalDuration = setting(
         None,
         help="Days since infection among those who test positive. Giving it adds a survey's tested and positive.",
@@ -111,6 +117,8 @@ class RenewalSettings(Settings):
             raise InputError(
                 f"{needless[0]} applies to counts, and wastewater gives none. Leave it out, or add cases with --delay."
             )
+        if "ed_share" in self.signals and not self.has_counts and self.shedding is None:
+            raise InputError("ed_share_delay adds a share to counts. Give their delay too, as in --delay gamma:7,3.5.")
         if tuple(self.signals) == ("positive",) and self.shedding is None:
             raise InputError(
                 "positive_delay adds a survey to counts. Give their delay too, for example --delay gamma:7,3.5; "
@@ -129,11 +137,12 @@ class RenewalSettings(Settings):
     @property
     def signals(self) -> dict[str, Duration]:
         """The delay of each role of counts. Cases are left out only if they have no delay, and another signal has."""
-        others = {"admissions": self.admission_delay, "deaths": self.death_delay, "positive": self.positive_delay}
+        others = {"admissions": self.admission_delay, "deaths": self.death_delay, "ed_visits": self.ed_visits_delay}
+        others |= {"positive": self.positive_delay, "ed_share": self.ed_share_delay}
         given = {role: delay for role, delay in ({"cases": self.delay} | others).items() if delay is not None}
         return given if given or self.shedding is not None else {"cases": Duration.of("fixed:0")}
 
     @property
     def has_counts(self) -> bool:
-        """Whether some signal counts infected people, as a survey and wastewater do not."""
-        return bool(set(self.signals) - {"positive"})
+        """Whether some signal counts infected people, as a survey, a share and wastewater do not."""
+        return bool(set(self.signals) - {"positive", "ed_share"})

@@ -19,7 +19,8 @@ SCENARIOS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 _LEAD = 60
 _LEVEL, _CATCHMENT_LEVEL = 40.0, 2000.0  # daily infections at first; for wastewater alone, those of a city
 _START = "2024-01-01"
-_SHARES = {"admissions": 0.1, "deaths": 0.03}
+_SHARES = {"admissions": 0.1, "deaths": 0.03, "ed_visits": 0.3, "ed_share": 0.3}
+_ALL_VISITS = 20_000  # a day
 _WEEKDAYS = np.array([1.15, 1.1, 1.05, 1.05, 1.05, 0.85, 0.75])
 _SAMPLED, _SAMPLE_NOISE, _UNDETECTED = (0, 2, 4), 0.3, 0.1  # weekdays; the sd of a log; the share below the limit
 _COPIES, _DRY_FLOW, _RAINY = 1e6, 1e5, 0.2  # shed by each infection; a day's flow; the share of days that add to it
@@ -43,6 +44,8 @@ def simulate(settings: RenewalSettings, scenario: str, days: int, seed: int) -> 
         else:
             share = _SHARES.get(role, settings.reporting_rate or 1.0)
             table[role] = rng.poisson(due * share * weekday * rng.gamma(50, 1 / 50, len(due)))[_LEAD:]
+    if "ed_share" in table:
+        table["ed_share"] /= table["ed_share"] + _ALL_VISITS
     if settings.truncation is not None:
         reported = np.cumsum(np.pad(settings.truncation.pmf(), (0, days)))[:days][::-1]
         table["true_cases"], table["cases"] = table["cases"], rng.binomial(table["cases"], np.minimum(reported, 1))
