@@ -11,6 +11,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.top]
+extra_css: [tables.css]
 markdown_extensions:
   - pymdownx.superfences
   - toc:

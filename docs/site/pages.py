@@ -49,6 +49,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     )
     for name, text in (reference_pages() | {"examples/index.md": f"# Example models\n\n{examples}"}).items():
         files.append(File.generated(config, name, content=text))
+    files.append(File.generated(config, "tables.css", content=".md-typeset td code { word-break: normal; }\n"))
     return files
 
 

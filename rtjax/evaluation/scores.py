@@ -37,7 +37,7 @@ def weighted_interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.n
     """Over the median and the 11 intervals of ``LEVELS``, which comes to twice the mean quantile score."""
     import scoringrules
 
-    return 2 * np.mean(scoringrules.quantile_score(observed[:, None], quantiles, LEVELS, backend="numpy"), axis=1)
+    return 2 * np.mean(scoringrules.quantile_score(observed[:, None], quantiles, LEVELS), axis=1)
 
 
 def summarise(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:
@@ -67,7 +67,7 @@ def _crps(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
     import scoringrules
 
     levels = (np.arange(len(draws)) + 0.5) / len(draws)
-    scores = scoringrules.quantile_score(observed[:, None], np.sort(draws.T, axis=1), levels, backend="numpy")
+    scores = scoringrules.quantile_score(observed[:, None], np.sort(draws.T, axis=1), levels)
     return 2 * np.mean(scores, axis=1)
 
 

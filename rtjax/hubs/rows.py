@@ -144,12 +144,14 @@ def _cells(
         elif label != ALL and (name is not None or not may_be_unknown):
             return None
     for name in (name for name in free if name not in cells):
-        choices = [hub.chosen[name]] if name in hub.chosen else task.task_ids[name].demanded
-        choices = choices or task.task_ids[name].allowed
+        # That a hub requires one place does not make it the place of these data.
+        usual = (task.task_ids[name].demanded if name != "location" else []) or task.task_ids[name].allowed
+        choices = [hub.chosen[name]] if name in hub.chosen else usual
         if len(choices) > 1:
             return None
         cells[name] = choices[0]
-    return dict.fromkeys(set(deadline.round.task_ids) - set(task.task_ids), NA) | cells
+    stepped = (HORIZON if task.horizons else None, task.end_column)
+    return {name: NA for name in deadline.round.task_ids if name not in stepped} | cells
 
 
 def _code(label: str, allowed: list[str]) -> str:

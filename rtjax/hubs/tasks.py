@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError
 
 from rtjax.errors import InputError
 
@@ -19,7 +19,10 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _WHERE = "Give the file hub-config/tasks.json of the hub's repository, unchanged."
 
 _Parsed = TypeVar("_Parsed", bound=BaseModel)
-_Listed = Annotated[tuple[int | float | str, ...], BeforeValidator(lambda given: () if given is None else given)]
+_Cell = Annotated[
+    int | FiniteFloat | str, BeforeValidator(lambda v: int(v) if isinstance(v, float) and v.is_integer() else v)
+]
+_Listed = Annotated[tuple[_Cell, ...], BeforeValidator(lambda given: () if given is None else given)]
 
 
 class Values(BaseModel):
@@ -42,7 +45,7 @@ class Values(BaseModel):
 
 
 class ValueRule(BaseModel):
-    type: str = "double"
+    type: Literal["double", "integer", "character"] = "double"
     minimum: float = float("-inf")
     maximum: float = float("inf")
 
@@ -158,7 +161,7 @@ def read_tasks(path: Path) -> Tasks:
     if (admin := path.with_name("admin.json")).is_file():
         tasks.file_format = _read(admin, _Admin).file_format
     if not any(each.dates for each in tasks.rounds):
-        raise InputError(f"{path} gives no round a date, so rtjax cannot tell which days its horizons mean. {_WHERE}")
+        raise InputError(f"{path} gives no round a date like 2024-03-31, from which its horizons could count. {_WHERE}")
     return tasks
 
 

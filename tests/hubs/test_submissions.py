@@ -136,6 +136,19 @@ def test_groups_fill_the_task_id_that_lists_them(hub):
         fit_of().submission(hub(ages))
 
 
+def test_a_hub_without_horizons_gets_the_dates_that_the_forecast_reaches(hub):
+    table = only(fit_of().submission(hub(task(horizon={"required": None, "optional": None}))))
+    assert set(table["horizon"]) == {"NA"} and sorted(set(table["target_end_date"])) == weeks("2024-01-20", 3)
+
+
+def test_data_of_no_named_place_are_not_taken_for_the_required_one(hub):
+    nation = task(location={"required": ["US"], "optional": ["06"]}, horizon=optional(0.0))
+    fit = rtjax.fit(counts(north=100).drop(columns="place"), Ladder())
+    with pytest.raises(InputError, match="location=CODE"):
+        fit.submission(hub(nation))
+    assert only(fit.submission(hub(nation, location="US")))[["location", "horizon"]].iloc[0].tolist() == ["US", "0"]
+
+
 def test_a_short_forecast_loses_optional_horizons_and_is_refused_for_required_ones(hub):
     submission = fit_of(horizon=14).submission(hub())
     assert set(only(submission)["horizon"]) == {"0", "1"} and "--horizon of 21" in submission.notices[0].message

@@ -315,7 +315,7 @@ def _as_months(times: Times, column: str, named: bool, instants: bool) -> Times:
     days = np.unique(times.day).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     steps = np.diff(months).astype(int)
-    firsts, lasts = np.all(days == months), np.all(days + 1 == months + 1)
+    firsts, lasts = np.all(days == months), np.all(days + np.timedelta64(1, "D") == months + np.timedelta64(1, "M"))
     plain_to_see = len(days) > 2 and (lasts or (firsts and not instants))
     if np.any(steps == 0) or not (named or plain_to_see):
         return times
