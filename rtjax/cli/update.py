@@ -11,7 +11,9 @@ from rtjax.errors import InputError
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit by the engine ekf or mixture.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A saved fit of sird, or by the engine ekf or mixture.")
+    ],
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The new rows, or the whole file as it now stands.")],
     out: Annotated[Path | None, option("--out", "DIR", "The folder to write. By default the fit is replaced.")] = None,
     horizon: Annotated[int | None, option("--horizon", "DAYS", "Days to forecast. By default as before.")] = None,

@@ -41,6 +41,23 @@ class Model(Protocol):
 
 
 @runtime_checkable
+class TwoForms(Protocol):
+    """A model that keeps its paper's form, which ``bind`` gives, beside a default form. The engine chooses."""
+
+    engines: ClassVar[tuple[str, ...]]
+    paper_engines: ClassVar[tuple[str, ...]]
+    """Those of ``engines`` that fit the paper's form. The first serves when a setting calls for that form."""
+    takes_paper_engine_settings: ClassVar[bool]
+    """Whether a setting of that engine calls for it too, as it must where the engine used to be the default."""
+
+    @property
+    def paper_settings(self) -> tuple[str, ...]:
+        """The settings in use that only the paper's form has."""
+
+    def bind_for(self, engine: str, observations: Observations, horizon: int) -> "Problem": ...
+
+
+@runtime_checkable
 class Baseline(Protocol):
     """An estimator that needs no engine."""
 

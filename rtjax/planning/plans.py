@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from rtjax.contracts.components import TwoForms
 from rtjax.core import devices, registry
 from rtjax.core.settings import Settings, build, relative_to, to_plain
 from rtjax.data.observations import Observations
@@ -44,7 +45,10 @@ class Plan:
 
     def bind(self, observations: Observations) -> "Problem":
         """The model, with its priors replaced, bound to the data."""
-        problem = self.model.bind(observations, self.horizon)
+        if isinstance(self.model, TwoForms) and (engine := registry.name_of(self.engine)) in registry.ENGINES:
+            problem = self.model.bind_for(engine, observations, self.horizon)
+        else:
+            problem = self.model.bind(observations, self.horizon)
         if not self.priors:
             return problem
         from rtjax.statespace.replacing import with_priors
@@ -209,12 +213,17 @@ def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unuse
         if choice is not None or named or written or given:
             raise InputError(f"{model_name} is a baseline, and needs no engine. Leave out the engine and its settings.")
         return None
-    choice = _first(choice, named, engines[0])
+    choice = _first(choice, named, _default_engine(model, _merged(written, given)))
     name = choice if isinstance(choice, str) else registry.name_of(choice)
     if name in registry.ENGINES and name not in (*engines, "prior"):
         raise InputError(
             f"The engine {name} cannot fit the model {model_name}. These can: {', '.join(engines)} "
             f"(the default is {engines[0]})."
+        )
+    if isinstance(model, TwoForms) and model.paper_settings and name in set(registry.ENGINES) - {*model.paper_engines}:
+        raise InputError(
+            f"Only the paper's form of {model_name} has {', '.join(model.paper_settings)}, and the engine {name} does "
+            f"not fit that form. Leave that out, or use the engine {model.paper_engines[0]}."
         )
     if isinstance(choice, str):
         return build(registry.engine_class(choice), _merged(written, given))
@@ -222,6 +231,22 @@ def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unuse
     if not callable(getattr(engine, "run", None)):
         raise InputError(f"{choice!r:.60} is not an engine. Choose from: {', '.join(engines)}.")
     return engine
+
+
+def _default_engine(model: Any, settings: Mapping[str, Any]) -> str:
+    """The model's first engine, unless its own settings or the engine's ``settings`` are for its paper's form."""
+    if not isinstance(model, TwoForms):
+        return model.engines[0]
+    default, paper = model.engines[0], model.paper_engines[0]
+    if model.paper_settings:
+        return paper
+    try:
+        build(registry.engine_class(default), settings)
+    except InputError:
+        known = {field.name for field in dataclasses.fields(registry.engine_class(paper))}
+        if model.takes_paper_engine_settings and set(settings) <= known:
+            return paper
+    return default
 
 
 def _changed(thing: Any, given: dict[str, Any]) -> Any:

@@ -37,6 +37,14 @@ class ExactMoments(Protocol):
 
 
 @runtime_checkable
+class InitialMixture(Protocol):
+    """An ``initial`` whose vector is a mixture of Gaussians, in every regime alike."""
+
+    def first_components(self, params: PyTree, count: int) -> tuple[jax.Array, jax.Array]:
+        """The means (count, n) of equally likely Gaussians, and their common covariance (n, n)."""
+
+
+@runtime_checkable
 class Subdaily(Protocol):
     """A model that takes many short steps a day through interpolated data, and makes its own forecast.
 

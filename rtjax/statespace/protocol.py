@@ -12,6 +12,7 @@ import numpy as np
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar
 from rtjax.errors import Notice
+from rtjax.statespace.arrays import Either
 
 PyTree = Any
 
@@ -72,7 +73,7 @@ class History(NamedTuple):
     Hessian banded, and a step's cost quadratic in the length of the memory.
     """
 
-    values: jax.Array
+    values: Either
 
     def push(self, newest: jax.Array) -> "History":
         """The history one step later, without its oldest value.

@@ -63,7 +63,8 @@ def bound(data: Any, model: Any, horizon: int, options: Mapping[str, Any]) -> tu
         plan = replace(plan, model=_known(plan.model))
     # Reading and binding take as long as a pass of the filter, so the latest results are kept by their content.
     own = plan.model if isinstance(plan.model, Custom) else fingerprint(plan.model)
-    key = (content := _content(data)), own, fingerprint((plan.reading, plan.horizon, plan.priors, plan.notices))
+    others = plan.reading, plan.horizon, plan.priors, plan.notices, registry.name_of(plan.engine)
+    key = (content := _content(data)), own, fingerprint(others)
     if content is not None and key in _problems:
         return _problems[key]
     observations = read(data, plan.model.needs, plan.reading)

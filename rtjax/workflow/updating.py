@@ -26,7 +26,8 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
     """The fit that one run over the saved rows and ``rows`` would give, without filtering the saved days again.
 
     Args:
-        record: A fit by the engine ``ekf`` or ``mixture``, fresh or loaded.
+        record: A fit by the engine ``ekf`` or ``mixture``, fresh or loaded. A fit of ``sird`` by another engine is
+            made again from all the rows.
         plan: That fit's settings.
         rows: A file or a DataFrame: only the new rows, or all of them. Where it gives another value for a saved day,
             the new value is used, and the table ``revisions`` lists both.
@@ -38,8 +39,12 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
     saved = record.observations
     observations, revisions = _merged(saved, read(rows, plan.model.needs, plan.reading, fragment=True), plan)
     with devices.using(plan.device):
-        problem = plan.bind(observations)
-        posterior = finished(problem, plan.engine.resume(problem, Run(plan.seed), record.posterior.state))
+        problem, run = plan.bind(observations), Run(plan.seed)
+        if hasattr(plan.engine, "resume"):
+            posterior = finished(problem, plan.engine.resume(problem, run, record.posterior.state))
+        else:
+            posterior = finished(problem, plan.engine.run(problem, run))
+            posterior = replace(posterior, diagnostics=posterior.diagnostics | {"filtered_days": problem.fitted_steps})
 
     calendar, added = saved.calendar, observations.last_day - saved.last_day
     if len(revisions):
@@ -51,7 +56,10 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
         posterior = posterior.noting(Notice("revised-rows", message))
     elif not added:
         posterior = posterior.noting(Notice("no-new-rows", f"No row is later than {calendar.label(saved.last_day)}."))
-    elif posterior.diagnostics["filtered_days"] > added + _LOOKBACK * np.diff(saved.table["day"][-4:]).max():
+    elif (
+        hasattr(plan.engine, "resume")
+        and posterior.diagnostics["filtered_days"] > added + _LOOKBACK * np.diff(saved.table["day"][-4:]).max()
+    ):
         message = "The new rows changed what is chosen or learned from all the data, so every day was filtered again."
         posterior = posterior.noting(Notice("filtered-again", message, "note"))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
@@ -59,10 +67,10 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
 
 
 def _continued(plan: Plan, horizon: int | None, reading: Mapping[str, Any]) -> Plan:
-    if not hasattr(plan.engine, "resume"):
+    if not hasattr(plan.engine, "resume") and "ekf" not in getattr(plan.model, "paper_engines", ()):
         made = registry.name_of(plan.model if plan.engine is None else plan.engine)
         raise InputError(
-            f"Only a fit by the engine ekf or mixture takes further rows. This is by {made}: fit it again."
+            f"Only a fit of sird, or by the engine ekf or mixture, takes further rows. This is by {made}: fit it again."
         )
     own = {field.name: getattr(plan.reading, field.name) for field in fields(ReadOptions)}
     options = build(ReadOptions, own | {"end": None} | {k: v for k, v in reading.items() if v is not None})
