@@ -90,7 +90,7 @@ def coverage(simulations: int) -> pd.DataFrame:
         data = rtjax.simulate("sird", seed=seed)
         for label, settings in (variants | {"flow_variance=0": {"flow_variance": 0}}).items():
             fixed = {"population": 1e6, "sensitivity_periods": ()}
-            rt = rows_of(rtjax.fit(data, "sird", settings=fixed | settings, horizon=0))
+            rt = rows_of(rtjax.fit(data, "sird", engine="ekf", settings=fixed | settings, horizon=0))
             truth = data.set_index("date")["true_rt"].rolling(3, min_periods=1).mean()[rt.index]
             held = 100 * truth.between(rt["lower_90"], rt["upper_90"]).mean()
             rows.append({"settings": label, "error": (rt["median"] - truth).abs().mean(), "held_90": held})
@@ -118,9 +118,10 @@ def main() -> None:
         for axes, (name, baseline) in zip(rt_axes, BASELINES.items(), strict=True):
             other = rows_of(rtjax.fit(cases, baseline, horizon=0, cumulative=False))
             if name != "cori":
-                informed = other[own["cases"][other.index] >= FEWEST_CASES]
-                ours = peak(informed, informed[["lower_95", "upper_95"]])
-                peaks.append({"country": country, "method": name, "ours": ours, "paper": PAPER_PEAKS[country][1]})
+                for fewest in (FEWEST_CASES, 0):
+                    informed = other[own["cases"][other.index] >= fewest]
+                    ours, method = peak(informed, informed[["lower_95", "upper_95"]]), f"{name}, from {fewest} cases"
+                    peaks.append({"country": country, "method": method, "ours": ours, "paper": PAPER_PEAKS[country][1]})
             central = other["median"]
             agreement.append(
                 {

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import rtjax
 from rtjax.baselines import BettencourtRibeiro, GSEIRFit, SIRFit
-from tests.filters import support
+from tests.filters import outbreaks, support
 
 
 def solution(slope, start, days=64):
@@ -46,7 +46,7 @@ def test_gseir_fit_forecasts_its_own_equations():
 
 
 def test_a_curve_that_misses_says_so():
-    data = rtjax.simulate("sird", days=100)
+    data = outbreaks.sird(outbreaks.lockdown(100), seed=0)
     assert "poor-fit" in support.messages(rtjax.fit(data, SIRFit(population=1e6)))
     never = rtjax.fit(data.assign(recovered=0, deaths=0, active=1000 + 10 * data.index), SIRFit(population=1e6))
     assert "recovery_rate" in support.messages(never)["rate-at-limit"]

@@ -20,7 +20,7 @@ from rtjax.models.switching_sir.dynamics import State
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
-from tests.filters import oracles, support
+from tests.filters import oracles, outbreaks, support
 
 FIRST = np.array([0.5, 0.2, 0.3])
 MOVES = np.array([[0.8, 0.2, 0.0], [0.1, 0.6, 0.3], [0.0, 0.4, 0.6]])
@@ -115,7 +115,7 @@ def test_refuses_what_it_cannot_do():
 @pytest.fixture(scope="module")
 def outbreak():
     model = SwitchingSIR(population=1e6, **support.GRIDS)
-    return support.bound(model, model.simulate("gradual", 49, seed=1))
+    return support.bound(model, outbreaks.switching(outbreaks.gradual(49), seed=1))
 
 
 def test_equals_the_papers_algorithm_in_numpy(outbreak):
@@ -176,7 +176,7 @@ def test_the_faster_forms_agree_with_the_sample_sites(outbreak):
 def test_particle_on_the_same_program_agrees():
     model = SwitchingSIR(population=1e6, **support.GRIDS)
     # So short, and with so many components, that pruning costs next to nothing.
-    problem = support.bound(model, model.simulate("gradual", 28, seed=2)[20:])
+    problem = support.bound(model, outbreaks.switching(outbreaks.gradual(28), seed=2)[20:])
     ours = Mixture(components=256, draws=20_000).run(problem, Run())
     theirs = Particle(particles=100_000, chains=4, draws=2000).run(problem, Run())
     assert ours.diagnostics["approximate_log_evidence"] == pytest.approx(

@@ -9,11 +9,11 @@ from typer.testing import CliRunner
 import rtjax
 from rtjax.cli.update import command
 from rtjax.models import SIRD, SwitchingSIR
-from tests.filters import support
+from tests.filters import outbreaks, support
 
-DATA = SIRD(population=1e6).simulate("lockdown", 80, seed=3).drop(columns="true_rt")
+DATA = outbreaks.sird(outbreaks.lockdown(80), seed=3).drop(columns="true_rt")
 MODELS = {
-    "sird": (SIRD(population=1e6), None, 3),
+    "sird": (SIRD(population=1e6, interpolation="akima"), None, 3),
     "causal": (SIRD(population=1e6, causal=True), None, 1),
     "smoothed": (SIRD(population=1e6), {"engine.smooth": True}, 3),
     "switching-sir": (SwitchingSIR(population=1e6, **support.GRIDS), None, 1),

@@ -1,98 +1,133 @@
-"""The model sird: its filter against the paper's equations, its second stage, and its estimates against the truth."""
+"""The default form of sird, against outbreaks that an independent simulator made. All fits share one compilation."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import rtjax
-from rtjax.inference.ekf import EKF
+from rtjax.core import registry
 from rtjax.models.sird import SIRD
-from rtjax.models.sird.outputs import rrmse
-from tests.filters import oracles, support
+from rtjax.models.sird.simulation import carried_on
+from rtjax.planning.plans import make_plan
+from tests.filters import outbreaks, support
 
 MODEL = SIRD(population=1e6)
-DATA = MODEL.simulate("lockdown", 90, seed=0)
+QUICK = rtjax.inference.Laplace(draws=500)
+DATA = outbreaks.sird(outbreaks.lockdown(80), seed=0, late=0.5)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return rtjax.fit(DATA, MODEL)
+    return rtjax.fit(DATA[:70], MODEL, engine=QUICK, horizon=10)
 
 
-def test_equals_the_papers_equations_in_numpy():
-    problem = support.bound(MODEL, DATA[:17])
-    beliefs, _ = support.filtered(EKF(), problem)
-    means, covariances = oracles.ekf(problem)
-    np.testing.assert_allclose(beliefs.mean, means, rtol=1e-7, atol=1e-7)
-    np.testing.assert_allclose(beliefs.covariance, covariances, rtol=1e-6, atol=1e-7)
-    assert "gpu_callback" not in support.cuda_program(EKF(), problem)
+def held(rows, truth):
+    return truth[rows.index].between(rows["lower_90"], rows["upper_90"]).mean()
 
 
-def test_rt_is_the_trailing_mean_over_all_steps_of_three_days(fit):
-    means, _ = oracles.ekf(support.bound(MODEL, DATA[:14]))
-    expected = pd.Series(means[:, 5] * means[:, 0] / 1e6).rolling(300, min_periods=1).mean()[99::100]
-    np.testing.assert_allclose(support.rows_of(fit)["median"][:10], expected[:10], rtol=1e-4)
+def test_it_learns_rt_the_removal_rate_and_the_share_who_die(fit):
+    truth = DATA.set_index("date")
+    rt = support.rows_of(fit).query("kind == 'estimate'")
+    assert fit.reliable and (rt["median"] - truth["true_rt"]).abs().mean() < 0.06
+    assert support.rows_of(fit, "removal_rate")["median"][20:69].to_numpy() == pytest.approx(1 / 9, rel=0.05)
+    assert support.rows_of(fit, "fatality_rate")["median"][20:69].to_numpy() == pytest.approx(0.02, rel=0.2)
+    # A uniform share up to a half has an sd of 0.14, and its effect on the reports is a little more.
+    assert 0.08 < np.median(fit.posterior.parameters["timing_noise"]) < 0.22
 
 
-@pytest.mark.parametrize("smooth", [False, True])
-def test_follows_the_true_rt_with_honest_intervals(smooth):
-    rows = support.rows_of(rtjax.fit(DATA, MODEL, engine=EKF(smooth=smooth), horizon=0))
-    truth = DATA.set_index("date")["true_rt"].rolling(3, min_periods=1).mean()[rows.index]
-    assert np.abs(rows["median"] - truth).mean() < 0.06
-    assert ((rows["lower_90"] < truth) & (truth < rows["upper_90"])).mean() > 0.8
-    assert (rows["upper_90"] - rows["lower_90"]).median() < 0.2
+def test_totals_go_on_from_the_last_row(fit):
+    series, last = fit.posterior.series, DATA.iloc[69]
+    cases = (series["active"] + series["recovered"] + series["deaths"])[..., 69:]
+    before = last[["active", "recovered", "deaths"]].sum()
+    np.testing.assert_allclose(cases, before + series["new_cases"][..., 69:].cumsum(axis=-1))
+    for name in ("recovered", "deaths"):
+        rows = support.rows_of(fit, name).query("kind == 'forecast'")
+        assert len(rows) == 10 and np.abs(rows["median"] / DATA.set_index("date")[name] - 1).max() < 0.02
 
 
-def test_the_sensitivity_band_is_the_estimate_under_other_periods(fit):
-    others = [
-        rtjax.fit(DATA, SIRD(population=1e6, infectious_period=days, sensitivity_periods=())) for days in (7.04, 10.96)
-    ]
-    curves = np.array([support.rows_of(one)["median"][:89] for one in (fit, *others)])
-    band = fit.tables["sensitivity_band"]
-    np.testing.assert_allclose([band["lower"], band["upper"]], [curves.min(axis=0), curves.max(axis=0)], atol=1e-4)
-    assert "sensitivity_band" not in others[0].tables
-
-
-def test_causal_mode_uses_no_later_data_and_the_default_does(fit):
-    data = DATA.drop(index=[20, 21])
-    short, whole = (
-        support.rows_of(rtjax.fit(data, SIRD(population=1e6, causal=True), horizon=0, end=end))
-        for end in ("2024-03-10", None)
+def test_slow_recoveries_change_neither_rt_nor_the_infections(fit):
+    slow = DATA.assign(
+        recovered=DATA["recovered"] // 4, active=DATA["active"] + DATA["recovered"] - DATA["recovered"] // 4
     )
-    np.testing.assert_allclose(short.iloc[:, 3:], whole.loc[short.index].iloc[:, 3:], rtol=1e-9)
-    assert pd.Timestamp("2024-01-21") not in whole.index
-    cut = support.rows_of(rtjax.fit(DATA, MODEL, horizon=0, end="2024-03-10"))["median"]
-    assert abs(cut.iloc[-1] - support.rows_of(fit)["median"][cut.index[-1]]) > 1e-6
+    other = rtjax.fit(slow[:70], MODEL, engine=QUICK, horizon=10)
+    for name in ("rt", "infections"):
+        np.testing.assert_allclose(*(support.rows_of(one, name)["median"][25:65] for one in (other, fit)), rtol=0.05)
+    assert "period-mismatch" in support.messages(other) and "period-mismatch" not in support.messages(fit)
 
 
-def test_causal_mode_refuses_what_looks_ahead():
-    with pytest.raises(rtjax.InputError, match="later data"):
-        SIRD(population=1e6, causal=True, interpolation="akima")
-    with pytest.raises(rtjax.InputError, match="later data"):
-        rtjax.fit(DATA, SIRD(population=1e6, causal=True), engine=EKF(smooth=True))
+def test_the_sensitivity_band_ends_at_the_estimate_under_another_period(fit):
+    longer = rtjax.fit(DATA[:70], replace(MODEL, infectious_period=10.96), engine=QUICK, horizon=10)
+    growing = slice(12, 24)
+    np.testing.assert_allclose(
+        fit.tables["sensitivity_band"]["upper"][growing], support.rows_of(longer)["median"][growing], rtol=0.03
+    )
 
 
-def test_the_forecast_holds_what_came_next():
-    truth = DATA.set_index("date")["active"]
-    rows = support.rows_of(rtjax.fit(DATA, MODEL, end="2024-03-18", horizon=10), "active").query("kind == 'forecast'")
-    assert ((rows["lower_90"] < truth[rows.index]) & (truth[rows.index] < rows["upper_90"])).all()
-    assert np.abs(rows["median"] / truth[rows.index] - 1).max() < 0.15
+def test_rows_with_gaps_and_a_falling_total(fit):
+    data = DATA[:70].drop(index=[40, 41, 42])
+    data.loc[55, "active"] -= 2000
+    other = rtjax.fit(data, MODEL, engine=QUICK, horizon=10)
+    assert "2024-02-25" in support.messages(other)["cases-falls"]
+    np.testing.assert_allclose(*(support.rows_of(one)["median"][38:46] for one in (other, fit)), atol=0.1)
 
 
-def test_rrmse_is_equation_33(fit):
-    assert rrmse(np.array([0.0, 10, 20, 4]), np.array([3.0, 11, 16, 4])) == pytest.approx((0.01 + 0.04) / 4)
-    errors = fit.tables["rrmse"].set_index("variable")["rrmse"]
-    assert errors["active"] < 1e-5
-    assert errors["total"] == pytest.approx(errors[:-1].sum())
+def test_an_update_is_the_fit_of_all_rows(fit, tmp_path):
+    saved = rtjax.fit(DATA[:69], MODEL, engine=QUICK, horizon=10).save(tmp_path / "fit", report=False)
+    pd.testing.assert_frame_equal(rtjax.load(saved).update(DATA[69:70]).estimates(), fit.estimates())
 
 
-def test_days_without_cases_have_no_rt():
-    quiet = np.zeros(6, int)
-    data = support.frame(*(np.r_[quiet, DATA[name][:70]] for name in ("active", "recovered", "deaths")))
-    assert support.rows_of(rtjax.fit(data, MODEL)).index[0] == pd.Timestamp("2024-01-07")
+@pytest.mark.parametrize(
+    ("settings", "engine"),
+    [
+        ({}, "laplace"),
+        ({"engine.draws": 1000, "fatality_rate": 0.1}, "laplace"),
+        ({"engine.draws": 200}, "ekf"),
+        ({"engine.smooth": True}, "ekf"),
+        ({"causal": True}, "ekf"),
+        ({"fatality_rate": "final"}, "ekf"),
+    ],
+)
+def test_a_setting_of_the_filter_selects_it(settings, engine):
+    assert registry.name_of(make_plan(MODEL, settings=settings).engine) == engine
 
 
-def test_warns_when_the_data_contradict_the_period(fit):
-    assert "period-mismatch" not in support.messages(fit)
-    wrong = rtjax.fit(DATA, SIRD(population=1e6, infectious_period=3))
-    assert "about 9 days" in support.messages(wrong)["period-mismatch"]
+def test_a_setting_of_the_filter_is_refused_with_another_engine():
+    with pytest.raises(rtjax.InputError, match="has window.*engine ekf"):
+        make_plan(replace(MODEL, window=5), engine="laplace")
+
+
+def test_the_program_has_the_means_of_the_independent_simulator():
+    """The oracle's eight steps a day fall short of the exact growth by 0.1% a day."""
+    start, rng = np.tile([[300], [100], [10]], 2000), np.random.default_rng(0)
+    drawn, counts = carried_on(start, np.full((2000, 10), 1.6), 5000.0, 5.0, 0.1, seed=0), start
+    for _ in range(10):
+        counts = outbreaks.advance(counts, 1.6 * (1 - counts.sum(axis=0) / 5000), 5000, 5.0, 0.1, rng)
+    for name, expected in zip(("active", "recovered", "deaths"), counts, strict=True):
+        found = drawn[name][:, -1]
+        error = np.hypot(found.std(), expected.std()) / 2000**0.5
+        assert abs(found.mean() - expected.mean()) < 4 * error + 0.01 * expected.mean()
+        assert found.min() >= 0 and np.all(found % 1 == 0)
+
+
+@pytest.mark.heavy
+def test_the_prior_gives_possible_outbreaks():
+    series = rtjax.fit(DATA[:20], MODEL, engine="prior", horizon=0).posterior.series
+    assert all(series[name].min() >= 0 for name in ("rt", "active", "recovered", "deaths", "new_cases"))
+    assert np.quantile(series["rt"][..., 0], [0.05, 0.95]) == pytest.approx([0.4, 5.6], rel=0.2)
+
+
+@pytest.mark.heavy
+def test_rt_is_calibrated_when_reports_are_late():
+    """Lockdowns, waves and random walks, with up to 30% or 60% of a day's cases reported on the next."""
+    found = []
+    for seed in range(24):
+        rng, days = np.random.default_rng(seed), np.arange(80)
+        walk = 1.4 * np.exp(rng.normal(0, 0.04, 80).cumsum())
+        rt = (outbreaks.lockdown(80), 1.2 + 0.5 * np.sin(days / 8 + seed), walk)[seed % 3]
+        data = outbreaks.sird(rt, seed, late=(0.3, 0.6)[seed % 2])
+        rows = support.rows_of(rtjax.fit(data, MODEL, engine=QUICK, horizon=0))
+        found.append(held(rows, data.set_index("date")["true_rt"]))
+    print(f"coverage {np.mean(found):.3f}, se {np.std(found) / 24**0.5:.3f}", np.reshape(found, (-1, 3)).mean(axis=0))
+    assert 0.85 <= np.mean(found) <= 0.95

@@ -40,7 +40,7 @@ def test_first_rows_are_the_papers(load):
 def test_peak_rt_is_the_papers_and_faults_are_named(load, country, peak, jump):
     config = MODELS / "hasan2021" / f"{country}.toml"
     fit = rtjax.fit(load("scandinavia"), config=config)
-    defaults = rtjax.fit(fit.observations, rtjax.models.SIRD(population=fit.plan.model.population))
+    defaults = rtjax.fit(fit.observations, rtjax.models.SIRD(population=fit.plan.model.population), engine="ekf")
     for one in (fit, defaults):
         assert support.rows_of(one)["median"].max() == pytest.approx(peak, abs=0.3)
     assert jump in support.messages(fit)["recovered-jumps"]

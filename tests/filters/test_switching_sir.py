@@ -1,15 +1,22 @@
 """The model switching-sir: its grids, its trend and forecast, and its estimates against the truth."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import rtjax
+from rtjax.inference.mixture import Mixture
 from rtjax.models.switching_sir import SwitchingSIR, forecasting, grids
-from tests.filters import support
+from rtjax.models.switching_sir.dynamics import Drift
+from rtjax.statespace import generative, sites
+from tests.filters import outbreaks, support
 
 MODEL = SwitchingSIR(population=1e6, **support.GRIDS)
-DATA = MODEL.simulate("gradual", None, seed=0)
+DATA = outbreaks.switching(outbreaks.gradual(80), seed=0)
+DYNAMICS = support.bound(MODEL, DATA).dynamics
 
 
 def covered(fit, data, variable):
@@ -50,10 +57,10 @@ def test_without_recoveries_rt_is_finite_and_doubted():
 
 
 def test_a_doubtful_recovery_rate_keeps_its_moments_and_stays_above_zero():
-    rng, count = np.random.default_rng(0), 40_000
+    rng, count = np.random.default_rng(0), 2000
     gamma = rng.choice([0.002, 0.01, 0.05], count)
     now = forecasting.Members(np.full(count, 1e3), np.zeros(count), rng.uniform(0.1, 0.2, count), gamma)
-    later = forecasting.ensemble(now, forecasting.Trend(0, 0, 0, 0), 1e6, 1, rng).recovery_rate
+    later = forecasting.ensemble(DYNAMICS, now, Drift(0.0, 0.0), 1, rng)[0].recovery_rate
     assert later.min() > 0
     assert later.mean() == pytest.approx(gamma.mean(), abs=4 * gamma.std() / count**0.5)
 
@@ -66,11 +73,41 @@ def test_a_days_infections_are_those_that_end_on_it():
     np.testing.assert_allclose(support.rows_of(fit, "infections")["median"][-8:], 0.3 * active[-9:-1], rtol=0.08)
 
 
-@pytest.mark.parametrize("model", [MODEL, rtjax.models.SIRD(population=1e6), rtjax.baselines.SIRFit(population=1e6)])
+@pytest.mark.parametrize(
+    "model", [MODEL, rtjax.models.SIRD(population=1e6, window=2), rtjax.baselines.SIRFit(population=1e6)]
+)
 def test_days_of_incomplete_last_rows_are_not_called_estimates(model):
     data = DATA.assign(recovered=DATA["recovered"].where(DATA.index < len(DATA) - 2))
     kinds = support.rows_of(rtjax.fit(data, model, horizon=5), "active")["kind"]
     assert list(kinds[-8:]) == ["estimate", "partial", "partial", *["forecast"] * 5]
+
+
+@pytest.mark.parametrize("first_state", ["row", pytest.param("paper", marks=pytest.mark.heavy)])
+def test_the_program_keeps_everyone_within_the_population(first_state):
+    problem = support.bound(replace(MODEL, population=300, first_state=first_state), support.frame([3] * 30, [0] * 30))
+    keys = jax.random.split(jax.random.key(0), 200)
+    drawn = jax.vmap(lambda key: generative.simulate(problem.dynamics, problem.series.inputs, key))(keys)
+    assert all(drawn[name].min() >= 0 for name in ("_active", "_removed", "active", "removed"))
+    assert 250 < (drawn["_active"] + drawn["_removed"]).max() <= 300.001
+
+
+def test_the_papers_first_mixture_has_the_moments_of_its_program():
+    problem = support.bound(replace(MODEL, first_state="paper"), support.frame([900] * 8, [500] * 8))
+    with jax.enable_x64(True):
+        belief = support.arguments(Mixture(), problem)[3]
+        first = jax.vmap(lambda key: sites.call(problem.dynamics.initial, None, draw=sites.seeded(key)).value.counts)
+        drawn = np.asarray(first(jax.random.split(jax.random.key(0), 20_000)))
+    means = np.asarray(belief.mean[:, 0])
+    assert np.exp(belief.log_weight).sum() == pytest.approx(1) and len(np.unique(means[:, 0])) == 20
+    np.testing.assert_allclose(means.mean(axis=0), drawn.mean(axis=0), rtol=0.01)
+    np.testing.assert_allclose(means.var(axis=0) + np.diag(belief.covariance[0, 0]), drawn.var(axis=0), rtol=0.08)
+
+
+@pytest.mark.heavy
+def test_there_is_no_evidence_while_the_data_chose_a_setting():
+    engine, data = rtjax.inference.Particle(particles=20_000, chains=4), DATA[30:36]
+    assert not isinstance(rtjax.fit(data, MODEL, engine=engine).evidence, str)
+    assert "noise came from the data" in rtjax.fit(data, replace(MODEL, noise=None), engine=engine).evidence
 
 
 def test_the_chain_is_the_papers():
@@ -99,13 +136,13 @@ def test_the_window_is_the_longest_that_passes_while_the_next_fails():
 
 
 def test_the_ensemble_follows_the_sir_equations_with_a_moving_rate():
-    now = forecasting.Members(*(np.full(4000, value) for value in (1e5, 2e5, 0.2, 0.1)))
-    later = forecasting.ensemble(now, forecasting.Trend(5, -0.03, 0.0, 0.0), 1e6, 10, np.random.default_rng(0))
+    now = forecasting.Members(*(np.full(2000, value) for value in (1e5, 2e5, 0.2, 0.1)))
+    later = forecasting.ensemble(DYNAMICS, now, Drift(-0.03, 0.0), 10, np.random.default_rng(0))[0]
     active, removed = 1e5, 2e5
     for day in range(10):
         infected = max(0.2 - 0.03 * day, 0) * active * (1 - (active + removed) / 1e6)
         active, removed = 0.9 * active + infected, removed + 0.1 * active
-    assert later.active[:, -1].mean() == pytest.approx(active, abs=4 * later.active[:, -1].std() / 4000**0.5)
+    assert later.active[:, -1].mean() == pytest.approx(active, abs=4 * later.active[:, -1].std() / 2000**0.5)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from rtjax.statespace.protocol import Problem, Series
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(GaussianFilter):
-    """A few Gaussians for each regime. A day's estimate uses no later data, and a saved fit can take further rows."""
+    """A few Gaussians for each regime. The filter looks at no later data, and a saved fit can take further rows."""
 
     components: Annotated[int, Field(ge=1, le=256)] = setting(20, help="Gaussians kept for each regime (N).")
     moments: Literal["exact", "linearised", "unscented"] | None = setting(

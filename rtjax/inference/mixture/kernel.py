@@ -21,7 +21,7 @@ from rtjax.inference.gaussian.system import Arrays
 from rtjax.inference.mixture.regimes import NEVER, Regimes
 from rtjax.inference.weights import evenly
 from rtjax.statespace import sites
-from rtjax.statespace.filter_forms import Chains, offers
+from rtjax.statespace.filter_forms import Chains, InitialMixture, offers
 from rtjax.statespace.protocol import PyTree, Series
 
 
@@ -64,6 +64,15 @@ class Switching:
             )
 
         log_prob, *gaussian = jax.vmap(one)(self.regimes.first)
+        if offers(model, InitialMixture):
+            means, covariance = model.first_components(params, self.components)
+            weights = jnp.where(self.regimes.possible_first, jnp.maximum(log_prob, NEVER), NEVER)
+            shape = (self.components, len(weights))
+            return Belief(
+                jnp.broadcast_to(weights - math.log(self.components), shape),
+                jnp.broadcast_to(means[:, None], (*shape, self.size)),
+                jnp.broadcast_to(covariance, (*shape, *covariance.shape)),
+            )
         used = (jnp.arange(self.components)[:, None] == 0) & self.regimes.possible_first
         copies = (jnp.broadcast_to(x, (self.components, *x.shape)) for x in gaussian)
         return Belief(jnp.where(used, jnp.maximum(log_prob, NEVER), NEVER), *copies)

@@ -1,4 +1,4 @@
-"""The augmented SIRD model of Hasan et al. (2021), with Rt as part of the state."""
+"""The SIRD model with Rt as part of the state: with learned noise, or as Hasan et al. (2021) filter it."""
 
 from rtjax.models.sird.model import SIRD
 

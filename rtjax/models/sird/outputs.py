@@ -1,121 +1,72 @@
-"""The second stage of ``sird``: the low-pass filter, the sensitivity band and the RRMSE; and a forecast."""
+"""What ``sird`` reports: an engine's daily flows added up to the totals that files hold, and the sensitivity band."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.core.host_random import generator_from
-from rtjax.data.observations import Calendar
-from rtjax.data.series.compartments import Compartments
 from rtjax.errors import Notice
-from rtjax.models.sird.dynamics import Dynamics
-from rtjax.models.sird.simulation import advance
-from rtjax.statespace.filter_forms import VARIANTS
-from rtjax.statespace.normal import floored_statistics
+from rtjax.models.sird import checks
+from rtjax.models.sird.binding import Bound
+from rtjax.models.sird.dynamics import FLOWS, lasting
 
-_COUNTS = ("active", "recovered", "deaths")
-_RECENT = 28  # days
-_MISMATCH = 2.0
+_KEPT = ("rt", "infections", "infectious", "removal_rate", "fatality_rate")
 
 
-def trailing_mean(daily: np.ndarray, window: int) -> np.ndarray:
-    """Equation 32, from each day's own mean (..., day). The first windows are shorter."""
-    totals = np.concatenate([np.zeros_like(daily[..., :1]), np.cumsum(daily, axis=-1)], axis=-1)
-    ends = np.arange(1, daily.shape[-1] + 1)
-    starts = np.maximum(ends - window, 0)
-    return (totals[..., ends] - totals[..., starts]) / (ends - starts)
+def finish(bound: Bound, posterior: Posterior) -> Posterior:
+    raw, data, period = posterior.series, bound.data, bound.settings.infectious_period
+    series = {name: np.asarray(raw[name], float) for name in _KEPT} | _totals(bound, raw)
+    series["growth_rate"] = (series["rt"] - 1) / period
+    if not bound.dynamics.fatality:
+        del series["fatality_rate"]
+    rows = data.days[1:] - bound.days[0]
+    tables = {"rrmse": checks.errors(data, {name: series[name].mean(axis=(0, 1))[rows] for name in checks.COMPARED})}
+    if len(bound.settings.other_periods):
+        tables["sensitivity_band"] = _band(bound, series)
+    return replace(
+        posterior, series=series, tables=posterior.tables | tables, partial_from=int(data.days[-1]) + 1
+    ).noting(*data.notices, *_falling_cases(bound), *checks.period_mismatch(data, period, learned=True))
 
 
-def rrmse(reported: np.ndarray, estimated: np.ndarray) -> float:
-    """Equation 33, which takes no root. A day with a report of zero adds nothing."""
-    errors = np.divide(reported - estimated, reported, out=np.zeros(len(reported)), where=reported != 0)
-    return float(np.mean(errors**2))
+def _totals(bound: Bound, raw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The last row before each day, and the flows since. Nobody leaves who is not active."""
+    data, before, ahead = bound.data, bound.earlier_rows, bound.days > bound.data.days[-1] + 1
+    flows = np.stack([raw[name] for name in FLOWS]).astype(float)
+    totals = np.empty_like(flows)
+    for step, row in enumerate(before):
+        earlier = totals[..., step - 1] if ahead[step] else (data.active[row], data.recovered[row], data.deaths[row])
+        active, recovered, deaths = earlier
+        new = np.minimum(flows[0, ..., step], bound.settings.population - active - recovered - deaths)
+        dying = np.minimum(flows[2, ..., step], active + new)
+        recovering = np.minimum(flows[1, ..., step], active + new - dying)
+        totals[..., step] = active + new - dying - recovering, recovered + recovering, deaths + dying
+        flows[0, ..., step] = new / bound.series.inputs.span[step]
+    return {"active": totals[0], "recovered": totals[1], "deaths": totals[2], "new_cases": flows[0]}
 
 
-@dataclass(frozen=True)
-class Finish:
-    dynamics: Dynamics
-    data: Compartments
-    calendar: Calendar
-    horizon: int
-    window: int
-    fatality: float
+def _band(bound: Bound, series: dict[str, np.ndarray]) -> pd.DataFrame:
+    """The median Rt that the same infections would need, from the same start, under each of the other periods."""
+    fitted, own = slice(bound.fitted_steps), bound.settings.infectious_period
+    new, infectious, rt = (series[name][..., fitted] for name in ("infections", "infectious", "rt"))
+    first = (infectious[..., :1] - lasting(own) * new[..., :1]) * np.exp(1 / own)
 
-    def __call__(self, posterior: Posterior) -> Posterior:
-        draws = {name: values[0] for name, values in posterior.series.items()}
-        days, data = posterior.days, self.data
-        rt, infections = (trailing_mean(draws[name], self.window) for name in ("rt", "infections"))
-        variants = posterior.tables.get(VARIANTS)
-        others = (
-            []
-            if variants is None
-            else [trailing_mean(v["rt"].to_numpy(), self.window) for _, v in variants.groupby("variant")]
-        )
-        estimates = np.maximum([rt.mean(axis=0), *others], 0)
+    def staying(period: float) -> np.ndarray:
+        decay = np.exp(-1 / period)
+        earlier = np.concatenate([first, lasting(period) * new[..., :-1]], axis=-1)
+        return lfilter([decay], [1, -decay], earlier) / lasting(period)
 
-        # Without active cases Rt has no meaning. Between rows the interpolation has used the later one.
-        hidden = self.dynamics.causal & ~np.isin(days, data.days)
-        idle = trailing_mean(np.interp(days, data.days, data.active), self.window) < 1e-9
-        tables = {"rrmse": self._errors(draws, days)}
-        if others:
-            band = {"day": days, "variable": "rt", "lower": estimates.min(axis=0), "upper": estimates.max(axis=0)}
-            tables["sensitivity_band"] = pd.DataFrame(band)[~(hidden | idle)].reset_index(drop=True)
+    expected = staying(own) * np.expm1(np.minimum(rt / own, 20))
+    periods = (own, *bound.settings.other_periods)
+    medians = np.array([np.median(days * np.log1p(expected / staying(days)), axis=(0, 1)) for days in periods])
+    band = {"day": bound.days[fitted], "variable": "rt", "lower": medians.min(axis=0), "upper": medians.max(axis=0)}
+    return pd.DataFrame(band)
 
-        fitted = {"rt": rt, "infections": infections} | {name: draws[name] for name in (*_COUNTS, "new_cases")}
-        later = self._forecast(draws, rt, estimates[0][~idle])
-        series = {name: np.hstack([np.where(hidden, np.nan, values), later[name]]) for name, values in fitted.items()}
-        series["rt"][:, np.r_[idle, np.full(self.horizon, idle[-1])]] = np.nan
-        exact = {"rt": floored_statistics(series["rt"].mean(axis=0), series["rt"].std(axis=0))}
-        series = {name: np.maximum(values, 0) for name, values in series.items()}
-        series["growth_rate"] = (series["rt"] - 1) / self.dynamics.period
-        exact["growth_rate"] = (exact["rt"] - (np.arange(exact["rt"].shape[1]) != 1)) / self.dynamics.period
-        return replace(
-            posterior,
-            days=np.arange(days[0], days[-1] + self.horizon + 1),
-            series={name: values[None] for name, values in series.items()},
-            exact=exact,
-            tables=tables,
-            partial_from=int(days[-1]) + 1,
-        ).noting(*data.notices, *self._mismatch())
 
-    def _errors(self, draws: dict[str, np.ndarray], days: np.ndarray) -> pd.DataFrame:
-        data = self.data
-        reported = {name: getattr(data, name)[1:] for name in _COUNTS}
-        reported["new_cases"] = np.diff(data.cases) / np.diff(data.days)
-        rows = data.days[1:] - days[0]
-        errors = {name: rrmse(values, draws[f"_{name}"].mean(axis=0)[rows]) for name, values in reported.items()}
-        return pd.DataFrame({"variable": [*errors, "total"], "rrmse": [*errors.values(), sum(errors.values())]})
-
-    def _forecast(self, draws: dict[str, np.ndarray], rt: np.ndarray, estimates: np.ndarray) -> dict[str, np.ndarray]:
-        """Rt walks on from its last value, as fast as its estimate has lately moved from week to week.
-
-        The filter's own process noise is a tuning parameter, and would spread Rt by 4.5 in a day.
-        """
-        model, count = self.dynamics, len(rt)
-        rng = generator_from(rt[:, 0])
-        recent = estimates[-_RECENT:]
-        lag = min(7, len(recent) - 1)
-        pace = np.sqrt(np.mean((recent[lag:] - recent[:-lag]) ** 2) / lag) if lag > 0 else 0.0
-        half = rng.normal(0, pace, (-(-count // 2), self.horizon)).cumsum(axis=1)
-        future = rt[:, -1:] + np.concatenate([half, -half])[:count]
-        counts = np.maximum(np.rint([draws[f"_{name}"][:, -1] for name in _COUNTS]), 0).astype(np.int64)
-        path = np.empty((4, count, self.horizon))
-        for day in range(self.horizon):
-            before = counts.sum(axis=0)
-            counts = advance(counts, np.maximum(future[:, day], 0), model.population, model.period, self.fatality, rng)
-            path[:, :, day] = *counts, counts.sum(axis=0) - before
-        return dict(zip((*_COUNTS, "infections", "new_cases", "rt"), (*path, path[-1], future), strict=True))
-
-    def _mismatch(self) -> Iterator[Notice]:
-        data, period = self.data, self.dynamics.period
-        person_days, removals = np.trapezoid(data.active, data.days), data.removed[-1] - data.removed[0]
-        if person_days > 50 * period and not 1 / _MISMATCH < removals * period / person_days < _MISMATCH:
-            seen = f"stay active for about {person_days / removals:.0f} days" if removals > 0 else "are never removed"
-            message = (
-                f"In these data cases {seen}, but infectious_period is {period:g}. Rt is then a compromise between "
-                "new and active cases, and the forecast is poor. Check the recovered counts, or set infectious_period."
-            )
-            yield Notice("period-mismatch", message)
+def _falling_cases(bound: Bound) -> Iterator[Notice]:
+    if (falls := np.diff(bound.data.cases) < 0).any():
+        days = bound.calendar.labels(bound.data.days[1:][falls])
+        message = f"Active, recovered and deaths together fall on {days}, so those rows give no new cases to fit."
+        yield Notice("cases-falls", message)

@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rtjax.data.series.compartments import Compartments
+from rtjax.models.switching_sir.dynamics import Chain, Drift, Dynamics, Member, OffGrid
+from rtjax.statespace import generative
+
 
 class Trend(NamedTuple):
     """A line through the latest estimates of the infection rate (Appendix B)."""
@@ -51,27 +55,40 @@ def adaptive_trend(estimates: np.ndarray, windows: tuple[int, int], false_alarm:
     )
 
 
-def ensemble(now: Members, trend: Trend, population: float, horizon: int, rng: np.random.Generator) -> Members:
-    """Each member's next days. The rates start from a Gaussian fitted to those of ``now``, and so leave the grid.
+def ensemble(
+    model: Dynamics, now: Members, drift: Drift, horizon: int, rng: np.random.Generator
+) -> tuple[Members, np.ndarray]:
+    """Each member's next days, and its reports (2, member, day), by the model's own flows.
 
-    The recovery rate is bent to a lognormal of the same mean and variance: Rt divides by it, so it must not reach 0.
+    The rates start from a Gaussian fitted to those of ``now``, and so leave the grid. The recovery rate is bent to a
+    lognormal of the same mean and variance: Rt divides by it, so it must not reach 0.
     """
+    if not horizon:
+        nothing = np.zeros((2, len(now.active), 0))
+        return Members(*nothing, *nothing), nothing
     rates = np.stack([now.infection_rate, now.recovery_rate])
     (_, mean), (_, sd) = rates.mean(axis=1), rates.std(axis=1, ddof=1)
     beta, gamma = rng.multivariate_normal(rates.mean(axis=1), np.cov(rates), rates.shape[1]).T
     if sd > 1e-6 * mean:
         spread = np.sqrt(np.log1p((sd / mean) ** 2))
         gamma = mean * np.exp(spread * (gamma - mean) / sd - spread**2 / 2)
-    beta, gamma = np.maximum(beta, 0), np.maximum(gamma, 0)
-    active, removed = np.maximum(now.active, 0), np.maximum(now.removed, 0)
-    path = np.empty((len(now), len(active), horizon))
-    for day in range(horizon):
-        susceptible = np.maximum(population - active - removed, 0)
-        means = np.stack([beta * susceptible * active / population, gamma * active])
-        infections, removals = rng.normal(means, np.sqrt(means))
-        infections = np.clip(infections, -active, susceptible)
-        removals = np.clip(removals, -removed, active + infections)
-        active, removed = np.maximum(active + infections - removals, 0), removed + removals
-        beta = np.maximum(beta + rng.normal(trend.slope, trend.sd, len(beta)), 0)
-        path[:, :, day] = active, removed, beta, gamma
-    return Members(*path)
+    start = Member(*(np.maximum(x, 0.0, dtype=float) for x in (np.column_stack(now[:2]), beta, gamma)))
+    drawn = generative.ensemble(OffGrid(model), drift, start, np.zeros(horizon), int(rng.integers(2**32)))
+    later = Members(drawn["_active"], drawn["_removed"], drawn["infection_rate"], drawn["recovery_rate"])
+    return later, np.stack([drawn["active"], drawn["removed"]])
+
+
+def pace(chain: Chain, rates: np.ndarray) -> float:
+    """The sd of a day's change in the log of a rate, that its chain has around these draws of it."""
+    place = int(np.argmin(np.abs(chain.rates - rates.mean())))
+    variance = chain.moves[place] @ (chain.rates - chain.rates[place]) ** 2
+    return float(np.sqrt(variance) / max(chain.rates[place], chain.rates[1]))
+
+
+def batchiness(data: Compartments) -> float:
+    """``Drift.batches``, from how far the removals of the last four weeks scatter about one rate, beyond chance."""
+    recent = data.days[1:] > data.days[-1] - 28
+    removals, exposed = np.diff(data.removed)[recent], (data.active[:-1] * np.diff(data.days))[recent]
+    expected = exposed * max(removals.sum(), 0) / max(exposed.sum(), 1)
+    excess = np.sum((removals - expected) ** 2 - expected) / max(expected @ expected, 1)
+    return float(np.sqrt(np.log1p(max(excess, 0))))

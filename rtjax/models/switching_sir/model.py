@@ -1,7 +1,7 @@
 """The settings of ``switching-sir``, and how it meets the data."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from rtjax.data.observations import Needs, Observations
 from rtjax.data.series.compartments import NEEDS, compartments
 from rtjax.errors import InputError
 from rtjax.models.switching_sir import grids, simulation
-from rtjax.models.switching_sir.dynamics import Dynamics
+from rtjax.models.switching_sir.dynamics import Dynamics, PaperStart
 from rtjax.models.switching_sir.outputs import Finish
 from rtjax.statespace.protocol import Problem, Series
 
@@ -52,6 +52,12 @@ class SwitchingSIR(Settings):
         (5, 14), help="The fewest and the most days that give the forecast its trend.", example="5,14"
     )
     false_alarm: Open = setting(0.05, help="The level of the test that chooses between them.")
+    forecast: Literal["wandering", "paper"] = setting(
+        "wandering", help="From the last row with rates that go on wandering, or from the estimate as in the paper."
+    )
+    first_state: Literal["row", "paper"] = setting(
+        "row", help="The first row with the noise of any report, or the paper's mixture of Gaussians around it."
+    )
 
     def check(self) -> None:
         for name in ("infection_grid", "recovery_grid"):
@@ -83,7 +89,7 @@ class SwitchingSIR(Settings):
         first = min(int(np.argmax(data.active > 0)), len(data.days) - 2)
         rows = {"active": data.active[first:], "removed": data.removed[first:]}
         noise = np.full(2, self.noise or [grids.automatic_noise(counts) for counts in rows.values()], float)
-        dynamics = Dynamics(
+        dynamics = (PaperStart if self.first_state == "paper" else Dynamics)(
             population=np.float64(self.population),
             infection=grids.chain(infection, self.infection_prior, self.infection_stay),
             recovery=grids.chain(recovery, self.recovery_prior, self.recovery_stay),
@@ -95,7 +101,16 @@ class SwitchingSIR(Settings):
         seen = np.isin(days, data.days)
         observed = {name: np.where(seen, np.interp(days, data.days[first:], x), 0.0) for name, x in rows.items()}
         series = Series(np.zeros(len(days)), observed, dict.fromkeys(rows, seen))
-        finish = Finish(dynamics, observations.calendar, horizon, self.slope_window, self.false_alarm, data.notices)
+        finish = Finish(
+            dynamics,
+            observations.calendar,
+            horizon,
+            self.slope_window,
+            self.false_alarm,
+            wandering=self.forecast == "wandering",
+            data=data,
+            from_data=tuple(name for name in ("infection_grid", "recovery_grid", "noise") if not getattr(self, name)),
+        )
         return Problem(dynamics, series, days, len(days), observations.calendar, finish)
 
     def simulate(self, scenario: str, days: int | None, seed: int) -> pd.DataFrame:

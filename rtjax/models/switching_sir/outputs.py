@@ -8,9 +8,10 @@ import numpy as np
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from
 from rtjax.data.observations import Calendar
+from rtjax.data.series.compartments import Compartments
 from rtjax.errors import Notice
-from rtjax.models.switching_sir.dynamics import Dynamics
-from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, ensemble
+from rtjax.models.switching_sir.dynamics import Drift, Dynamics
+from rtjax.models.switching_sir.forecasting import Members, adaptive_trend, batchiness, ensemble, pace
 
 _PILED = 0.5
 _SLOWEST = 1 / 200  # a day: cases that stay active for longer are recoveries that nobody reports
@@ -23,7 +24,10 @@ class Finish:
     horizon: int
     windows: tuple[int, int]
     false_alarm: float
-    notices: tuple[Notice, ...]
+    wandering: bool
+    data: Compartments
+    from_data: tuple[str, ...]
+    """The settings that were chosen from the data."""
 
     def __call__(self, posterior: Posterior) -> Posterior:
         model, chains = self.dynamics, len(posterior.series["active"])
@@ -31,12 +35,19 @@ class Finish:
         rng = generator_from(draws["infection_rate"][:, 0])
         fitted = Members(draws["_active"], draws["_removed"], draws["infection_rate"], draws["recovery_rate"])
         trend = adaptive_trend(fitted.infection_rate.mean(axis=0), self.windows, self.false_alarm)
-        later = ensemble(Members(*(x[:, -1] for x in fitted)), trend, model.population, self.horizon, rng)
+        now = Members(*(x[:, -1] for x in fitted))
+        drift = Drift(trend.slope, trend.sd)
+        if self.wandering:
+            # An error in a running total stays in it, so the reports go on from the last row and not from the estimate.
+            last_row = self.data.active[-1], self.data.removed[-1]
+            active, removed = (x - x.mean() + row for x, row in zip(now[:2], last_row, strict=True))
+            now = now._replace(active=active, removed=removed)
+            paces = (pace(model.infection, now.infection_rate), pace(model.recovery, now.recovery_rate))
+            drift = drift._replace(paces=paces, batches=batchiness(self.data))
+        later, reports = ensemble(model, now, drift, self.horizon, rng)
 
-        counts = np.stack(later[:2], axis=-1)
-        reports = rng.normal(counts, np.sqrt(model.report_variance(counts)))
         series = {
-            name: np.clip(np.hstack([draws[name], reports[..., place]]), 0, model.population)
+            name: np.clip(np.hstack([draws[name], reports[place]]), 0, model.population)
             for place, name in enumerate(("active", "removed"))
         }
         active, removed = (np.maximum(np.hstack(parts), 0) for parts in zip(fitted[:2], later[:2], strict=True))
@@ -58,13 +69,18 @@ class Finish:
             "slope_window": trend.window,
             "slope": trend.slope,
         }
+        if self.from_data:
+            reason = f"{' and '.join(self.from_data)} came from the data that an evidence would score; set them"
+            diagnostics = {name: x for name, x in posterior.diagnostics.items() if name != "approximate_log_evidence"}
+            evidence = posterior.evidence if isinstance(posterior.evidence, str) else reason
+            posterior = replace(posterior, evidence=evidence, diagnostics=diagnostics)
         return replace(
             posterior,
             days=np.arange(posterior.days[0], posterior.days[-1] + self.horizon + 1),
             series={name: values.reshape(chains, -1, values.shape[1]) for name, values in series.items()},
             diagnostics=posterior.diagnostics | chosen,
             partial_from=int(posterior.days[-1]) + 1,
-        ).noting(*self.notices, *self._edges(fitted, posterior.days))
+        ).noting(*self.data.notices, *self._edges(fitted, posterior.days))
 
     def _edges(self, fitted: Members, days: np.ndarray) -> Iterator[Notice]:
         grids = {"infection": self.dynamics.infection.rates, "recovery": self.dynamics.recovery.rates}

@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from rtjax.models.switching_sir.dynamics import Chain, Drift, Dynamics, Member, OffGrid
+from rtjax.statespace import generative
+
 SCENARIOS = {
     "gradual": ((0, 10, 70), (0.4, 0.4, 0.05)),
     "lockdown": ((0, 30, 35, 45, 48, 60, 63), (0.3, 0.3, 0.08, 0.08, 0.14, 0.14, 0.16)),
@@ -17,17 +20,18 @@ _DYING = 0.1
 
 
 def simulate(scenario: str, days: int, population: float, noise: np.ndarray, seed: int) -> pd.DataFrame:
-    """Equations 26 and 29, with counts kept between zero and the population. The first row is exact."""
-    rng = np.random.default_rng(seed)
-    beta = np.interp(np.arange(days), *SCENARIOS[scenario])
-    counts = np.tile(np.minimum(_FIRST, population / 4), (days, 1))
-    for day in range(1, days):
-        active, removed = counts[day - 1]
-        susceptible = max(population - active - removed, 0)
-        means = np.array([beta[day - 1] * susceptible / population, RECOVERY_RATE]) * active
-        infections, removals = np.clip(rng.normal(means, np.sqrt(means)), 0, [susceptible, active])
-        counts[day] = active + infections - removals, removed + removals
-    seen = np.vstack([counts[:1], np.maximum(rng.normal(counts, np.sqrt(noise * counts))[1:], 0)])
+    """By the model's own flows and reports, with the infection rate steered. The first row is exact."""
+    beta, first = np.interp(np.arange(days + 1), *SCENARIOS[scenario]), np.minimum(_FIRST, population / 4)
+    unused = Chain(*np.zeros((3, 0)))
+    model = OffGrid(Dynamics(float(population), unused, unused, noise, noise, first))
+    start = Member(first[None], beta[:1], np.array([RECOVERY_RATE]))
+    steered = {"next_infection_rate": beta[None, 1:]}
+    drawn = generative.ensemble(model, Drift(0.0, 1.0), start, np.zeros(days), seed, steered)
+    counts, seen = (
+        np.vstack([first, np.column_stack([drawn[name][0, :-1] for name in names])])
+        for names in (("_active", "_removed"), ("active", "removed"))
+    )
+    beta = beta[:-1]
     seen = np.floor(seen * np.minimum(1, population / np.maximum(seen.sum(axis=1, keepdims=True), 1))).astype(int)
     deaths = np.minimum.accumulate(np.minimum(_DYING * counts[:, 1], seen[:, 1])[::-1])[::-1].astype(int)
     return pd.DataFrame(
