@@ -29,8 +29,10 @@ def main() -> None:
     for count, variant in [*((count, "separate") for count in options.groups), (max(options.groups), "shared")]:
         cuts = CUTS[count]
         groups = [f"{low}-{high - 1}" for low, high in zip(cuts, cuts[1:], strict=False)] + [f"{cuts[-1]}+"]
-        settings = inputs | engine_settings(options) | {"groups": groups, "variant": variant}
-        fit = rtjax.fit(cases, "hawkes", settings=settings, start=START, end=END, horizon=7, seed=options.seed)
+        settings = inputs | engine_settings(options) | {"groups": groups, "variant": variant, "contacts_of": "infected"}
+        fit = rtjax.fit(
+            cases, "hawkes", engine="kdpf", settings=settings, start=START, end=END, horizon=7, seed=options.seed
+        )
         health, errors = fit.tables["filter_steps"].set_index("date"), fit.tables["monte_carlo_error"]
         steps[f"{count} {variant}"] = health["effective_ancestors"]
         rt = errors[errors["variable"] == "rt"]

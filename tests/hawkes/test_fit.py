@@ -26,6 +26,7 @@ def fit():
     return rtjax.fit(DATA, MODEL, engine=ENGINE, horizon=7)
 
 
+@pytest.mark.heavy
 def test_intervals_cover_simulated_epidemics():
     """The paper's two groups, with the true seeds. The study does this at full size with estimated ones."""
     model = replace(MODEL, seeds={"0-59": [700] * 3, "60+": [200] * 3}, initial_weight=(0.1, 0.2), smoothness=(20, 30))
@@ -40,7 +41,7 @@ def test_intervals_cover_simulated_epidemics():
         ends = [(*np.quantile(draws, [0.05, 0.95], axis=(0, 1)), truth) for draws, truth in pairs]
         covered.append([np.mean((low <= truth) & (truth <= high)) for low, high, truth in ends])
         widths.append([np.median((high - low) / np.maximum(truth, 0.01)) for low, high, truth in ends])
-    assert np.all(np.mean(covered, axis=0) >= 0.85)
+    assert np.all(np.abs(np.mean(covered, axis=0) - 0.9) < 3 * np.std(covered, axis=0) / np.sqrt(20))
     assert np.all(np.mean(widths, axis=0) < 0.55)  # the prior's are over 1.5
 
 

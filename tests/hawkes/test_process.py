@@ -20,6 +20,7 @@ MODEL = Hawkes(
     susceptibles={"young": 900, "old": 120},
     contacts="young:6.8,0.7/old:2.1,1.3",
     reporting_rate=0.4,
+    contacts_of="infected",
 )
 GROUPS = structure(MODEL, ("young", "old"))
 SEEDS = np.column_stack([np.arange(21) // 7, np.arange(21) % 3 == 0]).astype(int)
@@ -66,6 +67,7 @@ def test_the_dynamics_match_in_means_and_variances(by_event, record_parents):
         assert_same_moments(found["links"].sum(axis=1).swapaxes(1, 2), by_event["links"])
 
 
+@pytest.mark.heavy
 def test_the_simulator_matches_in_means_and_variances(by_event):
     rng = np.random.default_rng(1)
     runs = [simulation.epidemic(DYNAMICS, WEIGHTS, 0.05, rng) for _ in range(1000)]

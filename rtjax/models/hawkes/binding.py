@@ -10,7 +10,7 @@ from rtjax.errors import InputError, Notice
 from rtjax.models.hawkes.dynamics import WEEK, Dynamics, Kernels, Parameters, State, Week
 from rtjax.models.hawkes.settings import HawkesSettings
 from rtjax.models.hawkes.structure import Structure, groups_of, kept, structure
-from rtjax.models.hawkes.weeks import Weeks, lay_out
+from rtjax.models.hawkes.weeks import FEWEST_WEEKS, Weeks, lay_out
 from rtjax.statespace.protocol import Series
 
 _AROUND_STEADY = np.array([0.3, 3.0])
@@ -49,6 +49,17 @@ def bind(settings: HawkesSettings, observations: Observations, horizon: int) -> 
     notices = (*_about_labels(settings, observations), *groups.notices, *weeks.notices)
     partial_from = observations.last_day - median_delay + 1
     return Bound(members, groups, weeks, dynamics, series, days, observations.calendar, partial_from, notices)
+
+
+def without_seeding_weeks(bound: Bound) -> Bound:
+    """Cases that gave the seeds are part of the prior, and an evidence must not score them again.
+
+    Where too few weeks would be left they all stay, and ``finish`` withholds the evidence.
+    """
+    seen = bound.series.mask["cases"] & (np.arange(len(bound.days)) >= bound.weeks.seeding)[:, None]
+    if seen.sum(axis=0).min() < FEWEST_WEEKS:
+        return bound
+    return bound._replace(series=bound.series._replace(mask={"cases": seen}))
 
 
 def assemble(settings: HawkesSettings, groups: Structure, seeds: np.ndarray) -> Dynamics:

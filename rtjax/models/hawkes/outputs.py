@@ -12,6 +12,9 @@ from rtjax.errors import Notice
 from rtjax.models.hawkes.binding import Bound
 from rtjax.models.hawkes.dynamics import WEEK
 
+_PARAMETERS = ("smoothness", "dispersion", "weight_correlation", "common_noise", "reversion")
+_TWICE = "with so few weeks, the cases that gave the seeds are fitted too; give seeds, or more data"
+
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
     raw = {name: np.asarray(draws, float) for name, draws in posterior.series.items()}
@@ -37,6 +40,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
     series["growth_rate"][..., -1] = exact_growth_rate(series["rt"][..., -1], dynamics.kernels.pressure[1:, 0])
 
     days = np.arange(bound.weeks.first_day, bound.days[-1] + 1)
+    scored_twice = bound.series.mask["cases"][: bound.weeks.seeding].any()
     unstructured = groups == ("all",)
     if unstructured:
         del series["susceptible"], series["weight"]
@@ -45,7 +49,8 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
         days=days,
         series={name: draws[..., 0] for name, draws in series.items()} if unstructured else series,
         groups=() if unstructured else (*groups, "all"),
-        parameters={name: posterior.parameters[name] for name in dynamics.ranges._fields},
+        parameters={name: draws for name, draws in posterior.parameters.items() if name in _PARAMETERS},
+        evidence=_TWICE if scored_twice and not isinstance(posterior.evidence, str) else posterior.evidence,
         matrices={} if unstructured else _links(bound, raw),
         tables=_labelled(bound, posterior.tables) | {"fitted_data": _fitted_data(bound)} | _members(bound),
         notices=(*bound.notices, *posterior.notices, *_misfit(bound, weekly["cases"])),
@@ -74,13 +79,15 @@ def _on_last_day(weekly: np.ndarray) -> np.ndarray:
 def _links(bound: Bound, raw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """(chain, draw, infector, infected): who infected whom, summed over the fitted weeks."""
     fitted = len(bound.weeks.cases)
-    counts = np.round(raw["infections"][:, :, :fitted]).astype(np.int64)
-    rng = generator_from(counts)
-    sampled = np.zeros((*counts.shape[:2], *bound.dynamics.contacts.shape))
+    infections = raw["infections"][:, :, :fitted]
+    rng, contacts = generator_from(infections), bound.dynamics.contacts
+    sampled = np.zeros((*infections.shape[:2], *contacts.shape))
     for week in range(fitted):
         # Method B: each infection's parent is drawn in proportion to what each group adds to its intensity.
-        odds = bound.dynamics.contacts * raw["pressure"][:, :, week, :, None, :] + 1e-300
-        sampled += rng.multinomial(counts[:, :, week], _shares(odds)).sum(axis=2)
+        new, pressure = infections[:, :, week], raw["pressure"][:, :, week] + 1e-100
+        expected = contacts * ((new / (pressure @ contacts.T)).swapaxes(2, 3) @ pressure)
+        counts = np.floor(new.sum(axis=2) + rng.random(new[:, :, 0].shape))  # rounded at random, which keeps the mean
+        sampled += rng.multinomial(counts.astype(np.int64), _shares(expected + 1e-300))
     recorded = {"links_recorded": raw["links"][:, :, :fitted].sum(axis=2)} if "links" in raw else {}
     return {name: links.swapaxes(2, 3) for name, links in ({"links": sampled} | recorded).items()}
 
@@ -115,7 +122,7 @@ def _misfit(bound: Bound, predicted: np.ndarray) -> list[Notice]:
     observed = bound.weeks.cases / bound.weeks.exposure
     low, high = np.quantile(predicted[:, :, : len(observed)], [0.005, 0.995], axis=(0, 1))
     margin = 0.25 * (high - low) + 1
-    outside = (observed < low - margin) | (observed > high + margin)
+    outside = ((observed < low - margin) | (observed > high + margin)) & bound.series.mask["cases"][: len(observed)]
     if not outside.any():
         return []
     groups = ", ".join(np.array(bound.structure.groups)[outside.any(axis=0)])

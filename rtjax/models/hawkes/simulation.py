@@ -1,15 +1,18 @@
-"""Simulated epidemics in groups, with the weights, infections and links that made them."""
+"""Epidemics in groups, drawn from the paper's form, with the weights, infections and links that made them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from rtjax.models.hawkes.binding import assemble
-from rtjax.models.hawkes.dynamics import WEEK, Dynamics
+from rtjax.models.hawkes.dynamics import WEEK, Dynamics, Parameters, Week
 from rtjax.models.hawkes.settings import HawkesSettings
 from rtjax.models.hawkes.structure import kept, structure
 from rtjax.models.hawkes.weeks import seed_days
+from rtjax.statespace import generative
 
 _START = "2024-01-07"
 _DAILY_SHARE, _MOST_DAILY = 3e-4, 2000.0  # of the seeds
@@ -68,19 +71,20 @@ def random_walk(first: np.ndarray, smoothness: float, weeks: int, rng: np.random
 
 
 def epidemic(dynamics: Dynamics, weights: np.ndarray, dispersion: float, rng: np.random.Generator) -> Epidemic:
-    """Run the process from the start of ``dynamics`` with these (week, weights), recording each infection's parent."""
-    state, left, weeks = dynamics.start, dynamics.start.susceptibles, []
-    for weight in weights:
-        links = np.zeros((WEEK, len(left), len(left)), np.int64)
-        for day in range(WEEK):
-            pressure = state.pressure[day] + dynamics.kernels.pressure[day] @ links.sum(axis=1)
-            sources = dynamics.contacts * pressure + 1e-300
-            mean = left * -np.expm1(-weight * sources.sum(axis=1) / dynamics.population)
-            count = np.minimum(rng.poisson(mean), left).astype(np.int64)
-            links[day] = rng.multinomial(count, sources / sources.sum(axis=1, keepdims=True)).T
-            left = left - count
-        state = state.after(links.sum(axis=1), dynamics.kernels)
-        cases = rng.poisson(state.reports[0] * rng.gamma(1 / dispersion, dispersion, len(left)))
-        rt = weight * (left + count / 2) / dynamics.population @ dynamics.contacts
-        weeks.append((cases, links.sum(axis=(0, 1)), weight * np.ones(len(left)), rt, left, links.sum(axis=0)))
-    return Epidemic(*map(np.array, zip(*weeks, strict=True)))
+    """Run the program from the start of ``dynamics`` with these (week, weights), recording each infection's parent."""
+    weeks, groups = len(weights), len(dynamics.population)
+    start = jax.tree.map(lambda leaf: leaf[None], dynamics.start._replace(weight=weights[0]))
+    ratios = weights / np.vstack([weights[:1], weights[:-1]])
+    drawn = generative.ensemble(
+        replace(dynamics, record_parents=True),
+        Parameters(np.ones(()), np.float64(dispersion)),
+        start,
+        Week(np.arange(weeks) == 0, np.ones((weeks, groups))),
+        int(rng.integers(2**32)),
+        {"ratio": ratios[None]},
+    )
+    cases, daily, left, links = (
+        drawn[name][0].astype(np.int64) for name in ("cases", "infections", "susceptible", "links")
+    )
+    rt = weights * (left + daily[:, -1] / 2) / dynamics.population @ dynamics.contacts
+    return Epidemic(cases, daily.sum(axis=1), weights * np.ones(groups), rt, left, links.swapaxes(1, 2))

@@ -11,7 +11,7 @@ from rtjax.models.hawkes.dynamics import WEEK
 from rtjax.models.hawkes.settings import HawkesSettings
 
 _FEWEST_DAYS = 4
-_FEWEST_WEEKS = 2
+FEWEST_WEEKS = 2
 
 
 class Weeks(NamedTuple):
@@ -22,6 +22,8 @@ class Weeks(NamedTuple):
     """(week, group): the share of the week's days that ``cases`` covers."""
     seeds: np.ndarray
     """(day, group): infections in whole weeks up to ``first_day``."""
+    seeding: int
+    """How many of the first weeks have cases that the seeds were taken from."""
     notices: tuple[Notice, ...]
 
 
@@ -36,10 +38,10 @@ def lay_out(settings: HawkesSettings, observations: Observations, members: dict[
     days_seen, cases = np.isfinite(by_week).sum(axis=1), np.round(np.nansum(by_week, axis=1), 6)
     used = (days_seen >= _FEWEST_DAYS) & (cases >= 0)
     for group, weeks in zip(groups, used.sum(axis=0), strict=True):
-        if weeks < _FEWEST_WEEKS:
+        if weeks < FEWEST_WEEKS:
             raise InputError(
                 f"{observations.source} has {weeks} whole weeks of cases for the group {group!r} from "
-                f"{calendar.label(first)}, where the fit begins; it needs {_FEWEST_WEEKS}. Earlier days only seed the "
+                f"{calendar.label(first)}, where the fit begins; it needs {FEWEST_WEEKS}. Earlier days only seed the "
                 "process. Give more data, or set fit_from to an earlier day."
             )
 
@@ -60,7 +62,8 @@ def lay_out(settings: HawkesSettings, observations: Observations, members: dict[
     if split := _split_rows(observations, first, members):
         message = f"Rows that reach into two weeks were spread evenly over their days: {calendar.labels(split)}."
         notices.append(Notice("spread-evenly", message))
-    return Weeks(first, np.where(used, cases, np.nan), np.where(used, days_seen / WEEK, 1.0), seeds, tuple(notices))
+    exposure, seeding = np.where(used, days_seen / WEEK, 1.0), _seeding_weeks(settings, daily, lead)
+    return Weeks(first, np.where(used, cases, np.nan), exposure, seeds, seeding, tuple(notices))
 
 
 def seed_days(settings: HawkesSettings) -> int:
@@ -101,7 +104,7 @@ def _first_day(settings: HawkesSettings, observations: Observations) -> int:
     if settings.seeds is not None:
         return start
     lead = max(seed_days(settings) - _usual_delay(settings), 0)
-    weeks = max((end + 1 - start - lead) // WEEK, _FEWEST_WEEKS)
+    weeks = max((end + 1 - start - lead) // WEEK, FEWEST_WEEKS)
     return max(end + 1 - WEEK * weeks, start)
 
 
@@ -132,6 +135,17 @@ def _seeds(
         return seeds, [Notice("seeded", message, "note")]
     guess = f" That needs {-wanted[0]} more days of data, which were taken to be like the first week's."
     return seeds, [Notice("seeds-extended", message + guess + " Rt in the first three weeks depends on that.")]
+
+
+def _seeding_weeks(settings: HawkesSettings, daily: np.ndarray, lead: int) -> int:
+    """Up to the last day that ``_seeds`` reads: it interpolates over gaps, and extends the first week backwards."""
+    if settings.seeds is not None:
+        return 0
+    end, last = lead + _usual_delay(settings) - 1, 0
+    for seen in (np.flatnonzero(np.isfinite(cases)) for cases in daily.T):
+        extended = end + 1 - seed_days(settings) < seen[0]
+        last = max(last, seen[min(max(np.searchsorted(seen, end), extended * (WEEK - 1)), len(seen) - 1)])
+    return int((last - lead) // WEEK + 1)
 
 
 def _given_seeds(settings: HawkesSettings, groups: list[str]) -> np.ndarray:
