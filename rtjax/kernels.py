@@ -23,7 +23,7 @@ from rtjax.inference.particle.statics import as_arrays, at_values, require_allow
 from rtjax.inference.pmmh import kernel as metropolis
 from rtjax.inference.pmmh.references import Data
 from rtjax.inference.svi import SVI, ascent
-from rtjax.inference.svi.estimator import Form
+from rtjax.inference.svi.estimator import GradientForm
 from rtjax.inference.svi.start import first_guess
 from rtjax.inference.svi.trajectory import Layout, trajectory
 from rtjax.statespace import generative, sites
@@ -124,7 +124,7 @@ def pmmh(problem: Problem, particles: int = 1000, *, scale: ArrayLike = 0.1, ess
     return Kernel(init, step)
 
 
-def svi(problem: Problem, batch: int = 32, *, estimator: Form = "leave-one-out") -> SVIKernel:
+def svi(problem: Problem, batch: int = 32, *, estimator: GradientForm = "leave-one-out") -> SVIKernel:
     """Variational inference by the hybrid gradient: pathwise for continuous sites, the score function for counts.
 
     The state has ``gaussian.mean`` and ``gaussian.root``, over the unconstrained sites of ``prior`` and ``initial`` and

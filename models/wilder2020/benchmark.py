@@ -11,11 +11,11 @@ TESTS = {"pcr": {"test_onset": "gamma:4,1.5", "test_duration": "gamma:14,5"}, "s
 def main() -> None:
     parser = scoring.parser(__doc__, "screening-benchmark", "wallinga-teunis,cori,cori-informed,laplace")
     parser.add_argument("--replicates", type=int, default=5, help="of each of the 24 settings")
+    parser.add_argument("--every", type=int, default=1, help="use only every so many of those series")
     given = parser.parse_args()
     parts = []
-    for name, data in pd.read_csv(given.data.parent / "benchmarks" / "screening.csv").groupby("series", sort=False):
-        if int(name.rpartition("-")[2]) >= given.replicates:
-            continue
+    series = pd.read_csv(given.data.parent / "benchmarks" / "screening.csv").groupby("series", sort=False)
+    for name, data in [pair for pair in series if int(pair[0].rpartition("-")[2]) < given.replicates][:: given.every]:
         test, design, size = data.iloc[0][["test", "design", "size"]]
         own = {"uniform": {"tested_fraction": size, "test_delay": "gamma:3,2"}, "longitudinal": {"retest_days": 14}}
         settings = {"generation_time": "gamma:4.7,2.9", "population": 100_000, "sensitivity": 0.9, "design": design}

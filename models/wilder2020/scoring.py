@@ -11,8 +11,12 @@ import pandas as pd
 import rtjax
 from rtjax.cli.cache import use_compile_cache
 
-METHODS = ("wallinga-teunis", "cori", "cori-informed", "renewal", "svi", "pmmh", "laplace")
-"""The last three are engines of the screening model. cori-informed has a prior of mean 1 and sd 0.5."""
+METHODS = ("wallinga-teunis", "cori", "cori-informed", "renewal", "paper", "svi-counts", "svi", "pmmh", "laplace")
+"""cori-informed has a prior of mean 1 and sd 0.5. The last five fit the screening model, with these settings."""
+SCREENING: dict[str, tuple[str, dict[str, object]]] = {
+    "paper": ("svi", {"courses": "sampled", "engine.estimator": "paper", "engine.warm_start": False}),
+    "svi-counts": ("svi", {"engine.relaxed": False}),
+} | {engine: (engine, {}) for engine in ("svi", "pmmh", "laplace")}
 LEVELS = np.arange(10, 100, 10)
 
 
@@ -37,8 +41,9 @@ def delay_of(model: "rtjax.models.Screening") -> np.ndarray:
 
 
 def _fit(data: pd.DataFrame, model: "rtjax.models.Screening", method: str) -> "rtjax.Fit":
-    if method in ("svi", "pmmh", "laplace"):
-        return rtjax.fit(data.dropna(axis=1, how="all"), model, engine=method, horizon=0, progress=False)
+    if method in SCREENING:
+        engine, own = SCREENING[method]
+        return rtjax.fit(data.dropna(axis=1, how="all"), model, engine=engine, settings=own, horizon=0, progress=False)
     settings = {"generation_time": model.generation_time, "delay": delay_of(model)}
     settings |= {
         "cori-informed": {"prior_mean": 1, "prior_sd": 0.5},
@@ -61,7 +66,9 @@ def scored(name: str, data: pd.DataFrame, model: "rtjax.models.Screening", metho
         else:
             table["cpu"], table["reliable"] = time.process_time() - started, float(fit.reliable)
             draws = fit.posterior.series["rt"][..., : len(data)].reshape(-1, len(data))
-            table["error"] = np.abs(np.median(draws, axis=0) - truth)
+            table["bias"] = np.median(draws, axis=0) - truth
+            table["error"] = table["bias"].abs()
+            table["warned"] = float(any(notice.code == "intervals-untrusted" for notice in fit.notices))
             for level in LEVELS:
                 lower, upper = np.quantile(draws, [0.5 - level / 200, 0.5 + level / 200], axis=0)
                 table[f"inside_{level}"] = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
@@ -77,8 +84,10 @@ def overall(scores: pd.DataFrame) -> pd.DataFrame:
         series=("series", "nunique"),
         days_answered=("error", lambda errors: errors.notna().mean()),
         error=("error", "mean"),
+        bias=("bias", "mean"),
         inside_50=("inside_50", "mean"),
         inside_90=("inside_90", "mean"),
         reliable=("reliable", "mean"),
+        warned=("warned", "mean"),
         median_cpu=("cpu", "median"),
     )

@@ -25,7 +25,7 @@ def calibration(scores: pd.DataFrame, path: Path) -> None:
         for method, rows in scores[(scores["test"] == test) & (scores["design"] == design)].groupby(
             "method", sort=False
         ):
-            label = f"screening ({method})" if method in ("laplace", "svi", "pmmh") else method
+            label = f"screening ({method})" if method in scoring.SCREENING else method
             axis.plot(scoring.LEVELS, 100 * rows.filter(like="inside_").mean(), marker=".", label=label)
         axis.set_title(f"{test}, {design}")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
@@ -35,14 +35,15 @@ def calibration(scores: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = scoring.parser(__doc__, "wilder2020", "wallinga-teunis,cori,renewal,laplace")
+    parser = scoring.parser(__doc__, "wilder2020", "wallinga-teunis,cori,renewal,paper,laplace")
     parser.add_argument("--instances", type=int, default=2, help="of each of the 48 settings; the paper has 100")
+    parser.add_argument("--every", type=int, default=1, help="use only every so many of the simulated programmes")
     given = parser.parse_args()
     shared = tomllib.loads(Path(__file__).with_name("programme.toml").read_text())["model"]
     del shared["name"]
     cells = itertools.product(range(given.instances), rtjax.models.Screening.scenarios, TESTS, SIZES, range(4))
     parts = []
-    for seed, (_, scenario, test, design, size) in enumerate(cells):
+    for seed, (_, scenario, test, design, size) in list(enumerate(cells))[:: given.every]:
         own = {"test": test, "design": design, "tested_fraction": SIZES[design][size], "test_delay": "gamma:3,2"}
         model = rtjax.models.Screening(**shared | own)
         data = rtjax.simulate(model, scenario=scenario, seed=seed)

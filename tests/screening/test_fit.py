@@ -44,12 +44,13 @@ def test_it_reports_the_days_of_the_data_and_the_forecast(outbreak, tmp_path):
 
 
 def test_intervals_are_calibrated_in_a_longitudinal_programme():
-    settings, inside = model(design="longitudinal", retest_days=7, tested_fraction=0.1, **PCR), []
+    """Errors in posterior sds have a root mean square of 1. A series is worth four independent ones."""
+    settings, errors = model(design="longitudinal", retest_days=7, tested_fraction=0.1, **PCR), []
     for seed in range(8):
         data = rtjax.simulate(settings, scenario=settings.scenarios[seed % 2], days=80, seed=seed)
         rt = rows(rtjax.fit(data, settings), "rt")[:80]
-        inside.append(data["true_rt"].between(rt["lower_90"], rt["upper_90"]).mean())
-    assert np.mean(inside) > 0.9 - 3 * 0.15 / np.sqrt(8)  # one series' coverage has an sd of about 0.15
+        errors.append((rt["mean"] - data["true_rt"]) / rt["sd"])
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=3 / np.sqrt(2 * 8 * 4))
 
 
 def test_no_positives_at_all_is_an_answer_with_a_warning():

@@ -6,14 +6,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from rtjax.contracts.components import Run
 from rtjax.errors import InferenceError, InputError
-from rtjax.inference.svi import SVI, ascent
+from rtjax.inference.svi import SVI, ascent, checks
 from rtjax.inference.svi.start import Gaussian
 from rtjax.inference.svi.trajectory import Layout
 from rtjax.statespace.protocol import Problem, Series
+from rtjax.statespace.replacing import replacement, with_priors
 from tests import linear_gaussian
 from tests.svi import tiny
 
@@ -116,3 +117,18 @@ def test_the_kernel_lowers_for_cuda_and_stays_on_the_device():
 
         text = jax.export.export(jax.jit(climb), platforms=["cuda"])(jnp.zeros(2), jax.random.key(0)).mlir_module()
     assert "while" in text and "callback" not in text
+
+
+def test_it_does_not_doubt_a_posterior_that_is_gaussian():
+    known = with_priors(linear_gaussian.problem(), {"scale": replacement("scale", 0.6)})
+    posterior = SVI().run(known, Run())
+    assert not posterior.notices and posterior.diagnostics["effective_share"] > 0.8
+
+
+@pytest.mark.parametrize(("shift", "doubted"), [(0.3, False), (1.0, True)])
+def test_it_doubts_a_gaussian_that_is_off_by_one_sd(fitted, shift, doubted):
+    draws = np.random.default_rng(0).normal(size=4000)
+    pareto_k, share = checks.weigh(stats.norm.logpdf(draws, shift) - stats.norm.logpdf(draws))
+    assert share == pytest.approx(np.exp(-(shift**2)), rel=0.2)
+    found = checks.Checks(**fitted.diagnostics | {"pareto_k": pareto_k, "effective_share": share})
+    assert ("intervals-untrusted" in [notice.code for notice in checks.cautions(found)]) == doubted

@@ -45,7 +45,7 @@ def init(gaussian: Gaussian) -> Ascent:
 
 def gradient(
     layout: Layout,
-    form: estimator.Form,
+    form: estimator.GradientForm,
     batch: int,
     model: StateSpaceModel,
     series: Series,
@@ -93,7 +93,7 @@ def step(ascent: Ascent, slope: Gradient, rate: jax.Array | float) -> tuple[Asce
 @partial(jax.jit, static_argnames=("form", "batch"))
 def climb(
     layout: Layout,
-    form: estimator.Form,
+    form: estimator.GradientForm,
     batch: int,
     model: StateSpaceModel,
     series: Series,

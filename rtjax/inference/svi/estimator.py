@@ -13,19 +13,19 @@ import jax.numpy as jnp
 from rtjax.inference.svi.trajectory import Layout, trajectory
 from rtjax.statespace.protocol import Series, StateSpaceModel
 
-Form = Literal["leave-one-out", "paper"]
+GradientForm = Literal["leave-one-out", "paper"]
 
 REPLICATES = 2
 
 
-def replicates(layout: Layout, form: Form) -> int:
+def replicates(layout: Layout, form: GradientForm) -> int:
     """How many runs of the model share each vector."""
     return REPLICATES if layout.discrete and form == "leave-one-out" else 1
 
 
 def estimate(
     layout: Layout,
-    form: Form,
+    form: GradientForm,
     model: StateSpaceModel,
     series: Series,
     vectors: jax.Array,

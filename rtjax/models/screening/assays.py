@@ -9,6 +9,7 @@ from pydantic import PlainValidator
 from rtjax.core.settings import locate
 from rtjax.epidemiology.durations import MAX_DAYS, Duration
 from rtjax.errors import InputError
+from rtjax.models.screening.courses import NEVER, Courses
 
 AGES = 3 * MAX_DAYS
 """Curves run to this many days since infection, by when they are flat."""
@@ -53,6 +54,21 @@ class Assay(NamedTuple):
         full = np.pad(curve, (0, AGES - len(curve)), mode="edge" if lasting else "constant")
         reached = np.append(0.0, np.maximum.accumulate(curve))
         return cls(sensitivity * np.clip(full - reached[:-1, None], 0.0, np.diff(reached)[:, None]))
+
+    @classmethod
+    def from_courses(cls, courses: Courses, sensitivity: float) -> "Assay":
+        """From any joint distribution of the days of conversion and reversion."""
+        table = np.zeros((int(max(converts for converts, _, _ in courses)) + 2, AGES))
+        for converts, reverts, share in courses:
+            if converts != NEVER:
+                table[int(converts), int(converts) : AGES if reverts == NEVER else int(reverts)] += share
+        return cls(sensitivity * table)
+
+    def courses(self) -> np.ndarray:
+        """(day of conversion, last positive day): the share of infected people. The last day stands for ever."""
+        before = np.tril(np.ones(self.table.shape, bool), -1)
+        lasting = np.minimum.accumulate(np.where(before, np.inf, self.table), axis=1)
+        return -np.diff(np.minimum(lasting, self.conversions[:, None]), axis=1, append=0.0)
 
     @property
     def conversions(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from rtjax.data.observations import Observations
 from rtjax.models.screening.assays import AGES
 from rtjax.models.screening.designs import design_of
-from rtjax.models.screening.dynamics import Day, Dynamics, Weights
+from rtjax.models.screening.dynamics import Dynamics, SurveyDay, Weights
 from rtjax.models.screening.process import Process
 from rtjax.models.screening.programme import Rows, rows_of
 from rtjax.models.screening.settings import ScreeningSettings
@@ -71,7 +71,7 @@ def bind(settings: ScreeningSettings, observations: Observations, horizon: int) 
         uniform=settings.design == "uniform",
     )
     series = Series(
-        Day(weights, by_step(rows.tested, 1.0), past_positive),
+        SurveyDay(weights, by_step(rows.tested, 1.0), past_positive),
         {"positive": by_step(np.nan_to_num(rows.positive))},
         {"positive": by_step(np.isfinite(rows.positive))},
     )

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from rtjax.models import branching
 from rtjax.models.counts import Binomial
 from rtjax.models.screening.process import Process
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import EFFECT, SEARCH, History
 
 AMPLITUDE_SD = 0.3
@@ -29,7 +30,7 @@ class Weights(NamedTuple):
     past: Any  # before the seeds
 
 
-class Day(NamedTuple):
+class SurveyDay(NamedTuple):
     row: Weights
     """Gives the expected true positives of the day's row: for each test, or in all if the design is uniform."""
     tested: Any
@@ -37,16 +38,16 @@ class Day(NamedTuple):
 
 
 class State(NamedTuple):
-    process: jax.Array
+    process: Either
     infections: History
     older: History  # the sum of the cohorts that have left ``infections``
 
 
 class Parameters(NamedTuple):
-    amplitude: jax.Array
-    imports: jax.Array
-    seed: jax.Array
-    past: jax.Array | float
+    amplitude: Either
+    imports: Either
+    seed: Either
+    past: Either
 
 
 @jax.tree_util.register_dataclass
@@ -85,33 +86,46 @@ class Dynamics:
         infections = History(params.seed * (self.seeded + 1e-9))
         return State(self.process.start("rt_start"), infections, History(jnp.full(1, _NOBODY)))
 
-    def transition(self, params: Parameters, state: State, day: Day) -> State:
-        process = self.process.step("rt_noise", state.process)
-        rt = numpyro.deterministic("rt", jnp.exp(params.amplitude * process[0]))
-        mean = rt * branching.weighted(state.infections, self.generation_time) + params.imports
-        mean = _below(mean / self.population) * self.population
+    def transition(self, params: Parameters, state: State, day: SurveyDay) -> State:
+        process, mean = self.expected_infections(params, state)
         if self.smooth:
             new = branching.offspring("infection_noise", mean)
         else:
             new = jnp.asarray(numpyro.sample("new_infections", dist.Poisson(mean, validate_args=False)), mean.dtype)
+        return self.after(state, process, new)
+
+    def expected_infections(self, params: Parameters, state: State) -> tuple[jax.Array, jax.Array]:
+        """The next state of Rt's process, and the mean of that day's infections."""
+        process = self.process.step("rt_noise", state.process)
+        rt = numpyro.deterministic("rt", jnp.exp(params.amplitude * process[0]))
+        mean = rt * branching.weighted(state.infections, self.generation_time) + params.imports
+        return process, _below(mean / self.population) * self.population
+
+    def after(self, state: State, process: jax.Array, new: jax.Array) -> State:
+        """The state at the end of a day with ``new`` infections."""
         older = state.older.push(state.older.values[0] + state.infections.values[-1])
         return State(process, state.infections.push(numpyro.deterministic("infections", new)), older)
 
-    def observe(self, params: Parameters, state: State, day: Day) -> None:
-        def total(weights: Weights) -> jax.Array:
-            recent = branching.weighted(state.infections, weights.recent)
-            return recent + weights.older * state.older.values[0] + weights.past * params.past
+    def observe(self, params: Parameters, state: State, day: SurveyDay) -> None:
+        self.report(params, state, day, _total(day.row, params, state))
 
+    def report(self, params: Parameters, state: State, day: SurveyDay, expected: jax.Array) -> None:
+        """The sites of ``observe``, given the row's ``expected`` true positives, as in ``SurveyDay.row``."""
         everyone = Weights(self.positive[:-1], self.positive[-1], day.past_positive)
-        numpyro.deterministic("prevalence", _below(total(everyone) / self.population))
+        numpyro.deterministic("prevalence", _below(_total(everyone, params, state) / self.population))
         if self.uniform:
-            true = total(day.row) + _NOBODY
+            true = expected + _NOBODY
             mean = true + self.false_positive * (day.tested - true)
             numpyro.sample("positive", dist.Poisson(mean, validate_args=False))
         else:
-            true = _below(total(day.row) + _NOBODY / self.population)
+            true = _below(expected + _NOBODY / self.population)
             chance = (true + self.false_positive * (1 - true)) * (1 - 1e-6)
             numpyro.sample("positive", Binomial(chance, day.tested, validate_args=False))
+
+
+def _total(weights: Weights, params: Parameters, state: State) -> jax.Array:
+    recent = branching.weighted(state.infections, weights.recent)
+    return recent + weights.older * state.older.values[0] + weights.past * params.past
 
 
 def _below(share: jax.Array) -> jax.Array:

@@ -37,7 +37,7 @@ def finish(bound: Bound, posterior: Posterior) -> Posterior:
 
 def _about_settings(bound: Bound) -> Iterator[Notice]:
     settings = bound.settings
-    if not (settings.test or settings.test_onset or settings.positivity):
+    if not (settings.test or settings.test_onset or settings.positivity or settings.test_courses):
         message = "No test was named, so it was taken to be PCR for SARS-CoV-2. Set test, test_onset or positivity."
         yield Notice("assumed-test", message)
     irregular = np.isfinite(bound.gaps) & (bound.gaps != settings.retest_days) & np.isfinite(bound.rows.positive)

@@ -9,6 +9,7 @@ from rtjax.core.settings import Fraction, Positive, Settings, setting
 from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
 from rtjax.models.screening.assays import PRESETS, Assay, OptionalCurve
+from rtjax.models.screening.courses import OptionalCourses
 from rtjax.models.screening.process import KernelName
 
 _TOWN = 100_000.0
@@ -55,6 +56,15 @@ class ScreeningSettings(Settings):
     positivity: OptionalCurve = setting(
         None, help="A CSV of days since infection and the chance of a positive test.", example="curve.csv"
     )
+    test_courses: OptionalCourses = setting(
+        None,
+        help="Any joint distribution of the days until a person turns positive and negative again: a CSV of convert, "
+        "revert and optionally weight, or its rows.",
+        example="courses.csv",
+    )
+    courses: Literal["summed", "sampled"] = setting(
+        "summed", help="Whether the likelihood sums those times out, or draws them for each person as the paper does."
+    )
     past_infected: Annotated[float, Field(gt=0, lt=1)] | None = setting(
         None,
         help="Prior median of the share infected over 8 weeks before the data; 0.1 by default.",
@@ -79,6 +89,10 @@ class ScreeningSettings(Settings):
             self._require("retest_days", "14")
         if self.positivity is not None and (self.test or self.test_onset or self.test_duration):
             raise InputError("positivity describes the test by itself. Leave out test, test_onset and test_duration.")
+        if self.test_courses and (self.positivity or self.test or self.test_onset or self.test_duration):
+            raise InputError(
+                "test_courses describes the test by itself. Leave out test, test_onset, test_duration and positivity."
+            )
         if self.assay.conversions.sum() < 1e-6:
             raise InputError("With these settings nobody ever tests positive. Give a test_duration of a day or more.")
 
@@ -91,6 +105,8 @@ class ScreeningSettings(Settings):
 
     @property
     def assay(self) -> Assay:
+        if self.test_courses is not None:
+            return Assay.from_courses(self.test_courses, self.sensitivity or 1.0)
         if self.positivity is not None:
             return Assay.from_curve(self.positivity, self.sensitivity or 1.0)
         if self.test is None and self.test_onset is not None:

@@ -1,4 +1,8 @@
-"""Simulated testing programmes with a known Rt. Infected people are followed one by one, unlike in the likelihood."""
+"""Simulated testing programmes with a known Rt.
+
+The infections come from the model's program. The people are then tested one by one, because in a longitudinal design
+each result decides who is tested next, which the model takes as given.
+"""
 
 from collections.abc import Callable
 
@@ -7,7 +11,11 @@ import pandas as pd
 
 from rtjax.errors import InputError
 from rtjax.models.screening.assays import AGES, Assay
+from rtjax.models.screening.dynamics import Dynamics, Parameters, State, SurveyDay, Weights
+from rtjax.models.screening.process import Process
 from rtjax.models.screening.settings import ScreeningSettings
+from rtjax.statespace import generative
+from rtjax.statespace.protocol import History
 
 _LEAD = 30
 _START = "2024-01-01"
@@ -34,12 +42,12 @@ SCENARIOS: dict[str, Callable[[int, np.random.Generator], np.ndarray]] = {
 
 def simulate(settings: ScreeningSettings, scenario: str, days: int, seed: int) -> pd.DataFrame:
     """Draws Rt and imports again until the outbreak stays within half of the population."""
-    rng, weights = np.random.default_rng(seed), settings.generation_time.pmf(first_day=1)
+    rng = np.random.default_rng(seed)
     limit = min(_MOST_INFECTED * settings.people, _MOST_PEOPLE)
     for _ in range(1000):
         rt = np.pad(SCENARIOS[scenario](days, rng), (_LEAD, 0), mode="edge")
-        infections = _branch(rt, weights, settings.mean_imports * rng.uniform(0.2, 1.8), limit, rng)
-        if infections is not None:
+        infections = _infections(settings, rt, settings.mean_imports * rng.uniform(0.2, 1.8), int(rng.integers(2**32)))
+        if infections.sum() <= limit:
             break
     else:
         raise InputError(
@@ -51,16 +59,18 @@ def simulate(settings: ScreeningSettings, scenario: str, days: int, seed: int) -
     return pd.DataFrame({"date": pd.date_range(_START, periods=days)} | columns)
 
 
-def _branch(
-    rt: np.ndarray, weights: np.ndarray, imports: float, limit: float, rng: np.random.Generator
-) -> np.ndarray | None:
-    memory = len(weights) - 1
-    infections = np.zeros(memory + len(rt), int)
-    for day, today in enumerate(rt):
-        infections[memory + day] = rng.poisson(today * infections[day : memory + day] @ weights[:0:-1] + imports)
-        if infections.sum() > limit:
-            return None
-    return infections[memory:]
+def _infections(settings: ScreeningSettings, rt: np.ndarray, imports: float, seed: int) -> np.ndarray:
+    """By the model's program, from no infections. A process that forgets each day has log Rt as its noise."""
+    weights = settings.generation_time.pmf(first_day=1)[1:]
+    nobody, forgetful = np.zeros(len(weights)), Process(np.zeros((1, 1)), np.ones(1))
+    model = Dynamics(forgetful, 1.0, weights, imports, 1e10, nobody, None, np.append(nobody, 0), 0.0, uniform=True)
+    start = State(np.zeros((1, 1)), History(nobody[None]), History(np.zeros((1, 1))))
+    none = np.zeros(len(rt))
+    days = SurveyDay(Weights(none[:, None], none, none), none, none)
+    drawn = generative.ensemble(
+        model, Parameters(1.0, imports, 0.0, 0.0), start, days, seed, {"rt_noise": np.log(rt)[None]}
+    )
+    return drawn["infections"][0].astype(np.int64)
 
 
 def screen(
@@ -101,10 +111,7 @@ def screen(
 
 def _courses(assay: Assay, infected: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The first day on which each person tests positive, and the first on which they no longer do."""
-    before = np.tril(np.ones(assay.table.shape, bool), -1)
-    lasting = np.minimum.accumulate(np.where(before, np.inf, assay.table), axis=1)
-    lasting = np.minimum(lasting, assay.conversions[:, None])
-    chances = -np.diff(lasting, axis=1, append=0.0).ravel()
+    chances = assay.courses().ravel()
     course = np.searchsorted(np.cumsum(chances), rng.random(len(infected)), side="right")
     onset, last = np.divmod(course, AGES)
     never = course == len(chances)
