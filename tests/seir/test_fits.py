@@ -2,7 +2,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special, stats
 
 import rtjax
 from rtjax.data.reading import read
@@ -12,6 +14,7 @@ from rtjax.inference.pmmh.estimator import Estimator, new_seeds
 from rtjax.inference.pmmh.references import Data
 from rtjax.models import SEIR, SIR
 from rtjax.planning.plans import make_plan
+from tests.seir import oracle
 
 STUDY = Path(__file__).parents[2] / "models" / "spannaus2021"
 QUICK = PMMH(chains=2, warmup=256, draws=200)
@@ -89,13 +92,29 @@ def test_bayes_factors_favour_the_true_reporting_model(rates, truth):
 
 
 @pytest.mark.heavy
-def test_sir_compares_with_the_renewal_model_on_the_same_weeks(fit, data):
-    renewal = rtjax.fit(data, generation_time="gamma:5,5", delay="fixed:0", horizon=10)
-    result = rtjax.compare(fit, renewal)
-    assert result.table["log_bayes_factor"].min() > -15
+def test_sir_compares_with_the_renewal_model_on_the_same_weeks():
+    """With all known but the overdispersion, the evidence of sir is one integral of SciPy's negative binomial."""
+    known = {"infectious_period": 5, "volatility": 0, "reporting_rate": 0.5, "initial_contact_rate": 0.24}
+    model = SIR(population=5e6, **known, overdispersion="uniform:0.02,0.3", initial_infectious=(1e-4, 1.00001e-4))
+    means = 2.5e6 * np.diff(oracle.solve(np.full(84, 0.24), 0.2, None, [1 - 1e-4, 0.0, 1e-4])[3, ::7])
+    cases = np.random.default_rng(0).negative_binomial(100, 100 / (100 + means))
+    data = pd.DataFrame({"date": pd.date_range("2024-01-07", periods=12, freq="7D"), "cases": cases})
+    sizes = np.linspace(0.02, 0.3, 2000)[:, None] ** -2
+    exact = special.logsumexp(stats.nbinom.logpmf(cases, sizes, sizes / (sizes + means)).sum(axis=1), b=1 / 2000)
+
+    filters = rtjax.inference.Particle(particles=5000, chains=8)
+    fit = rtjax.fit(data, model, engine=filters, horizon=10, cumulative=False)
+    assert fit.evidence.log == pytest.approx(exact, abs=4 * fit.evidence.se + 0.02)
+    renewal = rtjax.fit(data, generation_time="gamma:5,5", delay="fixed:0", horizon=10, cumulative=False)
+    result = rtjax.compare({"sir": fit, "renewal": renewal})
+    # A rival beats the true model by the factor e^3 with a chance below e^-3. It pays up to 5 for each of the level,
+    # the growth and its bend, which it must learn; a likelihood without its constant would be off by hundreds.
+    assert -3 < exact - renewal.evidence.log < 15
+    factors = result.table.set_index("run")["log_bayes_factor"]
+    assert factors["sir"] - factors["renewal"] == pytest.approx(fit.evidence.log - renewal.evidence.log)
     assert result.estimates().query("variable == 'cases'")["date"].tolist()[:-1] == data["date"].tolist()
     with pytest.raises(rtjax.InputError, match="different data"):
-        rtjax.compare(fit, rtjax.fit(data[1:], MODEL, engine=QUICK, horizon=17))
+        rtjax.compare(fit, rtjax.fit(data[1:], model, engine=filters, horizon=17, cumulative=False))
 
 
 @pytest.mark.heavy

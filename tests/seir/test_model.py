@@ -9,10 +9,11 @@ from rtjax import InputError
 from rtjax.core.settings import build, to_plain
 from rtjax.data.reading import read
 from rtjax.models import SEIR, SIR
-from rtjax.models.seir import flows, simulation
+from rtjax.models.seir import flows
 from rtjax.models.seir.dynamics import NormalReports
 from rtjax.models.seir.priors import Prior
 from rtjax.statespace import generative, sites
+from tests.seir import oracle
 
 WEEKS = pd.DataFrame({"date": pd.date_range("2024-01-07", periods=6, freq="7D"), "cases": [50, 70, 90, 99, 90, 70]})
 
@@ -40,7 +41,7 @@ def solved(contact, onset, steps):
 @pytest.mark.parametrize("onset", [None, 0.2, 500.0], ids=["sir", "seir", "stiff"])
 def test_the_solver_matches_scipy_to_second_order(onset):
     contact = np.full(140, 0.5)
-    exact = np.diff(simulation.solve(contact, 0.2, onset, [1 - 1e-3, 0.0, 1e-3])[3]).reshape(-1, 7).sum(axis=1)
+    exact = np.diff(oracle.solve(contact, 0.2, onset, [1 - 1e-3, 0.0, 1e-3])[3]).reshape(-1, 7).sum(axis=1)
     one, two = (np.abs(solved(contact, onset, n).onsets.reshape(-1, 7).sum(axis=1) / exact - 1).max() for n in (1, 2))
     assert one < 0.01 and two < one / 3
 
@@ -86,7 +87,7 @@ def test_a_rows_mean_is_the_reported_share_of_its_days_onsets():
     )
     problem = bound(model, WEEKS.drop(index=3).assign(date=WEEKS["date"][:5].to_numpy()))
     drawn = jax.jit(generative.simulate)(problem.dynamics, problem.series.inputs, jax.random.key(0))
-    susceptible, _, _, onsets = simulation.solve(np.full(42, 0.3), 0.2, 0.5, [0.8 - 2e-4, 1e-4, 1e-4])
+    susceptible, _, _, onsets = oracle.solve(np.full(42, 0.3), 0.2, 0.5, [0.8 - 2e-4, 1e-4, 1e-4])
     reported = 1e11 * np.diff(onsets) * np.where(np.arange(42) < 17, 0.2, 0.6)
     np.testing.assert_allclose(drawn["cases"][6:42:7], reported.reshape(6, 7).sum(axis=1), rtol=2e-3)
     np.testing.assert_allclose(drawn["rt"][:42], 1.5 * susceptible[1:], rtol=1e-3)

@@ -11,7 +11,7 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar, Counts, Observations
 from rtjax.data.series.daily import by_day, change_days, usable_counts
 from rtjax.errors import InputError, Notice
-from rtjax.models.seir.dynamics import Day, Dynamics
+from rtjax.models.seir.dynamics import Dynamics, RowDay
 from rtjax.models.seir.priors import Prior
 from rtjax.models.seir.settings import COVID_INFECTIOUS_PERIOD, COVID_LATENT_PERIOD, CompartmentSettings
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
@@ -55,7 +55,7 @@ def bind(
     if np.any(np.diff(changes) <= 0):
         raise InputError("Setting reporting_changes has dates out of order, or repeated. List the earliest first.")
     calendar, daily = observations.calendar, by_day(counts, observations.calendar, days)
-    inputs = Day((daily.span > 1).astype(float), np.searchsorted(changes, days, side="right"))
+    inputs = RowDay((daily.span > 1).astype(float), np.searchsorted(changes, days, side="right"))
     series = pad(Series(inputs, {"cases": daily.value}, {"cases": daily.seen}), padded_length(len(days)))
     finish = partial(_finish, _Layout(settings, latent_period, calendar, counts, cleaning, daily.shown))
     return Problem(dynamics_of(settings, latent_period), series, days, len(days) - horizon, calendar, finish)

@@ -15,6 +15,7 @@ from rtjax.models.counts import NegativeBinomial, Ordered
 from rtjax.models.seir import flows
 from rtjax.models.seir.priors import Prior
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import History
 from rtjax.statespace.short_steps import substeps
 
@@ -22,7 +23,7 @@ _LARGEST_LOG_CONTACT = 4.0  # 55 contacts a day; it keeps a wild forecast finite
 _MOST_UNROLLED = 2
 
 
-class Day(NamedTuple):
+class RowDay(NamedTuple):
     continues_row: Any
     """1 if the day belongs to the same row of the file as the day before, otherwise 0."""
     period: Any
@@ -42,7 +43,7 @@ class Parameters(NamedTuple):
 class State(NamedTuple):
     """Fractions of the population. Each is a ``History`` of one value, so that engines linearise its logarithm."""
 
-    log_contact: jax.Array
+    log_contact: Either
     susceptible: History
     exposed: History | None
     infectious: History
@@ -128,7 +129,7 @@ class Dynamics:
         susceptible = 1 - params.removed - infectious - (0.0 if exposed is None else exposed)
         return _state(jnp.log(contact), jnp.maximum(susceptible, flows.SMALLEST), exposed, infectious, infectious)
 
-    def transition(self, params: Parameters, state: State, inputs: Day) -> State:
+    def transition(self, params: Parameters, state: State, inputs: RowDay) -> State:
         log_contact = state.log_contact + params.volatility * numpyro.sample("contact_noise", dist.Normal(0.0, 1.0))
         contact = jnp.exp(jnp.minimum(log_contact, _LARGEST_LOG_CONTACT))
         start = flow = flows.Flow(*(None if part is None else part.values[0] for part in state[1:4]))
@@ -150,7 +151,7 @@ class Dynamics:
         reported = inputs.continues_row * state.reported.values[0] + params.reporting[inputs.period] * flow.onsets
         return _state(log_contact, *flow[:3], reported + flows.SMALLEST)
 
-    def observe(self, params: Parameters, state: State, inputs: Day) -> None:
+    def observe(self, params: Parameters, state: State, inputs: RowDay) -> None:
         mean = self.population * state.reported.values[0]
         if self.observation == "normal":  # section 2.3
             variance = (1 - params.reporting[inputs.period]) * mean + (params.overdispersion * mean) ** 2

@@ -1,15 +1,19 @@
-"""Simulated epidemics with a known Rt. The equations are solved by SciPy, apart from the solver that fits them."""
+"""Simulated epidemics with a known Rt. They are drawn from the model's program, with the contact rate steered."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import solve_ivp
 
 from rtjax.data.observations import Calendar
 from rtjax.errors import InputError
+from rtjax.models.seir.binding import dynamics_of
+from rtjax.models.seir.dynamics import Parameters, RowDay, State
 from rtjax.models.seir.priors import Prior
 from rtjax.models.seir.settings import CompartmentSettings
+from rtjax.statespace import generative
+from rtjax.statespace.protocol import History
 
 SCENARIOS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
     "waves": (7, lambda part: 1.08 + 0.3 * np.cos(3 * np.pi * part)),
@@ -33,34 +37,23 @@ def simulate(settings: CompartmentSettings, latent: Prior | None, scenario: str,
     contact = shape(np.arange(len(dates)) / len(dates)) * removal / (1 - immune)
     first = float(np.clip(max(1e-4, 10 / settings.population), *settings.initial_infectious))
     exposed = 0.0 if onset is None else first * removal / onset
-    susceptible, _, _, onsets = solve(contact, removal, onset, [1 - immune - first - exposed, exposed, first])
 
     changes = [Calendar().day(date) - Calendar().day(_START) for date in settings.reporting_changes]
     rates = np.resize([prior.centre for prior in settings.reporting_rate], len(changes) + 1)
-    reported = np.diff(onsets) * rates[np.searchsorted(changes, np.arange(len(dates)), side="right")]
-    mean = settings.population * np.maximum(reported, 0).reshape(-1, span).sum(axis=1)
     eta = settings.overdispersion.centre if settings.overdispersion.family == "fixed" else _OVERDISPERSION
-    rng, size, ends = np.random.default_rng(seed), 1 / (eta**2 + 1e-9), slice(span - 1, None, span)
-    return pd.DataFrame(
-        {
-            "date": dates[ends],
-            "cases": rng.poisson(rng.gamma(size, mean / size)),
-            "true_rt": (contact * (susceptible[1:] + susceptible[:-1]) / 2 / removal)[ends],
-            "true_infections": -settings.population * np.diff(susceptible)[ends],
-            "true_contact_rate": contact[ends],
-        }
+    steps = np.arange(len(dates))
+    susceptible, latents, infectious = (
+        History(np.full((1, 1), x)) for x in (1 - immune - first - exposed, exposed, first)
     )
-
-
-def solve(contact: np.ndarray, removal: float, onset: float | None, first: list[float]) -> np.ndarray:
-    """S, E, I and the onsets so far, from ``first`` (S, E, I), with a contact rate for each day: (4, day + 1)."""
-
-    def slopes(_: float, state: np.ndarray, rate: float) -> list[float]:
-        infections = rate * state[0] * state[2]
-        onsets = infections if onset is None else onset * state[1]
-        return [-infections, infections - onsets, onsets - removal * state[2], onsets]
-
-    path = [np.array([*first, 0.0])]
-    for rate in contact:
-        path.append(solve_ivp(slopes, (0, 1), path[-1], "LSODA", args=(rate,), rtol=1e-9, atol=1e-16).y[:, -1])
-    return np.transpose(path)
+    start = State(np.log(contact[:1]), susceptible, None if onset is None else latents, infectious, infectious)
+    drawn = generative.ensemble(
+        replace(dynamics_of(settings, latent), observation="negative-binomial"),
+        Parameters(removal, onset, 1.0, eta, rates, immune, 0.0),
+        start,
+        RowDay((steps % span > 0).astype(float), np.searchsorted(changes, steps, side="right")),
+        seed,
+        {"contact_noise": np.diff(np.log(contact), prepend=np.log(contact[0]))[None]},
+    )
+    ends = slice(span - 1, None, span)
+    truth = {f"true_{name}": drawn[name][0, ends] for name in ("rt", "infections", "contact_rate")}
+    return pd.DataFrame({"date": dates[ends], "cases": drawn["cases"][0, ends].astype(np.int64)} | truth)
