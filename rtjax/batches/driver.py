@@ -92,7 +92,7 @@ def batch(
             tally = run_pooled(out, runs, makers, workers, scheduler, show)
         else:
             tally = _run(out, makers, workers, scheduler, show)
-        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub)
+        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub, tally.pooled.values())
 
 
 def _job_makers(

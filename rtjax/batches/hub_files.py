@@ -1,10 +1,10 @@
 """A batch's submission to a hub, made from its saved fits."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from rtjax.batches.outcome import Batch
+from rtjax.batches.outcome import TOTAL, Batch
 from rtjax.batches.runs import Config
 from rtjax.errors import InputError, Notice
 from rtjax.hubs.hub import DATES, Hub, require_hub
@@ -26,12 +26,17 @@ def horizon_for(hub: Hub | None, given: int | None, config: Config | Sequence[Co
     return given if is_set else hub.horizon
 
 
-def submitted(batch: Batch, hub: Hub | None) -> Batch:
-    """The batch with its submission, which is saved in its folder. The round is that of the newest data."""
+def submitted(batch: Batch, hub: Hub | None, pooled: Iterable[str] = ()) -> Batch:
+    """The batch with its submission, which is saved in its folder. The round is that of the newest data.
+
+    The total of a pool, in the folder ``pooled``, is submitted only if the user gave it a code.
+    """
     fitted = batch.status[batch.status["status"] != "failed"]
     if hub is None or fitted.empty:
         return batch
     places = {series: batch.folder / folder for series, folder in zip(fitted["series"], fitted["folder"], strict=True)}
+    for folder in pooled if TOTAL in hub.locations else ():
+        places.setdefault(TOTAL, batch.folder / folder)
     try:
         ends = [(folders.read_manifest(place) or {})["data"]["last_date"] for place in places.values()]
         deadline = hub.deadline(max(map(DATES.day, ends)))

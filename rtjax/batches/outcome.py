@@ -23,6 +23,8 @@ from rtjax.results.text import csv_bytes, csv_cell, csv_text
 from rtjax.workflow.result import Fit, load
 
 STATUS, INDEX, COMPARISON = "status.csv", "index.html", "comparison.csv"
+TOTAL = "total"
+"""The name of the series that is a pool's sum."""
 FILES = (storage.ESTIMATES, storage.FORECASTS, STATUS, INDEX, COMPARISON)
 POOLED = "pooled"
 

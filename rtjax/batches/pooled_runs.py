@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtjax.batches import jobs
 from rtjax.batches.execution import Failure, connected
-from rtjax.batches.outcome import POOLED, Entry, Tally
+from rtjax.batches.outcome import POOLED, TOTAL, Entry, Tally
 from rtjax.batches.pool import Pool
 from rtjax.batches.runs import BatchRun
 from rtjax.contracts.arguments import Scheduler
@@ -16,8 +16,6 @@ from rtjax.pooling.overview import has_forecast
 from rtjax.pooling.regions import Region, check_plan
 from rtjax.results import folders
 from rtjax.results.text import json_bytes
-
-TOTAL = "total"
 
 
 def run_pooled(

@@ -121,8 +121,13 @@ def _forecasts(record: Record, target: Target, variable: str, steps: list[_Step]
         origin=min([data.last_day, *(step.last - 1 for step in steps if step.required)]),
         week_ends=int(DATES.weekday(steps[0].last)),
     )
-    if any(each.level for each in found) and targets.role_of(target) == variable and "cum" not in target.target_id:
+    if variable == targets.SHARE and targets.days_in(target) == 7 and data.counts(variable).span.max() < 7:
+        raise InputError("The shares of days do not add up to that of a week. Fit weekly shares for this target.")
+    counted = targets.role_of(target) == variable != targets.SHARE and "cum" not in target.target_id
+    if counted and any(each.level for each in found):
         raise InputError(f"This model forecasts running totals of {variable}, and {target.target_id!r} is new counts.")
+    if variable == targets.SHARE == targets.role_of(target) and data.counts(variable).value.max() > 1:
+        return [each._replace(draws=each.draws / 100) for each in found]  # the data are percentages
     return found
 
 

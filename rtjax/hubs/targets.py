@@ -9,7 +9,14 @@ from rtjax.errors import InputError
 from rtjax.hubs.tasks import ModelTask, Round, Target, Tasks
 
 _DAYS = {"day": 1, "week": 7}
-_ROLES = {"admissions": r"hosp|admission", "deaths": r"death", "cases": r"\bcases?\b"}
+SHARE = "ed_share"
+_ROLES = {
+    SHARE: r"\bprop\w* (of )?ed visits",
+    "ed_visits": r"\bed visits",
+    "admissions": r"hosp|admission",
+    "deaths": r"death",
+    "cases": r"\bcases?\b",
+}
 _NO_COUNT = re.compile(r"\b(rates?|prop|proportions?|percent\w*|pct|per|share|cum|cumulative|log)\b|%")
 
 
@@ -25,7 +32,7 @@ def role_of(target: Target) -> str | None:
 
 
 def candidates(rules: Round, chosen: Mapping[str, str], *, any_units: bool) -> list[tuple[ModelTask, Target]]:
-    """The round's targets that are numbers some days or weeks ahead. Without ``any_units``, only new counts are."""
+    """The round's targets that are numbers some days or weeks ahead. Without ``any_units``, only known roles are."""
     return [
         (task, target)
         for task in rules.model_tasks
@@ -35,7 +42,7 @@ def candidates(rules: Round, chosen: Mapping[str, str], *, any_units: bool) -> l
         and target.time_unit in _DAYS
         and target.target_type in ("continuous", "discrete")
         and (task.horizons or task.end_column)
-        and (_counts(target) or (any_units and _named(target, chosen)))
+        and (_counts(target) or role_of(target) == SHARE or (any_units and _named(target, chosen)))
     ]
 
 
@@ -45,7 +52,7 @@ def none_suits(path: Path, tasks: Tasks, chosen: Mapping[str, str]) -> str:
     names = ", ".join(dict.fromkeys(repr(target.target_id) for target in every if _agrees(target, chosen)))
     return (
         f"rtjax submits new counts by day or week ahead, and in {path} that is not so of {names or 'what you chose'}. "
-        "Choose another with --hub-set target=NAME. If the fit does forecast this one, such as a share, name both the "
+        "Choose another with --hub-set target=NAME. If the fit does forecast this one, such as a rate, name both the "
         "target and the fit's variable, with --hub-set variable=NAME."
     )
 
@@ -67,8 +74,11 @@ def paired(
     """
     pairs = [(task, target, role) for task, target in found if (role := role_of(target) or "") in variables]
     if not pairs:
+        found = [each for each in found if _counts(each[1]) or _named(each[1], chosen)] or found
         pairs = [
-            (*each, variables[0]) for each in found if any_count or _named(each[1], chosen) or not role_of(each[1])
+            (*each, variables[0])
+            for each in found
+            if (any_count or _named(each[1], chosen) or not role_of(each[1])) and role_of(each[1]) != SHARE
         ]
     names = list(dict.fromkeys(target.target_id for _, target, _ in pairs))
     if not pairs or len(names) > len({variable for _, _, variable in pairs}):

@@ -115,6 +115,15 @@ def test_each_role_goes_to_the_target_that_names_it(hub):
     assert set(only(fit.submission(hub(task(wanted), target="inc death")))["value"]) == {43, 203, 303}
 
 
+@pytest.mark.parametrize(("last", "median"), [(0.5, 200.5), (2.5, 2.025)])
+def test_a_share_of_visits_is_submitted_as_a_proportion(hub, last, median):
+    wanted = task([target("wk inc flu hosp"), target("wk inc flu prop ed visits", target_units="proportion")])
+    fit = fit_of(counts(role="ed_share", north=last), model=Ladder(Needs(("ed_share",))))
+    table = only(fit.submission(hub(wanted))).query("output_type_id == '0.5'")
+    assert set(table["target"]) == {"wk inc flu prop ed visits"} and table["value"].tolist() == [median] * 3
+    assert set(only(fit_of(counts(role="value", north=9)).submission(hub(wanted)))["target"]) == {"wk inc flu hosp"}
+
+
 def test_counts_are_never_taken_for_another_role_in_silence(hub):
     admissions = task([target("wk inc flu hosp")])
     with pytest.raises(InputError, match="forecasts cases, and the hub takes 'wk inc flu hosp'"):

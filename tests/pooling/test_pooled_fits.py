@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 import rtjax
 from inference.pooling_cases import TIMES, regions
 from rtjax.cli.app import app
+from tests.hubs import configs as hubs
 
 QUICK = {"settings": {"engine.draws": 600, "engine.nodes": 20}, "by": "region", "pool": True, "horizon": 7, **TIMES}
 TRUTH = regions([8, 300, 300, 300], 48, 3, shared=0.3, own=0.01)
@@ -58,6 +59,18 @@ def test_the_total_adds_up_the_draws_without_the_series_that_is_their_sum(pooled
     assert "pool-aggregate" in {notice.code for notice in pooled.load("country").notices}
     shared = rows(total, "shared_rt")["median"]
     assert np.abs(shared - TRUTH.groupby("date")["true_rt"].mean()[shared.index])[:-6].mean() < 0.06
+
+
+def test_a_hub_gets_the_total_and_samples_that_are_joint_over_the_regions(pooled, messy, tmp_path):
+    days = list(pd.date_range("2019-01-01", "2026-01-01").strftime("%Y-%m-%d"))
+    ids = {"reference_date": hubs.optional(*days), "horizon": hubs.optional(3), "target_end_date": None}
+    ids["location"] = hubs.optional("r000", "r001", "r002", "r003", "all of them")
+    joint = {"sample": hubs.samples(compound_taskid_set=["reference_date"])}
+    tasks = hubs.written(tmp_path, hubs.task([hubs.target("inc case", time_unit="day")], joint, **ids))
+    hub = rtjax.Hub(tasks, "a-b", locations={"total": "all of them"})
+    (table,) = rtjax.batch(messy, out=pooled.folder, forecasts=True, hub=hub, **QUICK).submission.tables.values()
+    samples = table.pivot(index="output_type_id", columns="location", values="value")
+    assert samples.shape == (5, 5) and (samples.pop("all of them") == samples.sum(axis=1)).all()
 
 
 def test_a_finished_pool_is_reused_and_a_changed_one_is_redone_whole(pooled, messy, monkeypatch):
