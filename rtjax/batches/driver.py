@@ -14,8 +14,10 @@ from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
 from rtjax.batches.runs import BatchRun, Config, batch_runs, for_series, require_taken
 from rtjax.batches.series import observations_of, settings_by_series, split
+from rtjax.contracts.arguments import ModelChoice, Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.core import devices
+from rtjax.data.files.sources import DataSource
 from rtjax.errors import InputError
 from rtjax.hubs.hub import Hub
 from rtjax.results import folders
@@ -28,17 +30,17 @@ _LOCK = ".rtjax-lock"
 
 
 def batch(
-    data: Any,
-    model: Any = None,
+    data: DataSource,
+    model: ModelChoice = None,
     *,
     by: str | None = None,
     wide: bool = False,
     pool: bool = False,
     out: str | os.PathLike[str] = "rtjax-batch",
     config: Config | Sequence[Config] | None = None,
-    settings_table: Any = None,
+    settings_table: DataSource | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     report: bool = False,
     draws: bool = True,
     forecasts: bool = False,
@@ -128,7 +130,7 @@ def _run(
     out: Path,
     makers: Mapping[Entry, Callable[[], jobs.Job | Failure]],
     workers: int | None,
-    scheduler: Any,
+    scheduler: Scheduler,
     show: Progress,
 ) -> Tally:
     """Fit whatever is not finished already."""

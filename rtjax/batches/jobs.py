@@ -41,7 +41,7 @@ class Job(NamedTuple):
     wanted: Wanted
     checkpoints: Path | None = None
 
-    def key(self, settings: dict[str, Any] | None = None) -> str:
+    def key(self, settings: dict[str, object] | None = None) -> str:
         """A hash of everything that the result depends on, with ``settings`` in the place of the plan's, if given."""
         data = self.observations
         code = [_own_code(part) for part in (unwrapped(self.plan.model), self.plan.engine)]

@@ -14,7 +14,7 @@ from rtjax.data.meaning.keys import in_order
 from rtjax.data.meaning.suppressed import Bounds, read_counts
 from rtjax.data.observations import VALUE_ROLES, Counts, Needs, Observations
 from rtjax.data.options import ReadOptions
-from rtjax.data.series.signals import Signal
+from rtjax.data.series.signals import RoleReader
 from rtjax.data.series.zeros import full_calendar
 from rtjax.errors import InputError, Notice
 
@@ -46,7 +46,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     signals = []
     for role in (role for role in VALUE_ROLES if role in columns):
         label = f"{table.name}: column {columns[role]!r}"
-        signals.append(Signal(role, label, role in needs.levels or role == "active", calendar, options, times.unit))
+        signals.append(RoleReader(role, label, role in needs.levels or role == "active", calendar, options, times.unit))
     if options.gaps == "zeros" and "report_day" not in rows:
         until = min(max(timeline.last_listed(table, columns["date"], options), keys["day"].max()), last)
         rows = _with_zeros(rows, signals, int(until))
@@ -151,7 +151,7 @@ def _rows(
     return rows.assign(**{f"{role}_{end}": ends for role in values for end, ends in values[role]._asdict().items()})
 
 
-def _with_zeros(rows: pd.DataFrame, signals: list[Signal], until: int) -> pd.DataFrame:
+def _with_zeros(rows: pd.DataFrame, signals: list[RoleReader], until: int) -> pd.DataFrame:
     """Empty cells and absent dates up to ``until`` become zeros, in each role's own step."""
     rows, parts = rows[rows["known"]], []
     earliest = int(rows["day"].min())
@@ -172,7 +172,7 @@ def _with_zeros(rows: pd.DataFrame, signals: list[Signal], until: int) -> pd.Dat
     return pd.concat(parts, ignore_index=True)
 
 
-def _convert(signal: Signal, rows: pd.DataFrame, first: float, last: float) -> pd.DataFrame:
+def _convert(signal: RoleReader, rows: pd.DataFrame, first: float, last: float) -> pd.DataFrame:
     """One role's rows. Those after the end play no part in the values; those before the start only set the first."""
     role, ends = signal.role, [f"{signal.role}_least", f"{signal.role}_most"]
     rows = rows.assign(**{role: signal.middle(*(rows[column].to_numpy() for column in ("day", *ends)))})

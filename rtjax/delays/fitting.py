@@ -13,7 +13,7 @@ from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import in_memory, read_table
 from rtjax.data.options import ReadOptions
 from rtjax.delays.pairs import read_pairs
-from rtjax.delays.posterior import Grid, Tally, fit_family, quantiles
+from rtjax.delays.posterior import Grid, PairCounts, fit_family, quantiles
 from rtjax.delays.result import Delay
 from rtjax.epidemiology.durations import FAMILIES
 from rtjax.errors import InputError, Notice, suggest
@@ -52,7 +52,7 @@ def delay(
         days = pairs.delay[0]
         raise InputError(f"Every delay in {table.name} is {days} days, so there is nothing to fit. Use fixed:{days}.")
 
-    tally = Tally.of(pairs.delay, pairs.longest)
+    tally = PairCounts.of(pairs.delay, pairs.longest)
     grids = {name: fit_family(tally, name) for name in ([family] if family else FAMILIES)}
     probability = special.softmax([grid.log_evidence for grid in grids.values()])
     rows = [

@@ -19,7 +19,7 @@ _MOST_ZOOMS = 8
 _MISTYPED = 1e-7  # the least probability of any pair, so that one wrong date cannot decide the fit
 
 
-class Tally(NamedTuple):
+class PairCounts(NamedTuple):
     """The distinct pairs, as arrays (pair,)."""
 
     delay: np.ndarray
@@ -27,7 +27,7 @@ class Tally(NamedTuple):
     times: np.ndarray
 
     @classmethod
-    def of(cls, delay: np.ndarray, longest: np.ndarray) -> "Tally":
+    def of(cls, delay: np.ndarray, longest: np.ndarray) -> "PairCounts":
         """Beyond ``MAX_DAYS``, the longest delay makes no difference."""
         keys, count = np.unique(delay * (MAX_DAYS + 1) + np.minimum(longest, MAX_DAYS), return_counts=True)
         return cls(*np.divmod(keys, MAX_DAYS + 1), count)
@@ -60,7 +60,7 @@ class Grid(NamedTuple):
     weights: np.ndarray
 
 
-def fit_family(tally: Tally, family: str) -> Grid:
+def fit_family(tally: PairCounts, family: str) -> Grid:
     """Finds the maximum, and narrows a grid from the whole prior down to where the posterior has its mass."""
     box = _PRIOR
     axes, surface = _surface(tally, family, box)
@@ -93,6 +93,6 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: list[float]) -> n
     return np.interp(levels, np.cumsum(mass) - mass / 2, distinct)
 
 
-def _surface(tally: Tally, family: str, box: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def _surface(tally: PairCounts, family: str, box: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     axes = [np.linspace(low, high, _POINTS) for low, high in box]
     return axes, np.array([tally.log_likelihood(family, np.exp([mean]), np.exp(axes[1])) for mean in axes[0]])

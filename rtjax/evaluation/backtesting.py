@@ -11,10 +11,12 @@ import pandas as pd
 from rtjax.batches.execution import Failure, check_cluster, run_all
 from rtjax.batches.hub_files import horizon_for
 from rtjax.batches.series import settings_by_series
+from rtjax.contracts.arguments import ModelChoice, Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.core import registry
 from rtjax.data.files import names
 from rtjax.data.files.cells import key_of
+from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.evaluation import hub_files, refits
@@ -30,19 +32,19 @@ from rtjax.workflow.progress import progress_bars
 
 
 def backtest(
-    data: Any,
-    model: Any = None,
+    data: DataSource,
+    model: ModelChoice = None,
     *,
-    origins: Any,
+    origins: object,
     by: str | None = None,
     pool: bool = False,
-    as_of: Any = None,
-    others: Any = None,
+    as_of: DataSource | None = None,
+    others: object = None,
     variable: str | None = None,
-    settings_table: Any = None,
+    settings_table: DataSource | None = None,
     hub: Hub | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool | Progress = True,
     **options: Any,
 ) -> Backtest:
@@ -75,7 +77,7 @@ def backtest(
         raise InputError("--pool fits the series of a file together. Name the column that has their names with --by.")
     options |= {"model": model, "horizon": horizon_for(hub, options.get("horizon"), options.get("config"))}
     pieces = refits.pieces_of(data, by, read_options(**options))
-    series = refits.Data(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
+    series = refits.BacktestData(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
     plan = next(iter(series.plans.values()))
     calendar = series.read_final()
     days = parse_origins(origins, calendar)
@@ -127,7 +129,7 @@ def backtest(
     return Backtest(forecasts, table, fits, (*notices, *refusals), settings, submission)
 
 
-def _plans(series: list[str], by: str | None, table: Any, options: Mapping[str, Any]) -> dict[str, Plan]:
+def _plans(series: list[str], by: str | None, table: object, options: Mapping[str, Any]) -> dict[str, Plan]:
     if table is None:
         plans = dict.fromkeys(series, make_plan(**options))
     else:
@@ -141,7 +143,7 @@ def _plans(series: list[str], by: str | None, table: Any, options: Mapping[str, 
     return plans
 
 
-def _unnamed_counts(series: refits.Data, plan: Plan) -> bool:
+def _unnamed_counts(series: refits.BacktestData, plan: Plan) -> bool:
     """Whether the counts stand under a name such as ``value``, which leaves open what they count."""
     assumed = any(notice.code == "column-assumed" for each in series.final.values() for notice in each.notices)
     return assumed or key_of(plan.reading.columns.get("cases", "")) in names.GENERIC
@@ -169,7 +171,7 @@ def _scores(model: str, series: str, forecast: Forecast, final: Observations) ->
     return pd.concat([about, score(outcomes(final, forecast), forecast.quantiles, forecast.draws)], axis=1)
 
 
-def _status(series: str, origin: int, result: Any, calendar: Calendar) -> dict[str, Any]:
+def _status(series: str, origin: int, result: Any, calendar: Calendar) -> dict[str, object]:
     row = {"series": series, "origin": calendar.dates([origin])[0]}
     if isinstance(result, Failure):
         return row | {"status": "failed", "reason": result.reason, "warnings": "", "cpu_seconds": None, "data_hash": ""}

@@ -6,7 +6,7 @@ from rtjax.batches.hub_files import absences
 from rtjax.data.observations import Calendar
 from rtjax.errors import InputError, Notice
 from rtjax.hubs.hub import DATES, Hub
-from rtjax.hubs.rows import Part, part_of, require_dates
+from rtjax.hubs.rows import SeriesRows, part_of, require_dates
 from rtjax.hubs.submission import Submission, submission_of
 from rtjax.results.record import Record
 
@@ -20,7 +20,7 @@ def check_rounds(hub: Hub | None, origins: Sequence[int], calendar: Calendar) ->
         raise InputError(f"Every origin lies after the round of {hub.deadline(origins[-1]).date}. Give an earlier one.")
 
 
-def part_or_reason(hub: Hub | None, record: Record, series: str, origin: int, *, alone: bool) -> Part | str:
+def part_or_reason(hub: Hub | None, record: Record, series: str, origin: int, *, alone: bool) -> SeriesRows | str:
     """A refit's rows for the hub, or why it has none. That must not cost the fit its scores."""
     try:
         return "" if hub is None else part_of(hub, hub.deadline(origin), record, series, alone=alone)
@@ -29,7 +29,7 @@ def part_or_reason(hub: Hub | None, record: Record, series: str, origin: int, *,
 
 
 def backtest_submission(
-    hub: Hub | None, parts: Mapping[tuple[str, int], Part | str]
+    hub: Hub | None, parts: Mapping[tuple[str, int], SeriesRows | str]
 ) -> tuple[Submission | None, list[Notice]]:
     """The submission from each series and origin's rows; or else a notice of why not, so that the scores are kept."""
     try:
@@ -38,10 +38,10 @@ def backtest_submission(
         return None, [Notice("hub-refused", f"Nothing was made for the hub. {error}")]
 
 
-def _submission(hub: Hub, parts: Mapping[tuple[str, int], Part | str]) -> Submission:
+def _submission(hub: Hub, parts: Mapping[tuple[str, int], SeriesRows | str]) -> Submission:
     """Of several origins that lead to one round, the last is submitted."""
     used = _last_origins(hub, sorted({origin for _, origin in parts}))
-    found: dict[int, list[Part]] = {}
+    found: dict[int, list[SeriesRows]] = {}
     reasons = {}
     for (series, origin), part in parts.items():
         if isinstance(part, str):

@@ -4,12 +4,13 @@ from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rtjax.batches.execution import Failure, connected
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
 from rtjax.contracts.arguments import Scheduler
+from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
@@ -19,7 +20,7 @@ from rtjax.evaluation.hub_files import part_or_reason
 from rtjax.evaluation.origins import Version
 from rtjax.evaluation.references import flat_forecast
 from rtjax.hubs.hub import Hub
-from rtjax.hubs.rows import Part
+from rtjax.hubs.rows import SeriesRows
 from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
 from rtjax.workflow.fitting import fit_observations
@@ -28,7 +29,7 @@ from rtjax.workflow.result import Fit, record_of
 _MOST_STALE = 31
 
 
-class Job(NamedTuple):
+class RefitJob(NamedTuple):
     series: str
     origin: int
     plan: Plan
@@ -47,11 +48,11 @@ class Refit(NamedTuple):
     data: str
     """The hash of the data that were fitted."""
     seconds: float
-    part: Part | str = ""
+    part: SeriesRows | str = ""
     """The rows for a hub, or why there are none."""
 
 
-def refit(job: Job) -> Refit:
+def refit(job: RefitJob) -> Refit:
     """Runs on a worker."""
     if isinstance(job.piece, str):
         raise InputError(job.piece)
@@ -59,7 +60,7 @@ def refit(job: Job) -> Refit:
 
 
 def pooled(
-    jobs: Iterable[tuple[tuple[str, int], Job]], *, workers: int | None, scheduler: Scheduler
+    jobs: Iterable[tuple[tuple[str, int], RefitJob]], *, workers: int | None, scheduler: Scheduler
 ) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
     """As ``run_all`` of ``refit``, but with the series of each origin fitted together."""
     from rtjax.batches.pool import Pool
@@ -80,16 +81,16 @@ def pooled(
                     yield (series, origin), result
 
 
-def _plan_of(job: Job, known: Observations) -> Plan:
+def _plan_of(job: RefitJob, known: Observations) -> Plan:
     horizon = job.plan.horizon + job.origin - known.last_day  # the data may stop short of the origin
     return replace(job.plan, horizon=horizon, seed=series_seed(job.plan.seed, f"{job.series}:{job.origin}"))
 
 
-def _scored_as(like: Job, series: str, fit: Fit) -> Refit:
+def _scored_as(like: RefitJob, series: str, fit: Fit) -> Refit:
     return _scored(like._replace(series=series), fit)
 
 
-def _scored(job: Job, fit: Fit) -> Refit:
+def _scored(job: RefitJob, fit: Fit) -> Refit:
     plan, known = job.plan, fit.observations
     levels = plan.model.needs.levels
     made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
@@ -99,7 +100,7 @@ def _scored(job: Job, fit: Fit) -> Refit:
 
 
 @dataclass
-class Data:
+class BacktestData:
     """The series of a backtest, as they ended up and as they stood."""
 
     by: str | None
@@ -121,7 +122,7 @@ class Data:
 
     def jobs(
         self, origins: list[int], files: dict[int, Version], calendar: Calendar, variable: str | None
-    ) -> Iterator[tuple[tuple[str, int], Job]]:
+    ) -> Iterator[tuple[tuple[str, int], RefitJob]]:
         reading = next(iter(self.plans.values())).reading
         for origin in origins:
             end = calendar.text(origin)
@@ -143,7 +144,7 @@ class Data:
                         raise InputError(f"{known.source} ends on {calendar.label(known.last_day)}, long before {end}.")
                 except InputError as error:
                     known = str(error)
-                yield (series, origin), Job(series, origin, plan, known, variable, self.hub, self.by is None)
+                yield (series, origin), RefitJob(series, origin, plan, known, variable, self.hub, self.by is None)
 
     def _read(self, series: str, piece: Table, plan: Plan) -> Observations:
         if self.by is None:
@@ -151,7 +152,7 @@ class Data:
         return observations_of(series, piece, plan, wide=False)
 
 
-def pieces_of(source: Any, by: str | None, reading: ReadOptions) -> dict[str, Table]:
+def pieces_of(source: DataSource, by: str | None, reading: ReadOptions) -> dict[str, Table]:
     """By series. A lone series is called after the ``--where`` that selects it, as a hub's location would be."""
     if by is not None:
         return split(source, by, reading)

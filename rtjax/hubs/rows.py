@@ -21,7 +21,7 @@ TASK = "_task"
 """A column that holds the place of each row's model task within its round, until the file is put together."""
 
 
-class Part(NamedTuple):
+class SeriesRows(NamedTuple):
     """What one series adds to the file of one deadline."""
 
     series: str
@@ -41,10 +41,10 @@ class _Step(NamedTuple):
     required: bool
 
 
-def part_of(hub: Hub, deadline: Deadline, record: Record, series: str, *, alone: bool) -> Part:
+def part_of(hub: Hub, deadline: Deadline, record: Record, series: str, *, alone: bool) -> SeriesRows:
     """The rows of a fit. A series that is ``alone`` in its file needs no name that the hub knows."""
     require_dates(record.calendar)
-    part = Part(series, deadline.date, [], [], [], record.reliable)
+    part = SeriesRows(series, deadline.date, [], [], [], record.reliable)
     for task, target, variable in _pairs(hub, deadline, record, part.notices):
         steps = _steps(hub, deadline, task, target, part.notices)
         for forecast in _forecasts(record, target, variable, steps):

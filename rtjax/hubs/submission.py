@@ -12,7 +12,7 @@ from rtjax.errors import InputError, Notice
 from rtjax.hubs import checks, files
 from rtjax.hubs.hub import Deadline, Hub, require_hub
 from rtjax.hubs.outputs import SAMPLE
-from rtjax.hubs.rows import TASK, Part, part_of, require_dates
+from rtjax.hubs.rows import TASK, SeriesRows, part_of, require_dates
 from rtjax.hubs.tasks import HORIZON
 from rtjax.results import folders
 from rtjax.results.record import Record
@@ -63,11 +63,11 @@ def fit_submission(hub: Hub, record: Record, series: str) -> Submission:
 
 
 def submission_of(
-    hub: Hub, rounds: Iterable[tuple[Deadline, Sequence[Part]]], notices: Iterable[Notice] = ()
+    hub: Hub, rounds: Iterable[tuple[Deadline, Sequence[SeriesRows]]], notices: Iterable[Notice] = ()
 ) -> Submission:
     """Raises if any file would break a rule of the hub."""
     tables, contents, said = {}, {}, list(notices)
-    every: list[Part] = []
+    every: list[SeriesRows] = []
     for deadline, parts in rounds:
         name = f"{deadline.name}-{hub.model_id}.{files.format_of(hub.rules, deadline.round)}"
         if Path(name).name != name:
@@ -87,7 +87,7 @@ def submission_of(
     return Submission(tables, tuple({notice.code: notice for notice in said}.values()), contents)
 
 
-def _table(hub: Hub, deadline: Deadline, parts: Sequence[Part], notices: list[Notice]) -> pd.DataFrame:
+def _table(hub: Hub, deadline: Deadline, parts: Sequence[SeriesRows], notices: list[Notice]) -> pd.DataFrame:
     rules = deadline.round
     if not (pieces := [table for part in parts for table in part.tables]):
         raise InputError(_nothing_placed(hub, deadline, parts))
@@ -115,7 +115,7 @@ def _table(hub: Hub, deadline: Deadline, parts: Sequence[Part], notices: list[No
     return table[[*rules.task_ids, *checks.OUTPUT_COLUMNS]].reset_index(drop=True)
 
 
-def _nothing_placed(hub: Hub, deadline: Deadline, parts: Sequence[Part]) -> str:
+def _nothing_placed(hub: Hub, deadline: Deadline, parts: Sequence[SeriesRows]) -> str:
     task, target = hub.targets(deadline.round)[0]
     if not (unlisted := [name for part in parts for name in part.unlisted]):
         return f"The hub takes {target.target_id!r} only as {', '.join(task.output_type)}, which rtjax cannot give."

@@ -55,7 +55,7 @@ class Plan:
 
         return with_priors(problem, self.priors)
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> dict[str, object]:
         """JSON values, laid out as a run file is."""
         return {
             "model": _plain(unwrapped(self.model)),
@@ -87,10 +87,10 @@ def make_plan(
     *,
     engine: Any = None,
     config: str | os.PathLike[str] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     priors: Mapping[str, Any] | None = None,
-    generation_time: Any = None,
-    delay: Any = None,
+    generation_time: object = None,
+    delay: object = None,
     clean: bool | None = None,
     horizon: int | None = None,
     seed: int | None = None,
@@ -157,14 +157,14 @@ def by_table(settings: Mapping[str, Any]) -> dict[str, Any]:
     return tables
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
+def whole_number(name: str, value: object, least: int, most: int) -> int:
     """Check an argument that is not a field of any ``Settings``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} cannot be {value!r:.40}. Give a whole number from {least} to {most}.")
     return int(value)
 
 
-def _priors(given: Mapping[str, Any]) -> dict[str, Any]:
+def _priors(given: Mapping[str, object]) -> dict[str, object]:
     if not given:
         return {}
     from rtjax.statespace.replacing import replacement
@@ -172,13 +172,13 @@ def _priors(given: Mapping[str, Any]) -> dict[str, Any]:
     return {str(name): replacement(name, value) for name, value in given.items()}
 
 
-def _reading(file: RunFile, given: dict[str, Any], keywords: dict[str, Any]) -> ReadOptions:
+def _reading(file: RunFile, given: dict[str, object], keywords: dict[str, object]) -> ReadOptions:
     return build(ReadOptions, _merged(_underscored(file.data), _merged(given, _given(**keywords))))
 
 
 def _model(choice: Any, table: Mapping[str, Any], given: dict[str, Any], unused: list[str]) -> Any:
     written = _underscored(table)
-    named = written.pop("name", DEFAULT_MODEL)
+    named = str(written.pop("name", DEFAULT_MODEL))
     if choice is None or isinstance(choice, str):
         cls = registry.model_class(named if choice is None else choice)
         if choice is not None and choice != named and "name" in table:
@@ -200,7 +200,7 @@ def _model(choice: Any, table: Mapping[str, Any], given: dict[str, Any], unused:
     return Custom(model)
 
 
-def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unused: list[str]) -> Any:
+def _engine(model: object, choice: object, file: RunFile, given: dict[str, object], unused: list[str]) -> Any:
     model_name = registry.name_of(unwrapped(model))
     engines: tuple[str, ...] = getattr(model, "engines", ())
     written = _underscored(file.engine)
@@ -233,7 +233,7 @@ def _engine(model: Any, choice: Any, file: RunFile, given: dict[str, Any], unuse
     return engine
 
 
-def _default_engine(model: Any, settings: Mapping[str, Any]) -> str:
+def _default_engine(model: Any, settings: Mapping[str, object]) -> str:
     """The model's first engine, unless its own settings or the engine's ``settings`` are for its paper's form."""
     if not isinstance(model, TwoForms):
         return model.engines[0]
@@ -249,7 +249,7 @@ def _default_engine(model: Any, settings: Mapping[str, Any]) -> str:
     return default
 
 
-def _changed(thing: Any, given: dict[str, Any]) -> Any:
+def _changed(thing: object, given: dict[str, object]) -> Any:
     """An object that the user made, with further settings laid over its own."""
     if isinstance(thing, type):
         raise InputError(f"{thing.__name__} is a class. Give an object of it: {thing.__name__}(...).")
@@ -261,7 +261,7 @@ def _changed(thing: Any, given: dict[str, Any]) -> Any:
     return build(type(thing), _merged(own, given))
 
 
-def _from_working_folder(value: Any) -> Any:
+def _from_working_folder(value: object) -> Any:
     """Files named by flags lie in the working folder, though the run file's are looked for in its own."""
     if isinstance(value, dict):
         return {key: _from_working_folder(item) for key, item in value.items()}
@@ -278,7 +278,7 @@ def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]
     return merged
 
 
-def _plain(thing: Any) -> dict[str, Any]:
+def _plain(thing: object) -> dict[str, object]:
     settings = to_plain(thing) if dataclasses.is_dataclass(thing) else {}
     return {"name": registry.name_of(thing)} | {key: value for key, value in settings.items() if key != "name"}
 
@@ -288,17 +288,17 @@ def unwrapped(model: Any) -> Any:
     return model.model if type(model).__module__ == "rtjax.statespace.custom" else model
 
 
-def _has(thing: Any, name: str) -> bool:
+def _has(thing: object, name: str) -> bool:
     return hasattr(type(thing), name) or name in getattr(thing, "__dict__", ())
 
 
-def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:
+def _underscored(table: Mapping[str, object]) -> dict[str, object]:
     return {key.replace("-", "_"): value for key, value in table.items()}
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def _given(**values: object) -> dict[str, object]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def _first(*values: Any) -> Any:
+def _first(*values: object) -> Any:
     return next(value for value in values if value is not None)

@@ -12,7 +12,7 @@ from rtjax.results import text
 MOST_ROWS = 60
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     """A table as text, ready for the template's macro."""
 
     header: list[str]
@@ -21,10 +21,10 @@ class Table(NamedTuple):
     omitted: int
 
 
-def as_table(frame: pd.DataFrame, most: int = MOST_ROWS) -> Table:
+def as_table(frame: pd.DataFrame, most: int = MOST_ROWS) -> PageTable:
     rows = [[text.number(value) for value in row] for row in frame.head(most).itertuples(index=False)]
     numeric = [kind.kind in "iuf" for kind in frame.dtypes]
-    return Table([str(name).replace("_", " ") for name in frame.columns], rows, numeric, max(0, len(frame) - most))
+    return PageTable([str(name).replace("_", " ") for name in frame.columns], rows, numeric, max(0, len(frame) - most))
 
 
 def page(template: str, **values: object) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rtjax.results import summary
 from rtjax.results.estimates import ALL
-from rtjax.results.pages import Table, as_table, page
+from rtjax.results.pages import PageTable, as_table, page
 from rtjax.results.record import Record
 from rtjax.results.text import date_label, number, percent
 
@@ -83,13 +83,13 @@ def _overall(table: pd.DataFrame, variable: str) -> pd.DataFrame:
     return table[(table["variable"] == variable) & (table["group"] == ALL)]
 
 
-def _recent_rt(record: Record) -> Table:
+def _recent_rt(record: Record) -> PageTable:
     rows = _overall(record.estimates, "rt")
     rows = rows[rows["kind"] != "forecast"]
     return _by_date(rows.tail(_RECENT_DAYS + int((rows["kind"] == "partial").sum()) // 2), record.calendar.unit)
 
 
-def _by_date(rows: pd.DataFrame, unit: str) -> Table:
+def _by_date(rows: pd.DataFrame, unit: str) -> PageTable:
     is_rt = bool((rows["variable"] == "rt").all())
     write = "{:.2f}".format if is_rt else number
 
@@ -107,7 +107,7 @@ def _by_date(rows: pd.DataFrame, unit: str) -> Table:
         ]
         for row in rows.itertuples()
     ]
-    return Table(header, body, [False, True, True, not is_rt], 0)
+    return PageTable(header, body, [False, True, True, not is_rt], 0)
 
 
 def _flattened(values: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:

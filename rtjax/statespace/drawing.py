@@ -34,7 +34,7 @@ class Seed(dist.Distribution):
         return jnp.zeros(jnp.shape(value)[:-1])
 
 
-class Sampled(NamedTuple):
+class Drawn(NamedTuple):
     value: PyTree
     """What the function returned."""
     sites: dict[str, jax.Array]
@@ -107,14 +107,14 @@ def _has_quantiles(distribution: dist.Distribution) -> bool:
     return bool(drawn.shape == distribution.shape())
 
 
-def sample_one(function: Callable[..., PyTree], *args: PyTree, draw: FromNoise) -> Sampled:
+def sample_one(function: Callable[..., PyTree], *args: PyTree, draw: FromNoise) -> Drawn:
     """One particle's run of ``function``."""
     call = sites.call(function, *args, draw=draw)
     values = {name: site.value for name, site in call.sites.items()}
-    return Sampled(call.value, values, call.outputs, draw.score + call.score)
+    return Drawn(call.value, values, call.outputs, draw.score + call.score)
 
 
-def rehearse(function: Callable[..., PyTree], *args: PyTree) -> tuple[Sampled, FromNoise]:
+def rehearse(function: Callable[..., PyTree], *args: PyTree) -> tuple[Drawn, FromNoise]:
     """The shapes of one particle's results, and the draw that counted its noise. Nothing is computed."""
     draw = FromNoise(None)
     return jax.eval_shape(lambda *one: sample_one(function, *one, draw=draw), *args), draw

@@ -15,7 +15,7 @@ VARIANTS = "variants"
 """The table in which ``ekf`` gives each variant's estimates: ``day``, ``variant`` and a column for each output."""
 
 
-def offers(model: Any, form: type) -> bool:
+def offers(model: object, form: type) -> bool:
     """Whether a model has all of one of these forms. From Python 3.12, ``isinstance`` cannot see through a wrapper."""
     return all(hasattr(model, name) for name in vars(form) if not name.startswith("_"))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.primitives import Messenger
@@ -22,7 +23,7 @@ Sampler = Callable[[dist.Distribution], dist.Distribution]
 """Gives the same distribution, perhaps with another way to draw from it."""
 
 
-class Steps(Protocol):
+class Stepper(Protocol):
     """The two functions of a model that carry a state on."""
 
     def transition(self, params: PyTree, state: PyTree, inputs: PyTree) -> PyTree: ...
@@ -82,13 +83,13 @@ def _steps(model: StateSpaceModel, params: PyTree, first: PyTree, series: Series
     scan(step, settled(model, params, first, inputs), series)
 
 
-def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, Any] | None = None) -> dict:
+def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, ArrayLike] | None = None) -> dict:
     """One draw of every site. ``fixed`` gives chosen sites their values; a site of a step takes one for each step."""
     return _drawn(partial(program, model, Series(inputs, {}, {})), key, fixed or {})
 
 
 def ensemble(
-    model: Steps,
+    model: Stepper,
     params: PyTree,
     states: PyTree,
     inputs: PyTree,
@@ -129,7 +130,7 @@ def _ensemble(
     return jax.vmap(one)(states, jax.random.split(jax.random.key(seed), len(jax.tree.leaves(states)[0])), steered)
 
 
-def _drawn(run: Callable[[], None], key: jax.Array, fixed: Mapping[str, Any]) -> dict[str, jax.Array]:
+def _drawn(run: Callable[[], None], key: jax.Array, fixed: Mapping[str, ArrayLike]) -> dict[str, jax.Array]:
     seeded = handlers.seed(handlers.substitute(run, data=jax.tree.map(jnp.asarray, dict(fixed))), key)
     trace = handlers.trace(seeded).get_trace()
     return {name: site["value"] for name, site in trace.items() if site["type"] in ("sample", "deterministic")}

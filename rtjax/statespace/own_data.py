@@ -37,7 +37,7 @@ class Observed(NamedTuple):
 Sites = Mapping[str, Observed]
 
 
-class Rows(NamedTuple):
+class OwnRows(NamedTuple):
     """Each array's first axis is the step."""
 
     observed: dict[str, np.ndarray]
@@ -92,7 +92,7 @@ def first_step(observations: Observations, initial_time: object) -> int:
 
 def lay_out(
     observations: Observations, sites: Sites, needs: Needs, groups: tuple[str, ...], days: np.ndarray, summing: bool
-) -> Rows:
+) -> OwnRows:
     """``summing`` says that the model reads ``starts_row``."""
     rows, observed, mask = {}, {}, {}
     for name, site in sites.items():
@@ -127,7 +127,7 @@ def lay_out(
             notices.append(Notice("several-steps-a-row", message))
     hidden = [name for name in totals if summing or name in VALUE_ROLES]
     shown = {name: rows[name].shown.reshape(observed[name].shape) for name in hidden}
-    return Rows(observed, mask, starts, shown, tuple(notices))
+    return OwnRows(observed, mask, starts, shown, tuple(notices))
 
 
 def _by_step(observations: Observations, name: str, site: Observed, group: str | None, days: np.ndarray) -> Daily:

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from rtjax.errors import InputError
 from rtjax.statespace.arrays import Either
@@ -19,7 +19,7 @@ _SPREAD = ("normal", "gamma", "lognormal", "beta")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Prior:
+class PriorSpec:
     family: str = field(metadata={"static": True})
     numbers: tuple[Float[Either, ""], ...]
 
@@ -73,7 +73,7 @@ class Prior:
             return -math.inf, math.inf
         return self.numbers[-2 if self.family != "fixed" else 0], self.numbers[-1]
 
-    def sample(self, name: str) -> Any:
+    def sample(self, name: str) -> Float[Array, ""]:
         """A sample site; or, for a known value, just that value."""
         return self.numbers[0] if self.family == "fixed" else numpyro.sample(name, self.distribution())
 

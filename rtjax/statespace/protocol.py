@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Shaped
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Calendar
@@ -84,7 +85,7 @@ class History(NamedTuple):
         return History(jnp.concatenate([newest[None], self.values[:-1]]))
 
 
-def is_history(node: Any) -> bool:
+def is_history(node: object) -> bool:
     """As ``is_leaf``, it keeps a ``History`` whole."""
     return isinstance(node, History)
 
@@ -93,9 +94,9 @@ class Series(NamedTuple):
     """Everything that is known step by step. Each leaf's first axis is the step."""
 
     inputs: PyTree
-    observed: dict[str, Any]
+    observed: dict[str, Shaped[Either, "step ..."]]
     """By site of ``observe``. Where the mask is false, the value is still a finite number."""
-    mask: dict[str, Any]
+    mask: dict[str, Bool[Either, "step ..."]]
     """Of the same shapes: true where a value was observed."""
 
 

@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InputError, suggest
 from rtjax.statespace import sites
-from rtjax.statespace.priors import Prior
+from rtjax.statespace.priors import PriorSpec
 from rtjax.statespace.protocol import Problem, PyTree, StateSpaceModel
 
 
@@ -31,7 +31,7 @@ class Given:
         return _described(self.distribution)
 
 
-Replacement = Prior | Given
+Replacement = PriorSpec | Given
 
 
 def replacement(name: str, value: object) -> Replacement:
@@ -39,7 +39,7 @@ def replacement(name: str, value: object) -> Replacement:
     if isinstance(value, dist.Distribution | Given):
         return value if isinstance(value, Given) else Given(value)
     try:
-        return Prior.of(value)
+        return PriorSpec.of(value)
     except InputError as error:
         raise InputError(f"The prior of {name}: {error}") from None
 
@@ -53,7 +53,7 @@ class _Replace(Messenger):
         if msg["type"] != "sample" or (new := self.priors.get(msg["name"])) is None:
             return
         old = msg["fn"]
-        if isinstance(new, Prior) and new.family == "fixed":
+        if isinstance(new, PriorSpec) and new.family == "fixed":
             shape = old.shape(msg["kwargs"].get("sample_shape", ()))
             msg.update(type="deterministic", value=jnp.full(shape, new.numbers[0], float))
             return
@@ -119,7 +119,10 @@ def _check(name: str, old: dist.Distribution, new: Replacement) -> None:
     elif old.shape() != (free := dist.biject_to(old.support).inverse_shape(old.shape())):
         raise InputError(f"priors: the numbers of {name} depend on each other ({free}). Give a NumPyro distribution.")
     # A bounded prior may be widened, but a positive quantity stays positive and a share stays a share.
-    (was_low, was_high), (low, high) = _bounds(old), new.bounds if isinstance(new, Prior) else _bounds(new.distribution)
+    (was_low, was_high), (low, high) = (
+        _bounds(old),
+        new.bounds if isinstance(new, PriorSpec) else _bounds(new.distribution),
+    )
     least, most = 0.0 if was_low >= 0 else -math.inf, 1.0 if was_low >= 0 and was_high == 1 else math.inf
     if low < least or high > most or (low == high == least and not np.all(old.support(low))):
         allowed = "between 0 and 1, such as beta:0.5,0.1" if most == 1 else "above 0, such as lognormal:0.2,0.1"

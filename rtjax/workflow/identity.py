@@ -28,10 +28,10 @@ class _Same:
 
 def fingerprint(thing: object) -> Hashable:
     """It changes with an object's attributes, its class's, and the globals and closures that its methods read."""
-    return _Reader().read(thing)
+    return _Fingerprinter().read(thing)
 
 
-class _Reader:
+class _Fingerprinter:
     def __init__(self) -> None:
         self.seen: dict[int, tuple[int, object]] = {}
 

@@ -12,9 +12,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from rtjax.contracts.arguments import ModelChoice
 from rtjax.core import registry
 from rtjax.data.files.limits import MOST_BYTES
+from rtjax.data.files.sources import DataSource
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
 from rtjax.inference import parallel
@@ -35,7 +38,7 @@ _models: dict[Hashable, Custom] = {}
 _problems: dict[Hashable, tuple[Problem, tuple[Notice, ...]]] = {}
 
 
-def bind(data: Any, model: Any = None, *, horizon: int = 0, **options: Any) -> Problem:
+def bind(data: DataSource, model: ModelChoice = None, *, horizon: int = 0, **options: object) -> Problem:
     """A model and its data, in the form that ``rtjax.kernels`` takes. It has no padding.
 
     Args:
@@ -54,7 +57,9 @@ def bind(data: Any, model: Any = None, *, horizon: int = 0, **options: Any) -> P
     return problem
 
 
-def bound(data: Any, model: Any, horizon: int, options: Mapping[str, Any]) -> tuple[Problem, tuple[Notice, ...]]:
+def bound(
+    data: DataSource, model: ModelChoice, horizon: int, options: Mapping[str, Any]
+) -> tuple[Problem, tuple[Notice, ...]]:
     """``bind``, with all notices in the place of warnings."""
     plan = make_plan(model, horizon=horizon, **options)
     if plan.engine is None:
@@ -73,9 +78,9 @@ def bound(data: Any, model: Any, horizon: int, options: Mapping[str, Any]) -> tu
 
 
 def log_likelihood(
-    data: Any,
-    model: Any,
-    parameters: Mapping[str, Any],
+    data: DataSource,
+    model: ModelChoice,
+    parameters: Mapping[str, ArrayLike],
     particles: int = 10_000,
     seed: int | jax.Array = 0,
     **options: Any,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Observations
 from rtjax.errors import InputError, Notice
 from rtjax.planning.plans import Plan
@@ -185,7 +186,7 @@ class Fit:
         table = self.forecasts() if forecasts else None
         return folders.publish(folder, *storage.render(self._record, report=report, forecasts=table, truth=truth))
 
-    def update(self, rows: Any, **options: Any) -> "Fit":
+    def update(self, rows: DataSource, **options: Any) -> "Fit":
         """A new fit that has taken further rows without refitting. The filters ``ekf`` and ``mixture`` can do this.
 
         Args:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from rtjax.contracts.components import Run
 from rtjax.core import devices, registry
 from rtjax.core.settings import build
+from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
@@ -22,7 +22,9 @@ from rtjax.workflow.conclusion import conclude, finished
 _LOOKBACK = 3  # rows whose interpolation a new one may change, in sird
 
 
-def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None, **reading: Any) -> tuple[Record, Plan]:
+def update(
+    record: Record, plan: Plan, rows: DataSource, *, horizon: int | None = None, **reading: object
+) -> tuple[Record, Plan]:
     """The fit that one run over the saved rows and ``rows`` would give, without filtering the saved days again.
 
     Args:
@@ -66,7 +68,7 @@ def update(record: Record, plan: Plan, rows: Any, *, horizon: int | None = None,
     return conclude(plan, observations, posterior, timings), plan
 
 
-def _continued(plan: Plan, horizon: int | None, reading: Mapping[str, Any]) -> Plan:
+def _continued(plan: Plan, horizon: int | None, reading: Mapping[str, object]) -> Plan:
     if not hasattr(plan.engine, "resume") and "ekf" not in getattr(plan.model, "paper_engines", ()):
         made = registry.name_of(plan.model if plan.engine is None else plan.engine)
         raise InputError(

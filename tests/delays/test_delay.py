@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import rtjax
 from inference import delay_recovery as study
 from rtjax.cli.app import app
-from rtjax.delays.posterior import Tally, fit_family, quantiles
+from rtjax.delays.posterior import PairCounts, fit_family, quantiles
 from rtjax.epidemiology.durations import FAMILIES, Duration
 
 TRUE = study.distributions()
@@ -31,13 +31,13 @@ def test_the_likelihood_is_that_of_numerical_integration(family):
 
     delay, longest = np.array([2, 5, 5, 11]), np.array([3, 9, 9, 30])
     exact = sum(np.log((within(d) - within(d - 1)) / within(t)) for d, t in zip(delay, longest, strict=True))
-    found = Tally.of(delay, longest).log_likelihood(family, np.array(study.MEAN), np.array(study.SD / study.MEAN))
+    found = PairCounts.of(delay, longest).log_likelihood(family, np.array(study.MEAN), np.array(study.SD / study.MEAN))
     assert found == pytest.approx(exact, abs=1e-4)
 
 
 def test_the_grid_agrees_with_a_far_finer_one():
     seen = simulated("lognormal", 150, 1).astype(int)
-    tally = Tally.of((seen["report"] - seen["onset"]).to_numpy(), study.DAYS - 1 - seen["onset"].to_numpy())
+    tally = PairCounts.of((seen["report"] - seen["onset"]).to_numpy(), study.DAYS - 1 - seen["onset"].to_numpy())
     means, variations = np.geomspace(3, 40, 500), np.geomspace(0.2, 2, 80)
     surface = tally.log_likelihood("lognormal", means[:, None], variations)
     mass = np.cumsum(np.exp(surface - surface.max()).sum(axis=1))

@@ -11,7 +11,7 @@ from rtjax.data.reading import read
 from rtjax.models import SEIR, SIR
 from rtjax.models.seir import flows
 from rtjax.models.seir.dynamics import NormalReports
-from rtjax.models.seir.priors import Prior
+from rtjax.models.seir.priors import CompartmentPrior
 from rtjax.statespace import generative, sites
 from tests.seir import oracle
 
@@ -110,7 +110,7 @@ def test_an_epidemic_that_is_too_fast_for_the_solver_is_flagged():
 
 def test_priors_have_the_moments_that_are_written():
     for text in ("gamma:3,1.5", "lognormal:3,1.5"):
-        distribution = Prior.of(text).distribution()
+        distribution = CompartmentPrior.of(text).distribution()
         assert (distribution.mean, distribution.variance) == pytest.approx((3, 2.25))
 
 

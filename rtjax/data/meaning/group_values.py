@@ -30,7 +30,7 @@ class GroupValues:
     values: tuple[float, ...]
 
     @classmethod
-    def of(cls, given: Any) -> "GroupValues":
+    def of(cls, given: object) -> "GroupValues":
         """From a mapping or Series by label, text such as ``0-59:2000,60+:500``, a file or a DataFrame."""
         if isinstance(given, GroupValues):
             return given

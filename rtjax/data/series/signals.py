@@ -12,7 +12,7 @@ from rtjax.errors import InputError, Notice
 
 
 @dataclass
-class Signal:
+class RoleReader:
     """Converts the series of one role, a group at a time, and gathers what to tell the user."""
 
     role: str

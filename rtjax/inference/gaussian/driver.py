@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -15,13 +15,13 @@ from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference.gaussian import system as kernels
 from rtjax.inference.gaussian.flat import Flat, flat_of
-from rtjax.inference.gaussian.parameters import Nodes, integrate
+from rtjax.inference.gaussian.parameters import ParameterDraws, integrate
 from rtjax.inference.gaussian.system import Arrays, System
 from rtjax.inference.gaussian.tape import Tape, advance
 from rtjax.statespace.filter_forms import VARIANTS, Subdaily, offers
 from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
-from rtjax.statespace.protocol import Problem, Series, pad, padded_length
+from rtjax.statespace.protocol import Problem, Series, StateSpaceModel, pad, padded_length
 
 _NODES = 100
 _SURPRISING = 25.0  # five standard deviations
@@ -82,9 +82,9 @@ class GaussianFilter(Settings):
         )
 
 
-def _nodes(system: System, model: Any, fitted: Series, run: Run) -> Nodes:
+def _nodes(system: System, model: StateSpaceModel, fitted: Series, run: Run) -> ParameterDraws:
     if not system.flat.parameters:
-        return Nodes(np.zeros((1, 0)), {}, {})
+        return ParameterDraws(np.zeros((1, 0)), {}, {})
     padded = pad(fitted, padded_length(len(jax.tree.leaves(fitted)[0])))
     return integrate(model, lambda thetas: kernels.log_likelihoods(system, model, thetas, padded), _NODES, run)
 
@@ -100,7 +100,7 @@ class _Sampler:
         self.series = pad(jax.tree.map(lambda leaf: leaf[ends], series), self.length)
 
     def draw(
-        self, model: Any, theta: np.ndarray, tape: Tape, count: int, rng: np.random.Generator | None
+        self, model: StateSpaceModel, theta: np.ndarray, tape: Tape, count: int, rng: np.random.Generator | None
     ) -> tuple[Arrays, dict]:
         """By variable (count, day, ...), and the data's distributions. Without ``rng``, outputs at the estimate."""
         finite = [np.isfinite(record).reshape(len(record), -1).all(axis=1) for record in tape.records.values()]

@@ -65,7 +65,7 @@ def unscented(move: Move, belief: Gaussian, noise_size: int) -> Gaussian:
     return Gaussian(mean, (weights * (moved - mean).T) @ (moved - mean))
 
 
-class _Linear(NamedTuple):
+class _Observation(NamedTuple):
     """The observation linearised at one point."""
 
     jacobian: jax.Array  # H: (value, n)
@@ -94,13 +94,13 @@ def update(
         residual = jnp.concatenate(residuals)
         return -residual, (residual, jnp.concatenate(variances), sites.log_likelihood(call, now.mask))
 
-    def linear(at: jax.Array) -> _Linear:
+    def linear(at: jax.Array) -> _Observation:
         jacobian, (residual, variance, _) = jax.jacfwd(measure, has_aux=True)(at)
         variance = jnp.maximum(variance, 1e-12)
         cross = product(belief.covariance, jacobian.T)
         precision, log_determinant = _inverse(product(jacobian, cross) + jnp.diag(variance))
         innovation = residual + _apply(jacobian, at - belief.mean) if iterate else residual
-        return _Linear(jacobian, variance, innovation, precision, log_determinant, product(cross, precision))
+        return _Observation(jacobian, variance, innovation, precision, log_determinant, product(cross, precision))
 
     def height(pull: jax.Array) -> jax.Array:
         """The log posterior at mean + covariance @ pull, a form that needs no inverse of the covariance."""

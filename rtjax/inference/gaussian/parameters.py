@@ -24,7 +24,7 @@ _LEAST = 30
 _DEGREES = 6  # of the Student t proposal
 
 
-class Nodes(NamedTuple):
+class ParameterDraws(NamedTuple):
     """Equally weighted values of the parameters."""
 
     thetas: np.ndarray  # (node, parameter), unconstrained
@@ -45,7 +45,7 @@ def _priors(model: StateSpaceModel, thetas: jax.Array) -> tuple[dict[str, jax.Ar
     return jax.vmap(lambda theta: constrain(model.prior, theta)[1:])(thetas)
 
 
-def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: int, run: Run) -> Nodes:
+def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: int, run: Run) -> ParameterDraws:
     """``count`` posterior draws. ``likelihood`` gives the log likelihoods of a batch (batch, parameter).
 
     Each proposal is fitted to the batch before, with its weights flattened as far as they must be. Once a batch needs
@@ -82,7 +82,7 @@ def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: i
         f"The static parameters rest on only {effective:.0f} effective draws. Give them tighter priors, fix some of "
         "them, or use the engine pmmh."
     )
-    return Nodes(
+    return ParameterDraws(
         chosen,
         jax.tree.map(lambda x: np.asarray(x)[:count], _priors(model, np.resize(chosen, (_BATCH, chosen.shape[1])))[0]),
         {"importance_ess": effective, "approximate_log_evidence": weights.log_mean(logs)[0]},

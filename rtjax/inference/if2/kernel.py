@@ -55,7 +55,7 @@ class Carrier:
         self.model.observe(self.at(state[0])[0].value, state[1], inputs)
 
 
-class Steps(NamedTuple):
+class StepSizes(NamedTuple):
     """The sizes of the random steps."""
 
     first: ArrayLike
@@ -77,7 +77,7 @@ def step(
     carrier: Carrier,
     series: Series,
     length: Int[Either, ""],
-    steps: Steps,
+    steps: StepSizes,
     with_prior: bool,
 ) -> tuple[jax.Array, Info]:
     """One pass over ``length`` steps, from a swarm (particle, parameter). ``with_prior`` seeks the posterior's mode."""

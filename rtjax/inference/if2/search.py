@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, biject_to
 from rtjax.errors import InputError
 from rtjax.inference import parallel, weights
 from rtjax.inference.if2 import kernel
-from rtjax.inference.if2.kernel import Carrier, Steps
+from rtjax.inference.if2.kernel import Carrier, StepSizes
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.propagation import sample_all
 from rtjax.inference.particle.statics import WithoutStatics
@@ -125,7 +125,7 @@ class Search:
                 sd = np.clip(_SPREAD * swarms.std(axis=1), _TIGHTEST * sd, sd)
             later = np.where(self.only_initial, 0.0, _LATER * sd / np.sqrt(np.sum(rows)))
             first = sd[:, :, None] * np.linalg.cholesky(correlation)
-            swarms, info = self._passes(swarms, held, Steps(first, later))
+            swarms, info = self._passes(swarms, held, StepSizes(first, later))
             correlation += _LEARNING * (_correlation(swarms) - correlation)
             means.append(swarms.mean(axis=1))
             if 2 * index < len(reach):
@@ -136,7 +136,9 @@ class Search:
     def evaluate(self, vectors: np.ndarray, held: Mapping[str, np.ndarray], repeats: int) -> tuple[np.ndarray, ...]:
         """At each vector: the log of the mean likelihood of ``repeats`` filters, and its standard error."""
         many, own = jax.tree.map(lambda leaf: np.repeat(leaf, repeats, axis=0), (vectors, dict(held)))
-        info = self._passes(self._at(many), own, Steps(np.zeros((*many.shape, many.shape[1])), np.zeros_like(many)))[1]
+        info = self._passes(
+            self._at(many), own, StepSizes(np.zeros((*many.shape, many.shape[1])), np.zeros_like(many))
+        )[1]
         logs = np.where(info.lost > 0, -np.inf, info.log_likelihood).reshape(len(vectors), repeats)
         found = np.array([weights.log_mean(row) if np.isfinite(row).any() else (-np.inf, np.inf) for row in logs])
         # The spread of the likelihoods themselves cannot show an error above 1, and that of their logarithms can.
@@ -172,7 +174,7 @@ class Search:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def _passes(
-        self, swarms: np.ndarray, held: Mapping[str, np.ndarray], steps: Steps
+        self, swarms: np.ndarray, held: Mapping[str, np.ndarray], steps: StepSizes
     ) -> tuple[np.ndarray, kernel.Info]:
         count, shared = len(swarms), (self.model, self.series, np.int64(self.length), _Aim(self.with_prior))
         rows = self._seeds(count), swarms, dict(held), steps
@@ -201,7 +203,7 @@ def _ends(distribution: Distribution) -> tuple[Any, Any] | None:
 
 @parallel.kernel
 def _batch(model: StateSpaceModel, series: Series, length: jax.Array, aim: _Aim, *rows: Any) -> Any:
-    def one(seed: jax.Array, swarm: jax.Array, held: dict, steps: Steps) -> tuple[jax.Array, kernel.Info]:
+    def one(seed: jax.Array, swarm: jax.Array, held: dict, steps: StepSizes) -> tuple[jax.Array, kernel.Info]:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return kernel.step(key, swarm, Carrier(model, held), series, length, steps, aim.with_prior)
 

@@ -150,7 +150,7 @@ class Chains:
         return kept
 
     def _leap(self, adapting: bool) -> None:
-        target = hamiltonian.Target(self.conditional.setting, self.reach, np.asarray(self.heat))
+        target = hamiltonian.Tempered(self.conditional.setting, self.reach, np.asarray(self.heat))
         leaps = int(np.clip(np.ceil(_TRAVEL / self.step_size), 2, _MOST_LEAPS))
         # Steps of many sizes, so that a chain in a narrow place gets out of it.
         sizes = self.step_size * np.exp(self.rng.uniform(-0.7, 0.3, CHAINS))

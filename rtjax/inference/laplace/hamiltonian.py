@@ -17,7 +17,7 @@ from rtjax.inference.laplace.compiling import kernel
 from rtjax.inference.laplace.rollout import Node, Setting, White, density_and_gradient
 
 
-class Target(NamedTuple):
+class Tempered(NamedTuple):
     """The approximation times (exact / approximate) to the power ``heat``."""
 
     setting: Setting
@@ -40,7 +40,7 @@ class Target(NamedTuple):
 
 @kernel
 def _transitions(
-    target: Target,
+    target: Tempered,
     nodes: Node,
     states: hmc.HMCState,
     step_sizes: jax.Array,
@@ -59,7 +59,7 @@ def _transitions(
 
 
 def advance(
-    target: Target,
+    target: Tempered,
     nodes: Node,
     positions: np.ndarray,
     step_sizes: np.ndarray,

@@ -16,7 +16,7 @@ from rtjax.inference.laplace.compiling import kernel
 from rtjax.inference.laplace.rollout import Draw, Node, Setting, White, density_and_gradient, rollout
 
 
-class Target(NamedTuple):
+class WhitePosterior(NamedTuple):
     """A position is the white inner parameters, then the white noise."""
 
     setting: Setting
@@ -41,7 +41,7 @@ def first_adaptation() -> DualAveragingAdaptationState:
 
 @kernel
 def advance(
-    target: Target,
+    target: WhitePosterior,
     position: jax.Array,
     adaptation: DualAveragingAdaptationState,
     key: jax.Array,
@@ -66,7 +66,7 @@ def advance(
 
 
 @kernel
-def evaluate(target: Target, position: jax.Array, days: jax.Array) -> tuple[jax.Array, Draw]:
+def evaluate(target: WhitePosterior, position: jax.Array, days: jax.Array) -> tuple[jax.Array, Draw]:
     """The log density of the outer parameters and of what decides the fitted steps; and the draw."""
     result = rollout(*target, target.white(position), 1.0, days)
     return result.log_joint + target.node.feedback.log_volume, result.draw

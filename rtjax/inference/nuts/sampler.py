@@ -70,8 +70,8 @@ class Sampler(NamedTuple):
                     log_scale += (accepted - _WALK_ACCEPTANCE) / np.sqrt(count)
             yield jax.tree.map(np.asarray, draw), statistics | {"outer_moves": np.int64(moves)}
 
-    def _target(self, outer: np.ndarray) -> kernel.Target:
-        return kernel.Target(self.conditional.setting, self.conditional.node(outer, self.nodes.top.path))
+    def _target(self, outer: np.ndarray) -> kernel.WhitePosterior:
+        return kernel.WhitePosterior(self.conditional.setting, self.conditional.node(outer, self.nodes.top.path))
 
     def _propose(self, old: np.ndarray, move: int, scale: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A random step of that ``scale``, or else an independent draw; with the log of the Hastings ratio."""

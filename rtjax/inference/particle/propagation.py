@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.statespace import randomness, sites
-from rtjax.statespace.drawing import FromNoise, Sampled, rehearse, sample_one
+from rtjax.statespace.drawing import Drawn, FromNoise, rehearse, sample_one
 from rtjax.statespace.gradients import with_finite_gradient
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
@@ -17,7 +17,7 @@ Steer = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 def sample_all(
     function: Callable[..., PyTree], key: jax.Array, particles: int, *args: PyTree, steer: Steer | None = None
-) -> Sampled:
+) -> Drawn:
     """Sample ``function`` for each particle. ``args`` differ by particle; close over whatever they share."""
     _, counted = rehearse(function, *jax.tree.map(lambda leaf: leaf[0], args))
     noise, log_ratio = randomness.normals(key, (counted.used, particles)), jnp.zeros(())
@@ -26,7 +26,7 @@ def sample_all(
     uniforms = randomness.uniforms(randomness.branch(key, particles), (counted.uniforms_used, particles))
     keys = jax.random.split(key, particles) if counted.keys_used else None
 
-    def one(noise: jax.Array, uniforms: jax.Array, key: jax.Array | None, args: PyTree) -> Sampled:
+    def one(noise: jax.Array, uniforms: jax.Array, key: jax.Array | None, args: PyTree) -> Drawn:
         return sample_one(function, *args, draw=FromNoise(noise, key, uniforms))
 
     sampled = jax.vmap(one, in_axes=(1, 1, 0, 0))(noise, uniforms, keys, args)

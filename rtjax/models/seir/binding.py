@@ -12,7 +12,7 @@ from rtjax.data.observations import Calendar, Counts, Observations
 from rtjax.data.series.daily import by_day, change_days, usable_counts
 from rtjax.errors import InputError, Notice
 from rtjax.models.seir.dynamics import Dynamics, RowDay
-from rtjax.models.seir.priors import Prior
+from rtjax.models.seir.priors import CompartmentPrior
 from rtjax.models.seir.settings import COVID_INFECTIOUS_PERIOD, COVID_LATENT_PERIOD, CompartmentSettings
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
 
@@ -21,14 +21,14 @@ _MOST_INFECTED = 0.05  # of the population in one step of the solver
 
 class _Layout(NamedTuple):
     settings: CompartmentSettings
-    latent_period: Prior | None
+    latent_period: CompartmentPrior | None
     calendar: Calendar
     counts: Counts
     cleaning: tuple[Notice, ...]
     shown: np.ndarray
 
 
-def dynamics_of(settings: CompartmentSettings, latent_period: Prior | None) -> Dynamics:
+def dynamics_of(settings: CompartmentSettings, latent_period: CompartmentPrior | None) -> Dynamics:
     rates = settings.reporting_rate
     return Dynamics(
         population=settings.population,
@@ -46,7 +46,7 @@ def dynamics_of(settings: CompartmentSettings, latent_period: Prior | None) -> D
 
 
 def bind(
-    settings: CompartmentSettings, latent_period: Prior | None, observations: Observations, horizon: int
+    settings: CompartmentSettings, latent_period: CompartmentPrior | None, observations: Observations, horizon: int
 ) -> Problem:
     days = np.arange(observations.first_day, observations.last_day + horizon + 1)
     counts, cleaning = usable_counts(observations, "cases", settings.clean)
@@ -71,10 +71,12 @@ def _check_total(settings: CompartmentSettings, counts: Counts, source: str) -> 
         )
 
 
-def _assumed(settings: CompartmentSettings, latent_period: Prior | None, posterior: Posterior) -> tuple[Notice, ...]:
+def _assumed(
+    settings: CompartmentSettings, latent_period: CompartmentPrior | None, posterior: Posterior
+) -> tuple[Notice, ...]:
     defaults = {"infectious_period": COVID_INFECTIOUS_PERIOD, "latent_period": COVID_LATENT_PERIOD}
     given = {"infectious_period": settings.infectious_period, "latent_period": latent_period}
-    names = [name for name, prior in given.items() if prior == Prior.of(defaults[name])]
+    names = [name for name, prior in given.items() if prior == CompartmentPrior.of(defaults[name])]
     names = [name for name in names if name not in posterior.diagnostics.get("replaced_priors", ())]
     message = f"Rt rests on COVID-19's prior for {' and '.join(names)}. For another disease, set your own."
     return (Notice("assumed-periods", message, "note"),) if names else ()

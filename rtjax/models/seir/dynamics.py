@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import erfc, ndtri
+from jaxtyping import Float, Int
 from numpyro.distributions import constraints
 
 from rtjax.models.counts import NegativeBinomial, Ordered
 from rtjax.models.seir import flows
-from rtjax.models.seir.priors import Prior
+from rtjax.models.seir.priors import CompartmentPrior
 from rtjax.statespace import randomness
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import History
@@ -24,20 +25,20 @@ _MOST_UNROLLED = 2
 
 
 class RowDay(NamedTuple):
-    continues_row: Any
+    continues_row: Float[Either, ""]
     """1 if the day belongs to the same row of the file as the day before, otherwise 0."""
-    period: Any
+    period: Int[Either, ""]
     """The index of the reporting rate in force."""
 
 
 class Parameters(NamedTuple):
-    removal: Any  # gamma
-    onset: Any  # kappa, or None
-    volatility: Any  # sigma
-    overdispersion: Any  # eta
-    reporting: Any  # (period,)
-    removed: Any
-    log_exposed_ratio: Any
+    removal: Float[Either, ""]  # gamma
+    onset: Float[Either, ""]  # kappa, or None
+    volatility: Float[Either, ""]  # sigma
+    overdispersion: Float[Either, ""]  # eta
+    reporting: Float[Either, " period"]
+    removed: Float[Either, ""]
+    log_exposed_ratio: Float[Either, ""]
 
 
 class State(NamedTuple):
@@ -84,15 +85,15 @@ class NormalReports(Ordered):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dynamics:
-    population: Any
-    infectious_period: Prior
-    latent_period: Prior | None
-    volatility: Prior
-    overdispersion: Prior
-    reporting_rates: tuple[Prior, ...]
-    initial_contact_rate: Prior
-    initial_removed: Prior
-    log_initial_range: Any  # (2,)
+    population: Float[Either, ""]
+    infectious_period: CompartmentPrior
+    latent_period: CompartmentPrior | None
+    volatility: CompartmentPrior
+    overdispersion: CompartmentPrior
+    reporting_rates: tuple[CompartmentPrior, ...]
+    initial_contact_rate: CompartmentPrior
+    initial_removed: CompartmentPrior
+    log_initial_range: Float[Either, "2"]
     observation: str = field(metadata={"static": True})
     steps_per_day: int = field(metadata={"static": True})
 
@@ -160,6 +161,6 @@ class Dynamics:
             numpyro.sample("cases", NegativeBinomial(mean, 1 / (params.overdispersion**2 + 1e-9)))
 
 
-def _state(log_contact: jax.Array, *fractions: Any) -> State:
+def _state(log_contact: jax.Array, *fractions: Float[Either, ""]) -> State:
     parts: list[Any] = [None if fraction is None else History(jnp.reshape(fraction, 1)) for fraction in fractions]
     return State(log_contact, *parts)

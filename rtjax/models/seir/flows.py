@@ -4,7 +4,7 @@ With the susceptibles held at their average over the step, the equations are lin
 second order in the depletion, never negative, and stable for the shortest latent period, where Runge-Kutta is not.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -20,7 +20,7 @@ class Flow(NamedTuple):
     exposed: Float[Either, "*batch"]
     """None without a latent period."""
     infectious: Float[Either, "*batch"]
-    infections: Any = 0.0
+    infections: Float[Either, "*batch"] = 0.0
     onsets: Float[Either, "*batch"] = 0.0
     """New entries to the infectious compartment."""
 
@@ -57,7 +57,7 @@ def advance(
 
 def growth_rate(
     force: Float[Either, "*batch"], removal: Float[Either, "*batch"], onset: Float[Either, "*batch"]
-) -> Any:
+) -> Float[Either, "*batch"]:
     """The rate at which infections grow if ``force``, the contact rate times the susceptible fraction, stays put."""
     if onset is None:
         return force - removal

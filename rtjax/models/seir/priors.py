@@ -15,7 +15,7 @@ from rtjax.statespace import priors
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Prior(priors.Prior):
+class CompartmentPrior(priors.PriorSpec):
     forms: ClassVar[tuple[str, ...]] = (
         "uniform:LOW,HIGH",
         "log-uniform:LOW,HIGH",
@@ -42,9 +42,9 @@ class Prior(priors.Prior):
         return float(np.mean(self.numbers) if self.family == "uniform" else self.numbers[0])
 
 
-def _several(value: Any) -> tuple[Prior, ...]:
-    return tuple(map(Prior.of, value if isinstance(value, list | tuple) else [value]))
+def _several(value: Any) -> tuple[CompartmentPrior, ...]:
+    return tuple(map(CompartmentPrior.of, value if isinstance(value, list | tuple) else [value]))
 
 
-PriorLike = Annotated[Any, PlainValidator(Prior.of)]
+PriorLike = Annotated[Any, PlainValidator(CompartmentPrior.of)]
 PriorsLike = Annotated[Any, PlainValidator(_several)]

@@ -10,7 +10,7 @@ from rtjax.data.observations import Calendar
 from rtjax.errors import InputError
 from rtjax.models.seir.binding import dynamics_of
 from rtjax.models.seir.dynamics import Parameters, RowDay, State
-from rtjax.models.seir.priors import Prior
+from rtjax.models.seir.priors import CompartmentPrior
 from rtjax.models.seir.settings import CompartmentSettings
 from rtjax.statespace import generative
 from rtjax.statespace.protocol import History
@@ -26,7 +26,9 @@ _START = "2024-01-01"
 _OVERDISPERSION = 0.08
 
 
-def simulate(settings: CompartmentSettings, latent: Prior | None, scenario: str, days: int, seed: int) -> pd.DataFrame:
+def simulate(
+    settings: CompartmentSettings, latent: CompartmentPrior | None, scenario: str, days: int, seed: int
+) -> pd.DataFrame:
     """Periods and reporting rates are at the centres of their priors."""
     span, shape = SCENARIOS[scenario]
     if days < 2 * span:
