@@ -5,7 +5,7 @@ from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls
 from rtjax.inference.laplace.conditional import Conditional
 from rtjax.inference.nuts import NUTS, kernel
-from rtjax.inference.nuts.engine import _about_divergences
+from rtjax.inference.nuts.engine import about_divergences
 from rtjax.inference.nuts.sampler import Sampler
 from tests import linear_gaussian
 
@@ -33,7 +33,7 @@ def test_threads_do_not_change_the_draws():
 
 
 def test_many_divergences_make_a_fit_unreliable():
-    (notice,) = _about_divergences(np.arange(1000) < 100)
+    (notice,) = about_divergences(np.arange(1000) < 100)
     assert notice.level == "unreliable" and "100 of 1000" in notice.message
 
 
