@@ -44,6 +44,10 @@ def simulations(options: argparse.Namespace) -> pd.DataFrame:
             data.loc[spiked, "concentration"] *= 10
             other, moved, _ = fitted(data, model)
             moves = (moved["median"] - rt["median"]).abs()
+            if moves.max() > 0.05:
+                print(
+                    f"{scenario} {own}: spikes on days {np.sort(spiked)} move day {moves.argmax()} by {moves.max():.3f}"
+                )
             rows.append(
                 {"scenario": scenario}
                 | against(rt, data.set_index("date")["true_rt"])
@@ -51,10 +55,17 @@ def simulations(options: argparse.Namespace) -> pd.DataFrame:
                 | {"reliable": fit.reliable and other.reliable, "chains": fit.diagnostics["method"] == "chains"}
             )
     table = pd.DataFrame(rows).set_index("scenario").astype(float)
-    print(
-        f"Largest moves: {np.sort(table['largest_move'])[::-1][:6].round(3)}. Median CPU s: {table['cpu'].median():.2f}"
-    )
+    print(f"Median CPU s: {table['cpu'].median():.2f}")
     return pd.concat([table.groupby("scenario").mean(), table.agg(["mean", "sem"])])
+
+
+def small(options: argparse.Namespace) -> pd.DataFrame:
+    """Simulated beside cases, an outbreak starts at 40 infections a day. Only its wastewater is fitted."""
+    model, rows = rtjax.models.Renewal(**COVID), []
+    for seed in range(4 * options.first_seed, 4 * (options.first_seed + options.seeds)):
+        data = rtjax.simulate(model, scenario=model.scenarios[seed % 4], seed=seed, settings={"delay": "fixed:0"})
+        rows.append(against(fitted(data, model)[1], data.set_index("date")["true_rt"]))
+    return pd.DataFrame(rows).agg(["mean", "sem"])
 
 
 def distribution(folder: Path, name: str) -> np.ndarray:
@@ -96,7 +107,7 @@ def influenza(options: argparse.Namespace) -> pd.DataFrame:
 
 
 def wwinference(options: argparse.Namespace) -> pd.DataFrame:
-    """All three fits are scored on the same days: those that each informs well."""
+    """All the fits are scored on the same days: those that each informs well."""
     folder = options.data
     samples, admissions, truth = (
         pd.read_csv(folder / f"wwinference_{name}.csv", parse_dates=["date"])
@@ -106,34 +117,37 @@ def wwinference(options: argparse.Namespace) -> pd.DataFrame:
     common = {"generation_time": distribution(folder, "wwinference_generation")}
     counts = {"admission_delay": distribution(folder, "wwinference_infection_to_admission")}
     shedding = {"shedding": options.shedding}
+    short = {"shedding": "gamma:6,3"}  # the files do not say what was simulated
     fits = {
         name: fitted(data, rtjax.models.Renewal(**common, **settings), logged="ln")
         for name, data, settings in (
             ("admissions", admissions, counts),
             ("wastewater", samples, shedding),
             ("both", pd.concat([admissions, samples]), counts | shedding),
+            ("both, short shedding", pd.concat([admissions, samples]), counts | short),
         )
     }
     days = sorted(set.intersection(*(set(rt.index) for _, rt, _ in fits.values())))
     true = truth.set_index("date")["realized_rt"]
     return pd.DataFrame(
         {
-            name: against(rt.loc[days], true) | {"days": len(days), "reliable": fit.reliable, "cpu": seconds}
+            name: against(rt.loc[days], true)
+            | {"days": len(days), "reliable": fit.reliable, "cpu": seconds, "method": fit.diagnostics["method"]}
             for name, (fit, rt, seconds) in fits.items()
         }
     ).T
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
-    part.__name__: part for part in (simulations, zurich, influenza, wwinference)
+    part.__name__: part for part in (simulations, small, zurich, influenza, wwinference)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"Any of {', '.join(PARTS)}.")
-    parser.add_argument("--seeds", type=int, default=10, help="Simulated outbreaks of each scenario.")
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=6, help="Simulated outbreaks of each scenario.")
+    parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--shedding", default=COVID["shedding"], help="For wwinference's simulation.")
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared/data/wastewater")
     options = parser.parse_args()

@@ -299,6 +299,13 @@ class Observations:
             return self
         return self.since((self.last_day if end is None else end) - days + 1)
 
+    def as_reported(self) -> "Observations":
+        """A reporting triangle without the days that have only samples, which say nothing of what was reported."""
+        if self.samples is None or "report_day" not in self.table:
+            return self
+        counted = self.table[[role for role in self.roles if not self.is_sampled(role)]].notna().any(axis=1)
+        return replace(self, table=self.table[counted].drop(columns=["concentration", "concentration_span"]))
+
     def since(self, day: float) -> "Observations":
         """Only the rows that end on ``day`` or later."""
         samples = None if self.samples is None else self.samples[self.samples["day"] >= day]

@@ -83,7 +83,8 @@ def _counted_once(table: Table, columns: dict[str, str], options: ReadOptions) -
     values = [columns[role] for role in VALUE_ROLES if role in columns]
     labels = [columns[role] for role in ("date", "report_date", *(["site"] if options.sum else [])) if role in columns]
     filled = np.any([timeline.is_filled(table, column) for column in values], axis=0)
-    return filled & ~(_repeated(table, labels + values) & timeline.is_filled(table, columns["concentration"]))
+    beside = timeline.is_filled(table, columns["concentration"]) if options.sum else True  # strata may well be equal
+    return filled & ~(_repeated(table, labels + values) & beside)
 
 
 def _samples(
@@ -92,7 +93,7 @@ def _samples(
     """The table that ``Observations.samples`` describes."""
     (first, last), calendar = options.period(times.calendar), times.calendar
     used = (times.day >= first) & (times.day <= last)
-    checks.require_period(table.name, times.day, used, calendar)
+    checks.require_period(f"The wastewater in {table.name}", times.day, used, calendar)
     checks.require_plausible_span(table.take(used), times.day[used], calendar)
     readings, found = concentrations.read(table, columns, used, options.logged)
     notices += found

@@ -13,8 +13,9 @@ def outcomes(final: Observations, forecast: Forecast) -> np.ndarray:
     """Each target's value in the final data, (target,). NaN unless their rows cover exactly its days."""
     counts = _rows(final, forecast)
     if "report_day" in final.table and not final.is_sampled(forecast.variable):  # the latest dates are still filling up
-        longest = (final.table["report_day"] - final.table["day"]).max()
-        counts = Counts(*(column[counts.day <= final.table["report_day"].max() - longest] for column in counts))
+        reports = final.as_reported().table
+        longest = (reports["report_day"] - reports["day"]).max()
+        counts = Counts(*(column[counts.day <= reports["report_day"].max() - longest] for column in counts))
     if f"{forecast.variable}_least" in final.table:  # the middle of a suppressed count's range is no outcome
         members = forecast.members or [forecast.group if forecast.group in final.groups else None]
         hidden = np.concatenate([final.ranges(forecast.variable, member).day for member in members])

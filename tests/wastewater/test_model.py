@@ -27,7 +27,7 @@ def codes(fit):
 
 def test_a_sample_has_its_density_or_the_probability_of_its_range():
     top, gap = np.array([0.3, 4.0, -0.5, 0.2, -30.0]), np.array([0, 0, NO_LOWER_BOUND, 0.4, NO_LOWER_BOUND])
-    parts = [(0.97, stats.logistic(0.1, 0.2)), (0.03, stats.logistic(0.1, 1.1))]
+    parts = [(0.97, stats.logistic(0.1, 0.2)), (0.03, stats.logistic(0.1, 1.7))]
     exact = sum(w * np.where(gap == 0, d.pdf(top), d.cdf(top) - d.cdf(top - gap)) for w, d in parts)
     with jax.enable_x64(True):
         ours = jax.jit(lambda: (own := LogSample(0.1, 0.2, 0.03, gap, top), own.log_prob(top)))()
@@ -48,6 +48,16 @@ def test_simulated_samples_are_as_described():
 def test_settings_of_counts_are_refused_without_counts(setting):
     with pytest.raises(rtjax.InputError, match="applies to counts"):
         Renewal(**COVID, **setting)
+
+
+def test_later_samples_do_not_make_a_triangle_of_reports_look_complete():
+    model = Renewal(**COVID, delay="gamma:7,3.5")
+    data = rtjax.simulate(model, days=60)
+    late = [data[["date", "cases"]].assign(report_date=data["date"] + pd.Timedelta(days=days)) for days in range(3)]
+    triangle = pd.concat(late).query("report_date <= '2024-02-20'")
+    samples = data[["date", "concentration"]].dropna()
+    odds = rtjax.bind(pd.concat([triangle, samples]), model).series.inputs.signals["cases"].unreported_odds
+    np.testing.assert_allclose(odds[48:], [0, 0.5, 2, *[0] * 8], atol=0.02)
 
 
 @pytest.fixture(scope="module")

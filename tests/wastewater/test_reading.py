@@ -87,6 +87,8 @@ def test_counts_beside_several_sites_are_taken_once():
     samples = samples.assign(site=np.repeat(["10", "9", "9"], 10), lab=np.repeat(["x", "x", "y"], 10))
     merged, stacked = load(cases.merge(samples, how="left"), BOTH), load(pd.concat([samples, cases]), BOTH)
     assert values(merged) == cases["cases"].tolist() and merged.digest() == stacked.digest()
+    daily = pd.concat([cases.merge(own, how="left").assign(site=site) for site, own in samples.groupby("site")])
+    assert values(load(daily, BOTH)) == cases["cases"].tolist()
     assert merged.samples["site"][:3].tolist() == ["9, lab x", "9, lab y", "10, lab x"]
     assert merged.digest() != load(pd.concat([samples.assign(flow=2.0), cases]), BOTH).digest()
 

@@ -20,6 +20,7 @@ _NAMES = {
     "site": r"(sampling_|sample_|treatment_)?(site|plant|wwtp|sewershed|catchment|location|station)(_(id|name|code))?",
     "lab": r"lab(oratory)?(_(id|name|code))?",
 }
+_NO_ROLE = re.compile(r"^true_|_(units?|method|type)$")
 _LABELS = ("site", "lab")
 _FLOW_CORRECTED = re.compile(r"load|normali[sz]|flow|per_(day|capita|person)|pmmov")
 _TARGETS = re.compile(r"(pcr_)?(target|pathogen|virus|analyte)(_name)?|units?|\w+_units?")
@@ -31,7 +32,7 @@ def assign(table: Table, options: ReadOptions, taken: set[str]) -> dict[str, str
     chosen = {role: table.column(name) for role, name in given.items() if name != "none" or name in table.columns}
     if len({*chosen.values()} - taken) < len(chosen):
         raise InputError(f"--column gives one column of {table.name} two roles. Give each role its own.")
-    free = [c for c in table.columns if c not in {*taken, *chosen.values()} and not key_of(c).startswith("true_")]
+    free = [c for c in table.columns if c not in {*taken, *chosen.values()} and not _NO_ROLE.search(key_of(c))]
     for role, pattern in _NAMES.items():
         found = [c for c in free if re.fullmatch(pattern, key_of(c))]
         free = [c for c in free if c not in found]

@@ -58,10 +58,11 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     own_sites = () if settings.rt_process is None else settings.rt_process.reported
     calendar, last_day = observations.calendar, observations.last_day
     days = np.arange(observations.first_day, last_day + horizon + 1)
-    unreported = _unreported(settings, observations)
+    counts = observations.as_reported()
+    unreported = _unreported(settings, counts)
     rows = {
         role: lay_out(
-            observations, role, days, unreported if role == settings.counted else truncation.COMPLETE, settings.clean
+            counts, role, days, unreported if role == settings.counted else truncation.COMPLETE, settings.clean
         )
         for role in settings.signals
     }

@@ -13,7 +13,7 @@ from rtjax.statespace.arrays import Either
 SD_PER_SCALE = np.pi / np.sqrt(3)  # of a logistic distribution
 NO_LOWER_BOUND = 1e3  # as a gap
 
-_SPIKE_SCALE = 0.9  # added to the scale: one spike in seven is then over tenfold, up or down
+_SPIKE_SCALE = 1.5  # added to the scale. It makes a tenfold spike about as likely as any scale can.
 _SCALE_INFORMATION = (3 + np.pi**2) / 9  # Fisher's, of the logarithm of a logistic scale
 
 

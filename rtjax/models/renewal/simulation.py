@@ -31,7 +31,7 @@ def simulate(settings: RenewalSettings, scenario: str, days: int, seed: int) -> 
     rng = np.random.default_rng(seed)
     rt = SCENARIOS[scenario](np.clip(np.arange(-_LEAD, days) / days, 0, 1))
     rt[: _LEAD - 20] = 1.0
-    level = _LEVEL if settings.has_counts else _CATCHMENT_LEVEL
+    level = _LEVEL if settings.signals else _CATCHMENT_LEVEL
     infections, rt = outbreak(rt, settings.generation_time.pmf(first_day=1), level, rng, settings.population)
     table = pd.DataFrame({"date": pd.date_range(_START, periods=days)})
     weekday = _WEEKDAYS[np.arange(-_LEAD, days) % 7] if settings.weekday_effect else 1.0
