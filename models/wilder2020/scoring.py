@@ -11,10 +11,22 @@ import pandas as pd
 import rtjax
 from rtjax.cli.cache import use_compile_cache
 
-METHODS = ("wallinga-teunis", "cori", "cori-informed", "renewal", "paper", "svi-counts", "svi", "pmmh", "laplace")
-"""cori-informed has a prior of mean 1 and sd 0.5. The last five fit the screening model, with these settings."""
+METHODS = (
+    "wallinga-teunis",
+    "cori",
+    "cori-informed",
+    "renewal",
+    "paper",
+    "paper-summed",
+    "svi-counts",
+    "svi",
+    "pmmh",
+    "laplace",
+)
+"""cori-informed has a prior of mean 1 and sd 0.5. The last six fit the screening model, with these settings."""
 SCREENING: dict[str, tuple[str, dict[str, object]]] = {
     "paper": ("svi", {"courses": "sampled", "engine.estimator": "paper", "engine.warm_start": False}),
+    "paper-summed": ("svi", {"engine.estimator": "paper", "engine.warm_start": False, "engine.max_iterations": 2000}),
     "svi-counts": ("svi", {"engine.relaxed": False}),
 } | {engine: (engine, {}) for engine in ("svi", "pmmh", "laplace")}
 LEVELS = np.arange(10, 100, 10)
@@ -68,6 +80,7 @@ def scored(name: str, data: pd.DataFrame, model: "rtjax.models.Screening", metho
             draws = fit.posterior.series["rt"][..., : len(data)].reshape(-1, len(data))
             table["bias"] = np.median(draws, axis=0) - truth
             table["error"] = table["bias"].abs()
+            table["objective"] = fit.diagnostics.get("objective", np.nan)
             table["warned"] = float(any(notice.code == "intervals-untrusted" for notice in fit.notices))
             for level in LEVELS:
                 lower, upper = np.quantile(draws, [0.5 - level / 200, 0.5 + level / 200], axis=0)

@@ -35,7 +35,7 @@ def calibration(scores: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = scoring.parser(__doc__, "wilder2020", "wallinga-teunis,cori,renewal,paper,laplace")
+    parser = scoring.parser(__doc__, "wilder2020", "wallinga-teunis,cori,renewal,paper-summed,laplace")
     parser.add_argument("--instances", type=int, default=2, help="of each of the 48 settings; the paper has 100")
     parser.add_argument("--every", type=int, default=1, help="use only every so many of the simulated programmes")
     given = parser.parse_args()

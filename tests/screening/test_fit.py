@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rtjax
-from rtjax.inference import PMMH
+from rtjax.inference import PMMH, SVI
 from tests.screening.programmes import PCR, SEROLOGY, model
 
 SURVEY = model(tested_fraction=0.02, **PCR)
@@ -88,3 +88,13 @@ def test_the_fast_engines_are_close_to_the_exact_one():
     for engine, sds in (("laplace", 0.25), ("svi", 0.8)):
         found = rows(rtjax.fit(data, settings, engine=engine, horizon=0), "rt")
         assert ((found["median"] - exact["median"]).abs() / exact["sd"]).mean() < sds
+
+
+@pytest.mark.heavy
+def test_the_papers_noisy_gradient_does_not_pass_for_convergence(shared):
+    table = pd.read_csv(shared / "benchmarks" / "screening.csv").query("series == 'outbreak-pcr-uniform-0.01-0'")
+    settings = model(population=100_000, design="uniform", tested_fraction=0.01, test_delay="gamma:3,2", **PCR)
+    engines = (SVI(relaxed=False), SVI(estimator="paper", warm_start=False, max_iterations=2000))
+    top, papers = (rtjax.fit(table[["date", "positive"]], settings, engine=one, horizon=0) for one in engines)
+    assert top.reliable and papers.diagnostics["objective"] < top.diagnostics["objective"] - 10
+    assert not papers.reliable

@@ -26,6 +26,7 @@ _WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
 _LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
 _MOST_RELAXED_STEPS = 730  # a stand-in doubles the unknowns, and a step's cost is cubic in them
 _DRAW_BLOCK, _CANDIDATES = 50, 16
+_NOISIEST = 2.0  # the error of a window's level, beyond which it cannot show that an ascent is over
 _CLEAR_GAIN = 3.0  # of the bound, beyond four standard errors
 
 
@@ -103,6 +104,7 @@ class SVI(Settings):
 
         A gradient that is mostly noise gains nothing either. So an ascent without a warm-up ends only if a trial window
         of the warm-up's gradient finds no clearly higher bound. That height must then be reached.
+        And if the bound is too noisy for that comparison, the ascent has not converged.
         """
         before = state = ascent.init(first_guess(layout, model, series, size))
         climb = partial(ascent.climb, layout, self.estimator, self.batch, model, series)
@@ -131,7 +133,12 @@ class SVI(Settings):
                 break
             run.progress("svi", min(len(windows) * ascent.WINDOW, self.max_iterations), self.max_iterations)
         run.progress("svi", self.max_iterations, self.max_iterations)
-        return state.gaussian, np.concatenate(windows), warm_steps, stalls == _STALLS
+        return (
+            state.gaussian,
+            np.concatenate(windows),
+            warm_steps,
+            stalls == _STALLS and (self.warm_start or error <= _NOISIEST),
+        )
 
     def _draw(
         self,
