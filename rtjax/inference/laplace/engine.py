@@ -15,7 +15,6 @@ from rtjax.errors import Notice
 from rtjax.inference.laplace import importance
 from rtjax.inference.laplace.answer import Answer, effective_nodes
 from rtjax.inference.laplace.conditional import LANES, NODES, Conditional
-from rtjax.inference.laplace.importance import HIGHEST_PARETO_K
 from rtjax.inference.laplace.outer import ROUND, Nodes
 from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
@@ -27,6 +26,7 @@ _USUAL, _FEW = 80, 24  # effective nodes; with few, fewer values and smaller rou
 _TRIAL_ROUNDS, _MOST_NODES = 3, 12 * ROUND
 _HOPELESS = 1.3  # an sd of the log ratios at which too few draws would be effective
 _NEAR_MISS = 0.85  # of Pareto k
+_MOST_REPEATS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,10 +79,12 @@ class Laplace(Settings):
         drawn = importance.sample(conditional, nodes, self.draws, rng)
         least = min(_LEAST_EFFECTIVE, self.draws / 3)
         # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
-        hopeful = drawn.effective > least / 2 and drawn.pareto_k < _NEAR_MISS
-        if hopeful and (drawn.pareto_k > HIGHEST_PARETO_K or drawn.effective < self.draws / 4):
+        for _ in range(_MOST_REPEATS):
+            hopeful = drawn.effective > (least / 2 if drawn.pareto_k < _NEAR_MISS else 2 * least)
+            if not hopeful or (drawn.is_light_tailed and drawn.effective >= self.draws / 4):
+                break
             drawn = importance.sample(conditional, nodes, self.draws, rng, drawn)
-        if drawn.pareto_k > HIGHEST_PARETO_K or drawn.effective < least:
+        if not drawn.is_light_tailed or drawn.effective < least:
             return None, _checks(drawn)
         draw, at = drawn.resampled(self.draws, rng)
         found = {"method": "weights", "effective_nodes": effective_nodes(at), "distinct_nodes": len(np.unique(at))}

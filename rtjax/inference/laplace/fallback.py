@@ -54,7 +54,7 @@ def by_chains(conditional: Conditional, nodes: Nodes, draws: int, rng: np.random
         fitted = nodes.proposals[-1].refitted(visited, np.zeros(len(visited)))
         for proposal in (fitted, fitted, fitted._replace(factor=_WIDER * fitted.factor)):
             nodes.add(proposal)
-        start = np.log(nodes.density(fitted) + 1e-300) - nodes.log_proposal
+        start = np.log(nodes.density(fitted, nodes.points) + 1e-300) - nodes.log_proposal
     most = int(max(draws, 2000) * np.clip(_MOST_EFFORT / conditional.steps, 0.04, 0.25))
     enough = min(_EFFORT * draws / conditional.steps, most / 2)
     while not mixing.reaches(aim if done < enough else _DOUBTFUL) and done < most:

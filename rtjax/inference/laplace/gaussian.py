@@ -171,7 +171,9 @@ def _eliminate(form: Form, linear: _Linear, steps: int) -> tuple[jax.Array, jax.
             row -= sum(earlier[i] * earlier for earlier in factor)
             factor.append(row * jax.lax.rsqrt(row[i]))
         panel = jax.lax.optimization_barrier(jnp.stack(factor) if factor else jnp.asarray(prior))
-        return keep[:, None] * keep * cost + _products(left, right) - _products(panel, panel), panels.at[t].set(panel)
+        # Reading one more element keeps XLA from updating the cost in place, which it does three times as slowly.
+        cleared = (keep + 0 * cost[0, 0])[:, None] * keep * cost
+        return cleared + _products(left, right) - _products(panel, panel), panels.at[t].set(panel)
 
     start = (jnp.zeros((joint, joint)), jnp.broadcast_to(prior, (length, *prior.shape)))
     cost, panels = jax.lax.fori_loop(0, steps, back, start)

@@ -36,6 +36,11 @@ class Sample(NamedTuple):
     def effective(self) -> float:
         return float(1 / np.sum(self.weights**2))
 
+    @property
+    def is_light_tailed(self) -> bool:
+        """Enough draws make up for a somewhat heavier tail: 10^(1 / (1 - k)) of them (Vehtari et al. 2024)."""
+        return self.pareto_k <= np.clip(1 - 1 / np.log10(len(self.weights)), HIGHEST_PARETO_K, 0.75)
+
     def resampled(self, count: int, rng: np.random.Generator) -> tuple[Draw, np.ndarray]:
         """Equally weighted draws as one chain, and their nodes.
 

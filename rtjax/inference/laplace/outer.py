@@ -30,6 +30,7 @@ class Nodes:
         self.conditional, self.rng, self.top = conditional, rng, search.top
         self.proposals: list[Proposal] = []
         self.own_modes, self._checking = 0, True
+        self._densities = np.zeros(0)  # at each node, summed over the proposals
         if not self.top.outer.size:
             self.top = conditional.mode(self.top.outer, self.top.path)
             self.all, self.log_proposal = [self.top], np.zeros(1)
@@ -53,12 +54,15 @@ class Nodes:
             self.own_modes += moved
             self._checking = moved > _RARELY * self.size or not self.proposals
         self.all += new
+        points = self.points
+        earlier = sum((self.density(one, points[-self.size :]) for one in self.proposals), np.zeros(self.size))
+        self._densities = np.append(self._densities, earlier) + self.density(proposal, points)
         self.proposals.append(proposal)
-        self.log_proposal = np.log(np.mean([self.density(one) for one in self.proposals], axis=0))
+        self.log_proposal = np.log(self._densities / len(self.proposals))
 
-    def density(self, proposal: Proposal) -> np.ndarray:
-        """At the nodes. Orders of interchangeable coordinates count as one, so a proposal need find only one."""
-        alike, points = list(self.conditional.form.interchangeable), self.points
+    def density(self, proposal: Proposal, points: np.ndarray) -> np.ndarray:
+        """Orders of interchangeable coordinates count as one, so a proposal need find only one."""
+        alike = list(self.conditional.form.interchangeable)
         orders = np.tile(points, (math.factorial(len(alike)), 1, 1))
         for own, order in zip(orders, itertools.permutations(alike), strict=True):
             own[:, alike] = points[:, list(order)]
