@@ -8,10 +8,13 @@ import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rtjax.errors import InputError, RtjaxError, suggest
 from rtjax.planning.run_files import TABLES
-from rtjax.statespace.protocol import StateSpaceModel
+
+if TYPE_CHECKING:  # it needs JAX, which --help must not import
+    from rtjax.statespace.protocol import StateSpaceModel
 
 _MODULE = "rtjax_model_file"
 
@@ -61,7 +64,7 @@ def _run(path: Path, source: bytes) -> dict[str, object]:
     return vars(module)
 
 
-def _try_out(model: StateSpaceModel) -> None:
+def _try_out(model: "StateSpaceModel") -> None:
     """Trace the four functions now, while a fault can be put down to a line of the file."""
     from rtjax.planning.plans import make_plan
 

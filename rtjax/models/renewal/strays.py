@@ -11,6 +11,7 @@ from rtjax.models.renewal.binding import Bound
 _LAST_ROWS = 3
 _WORTH_NAMING = 10  # a count that is off by less than this is no news
 _LASTING_ODDS = 1.0, 9.0  # that an excess is a lasting rise and not a backlog: in one last row, and in several
+_SURGE_SD = 0.6  # of the log of its size: its first rows tell that only roughly, and it may be climbing still
 
 
 def weigh(
@@ -54,9 +55,10 @@ def weigh(
 
 
 def _carried_on(counts: np.ndarray, last: int, stray: np.ndarray, ratio: np.ndarray, odds: float) -> np.ndarray:
-    """In the draws in which the excess lasts, later counts are ``ratio`` times as high."""
+    """In the draws in which the excess lasts, later counts are about ``ratio`` times as high."""
     rng = generator_from(ratio)
     lasts = rng.random(ratio.shape) < stray * odds / (1 + odds)
+    ratio = ratio * rng.lognormal(0, _SURGE_SD, ratio.shape)
     later = counts[:, :, last + 1 :]
     added = poisson(np.nan_to_num(later) * (lasts * np.maximum(ratio - 1, 0))[..., None], rng)
     return np.concatenate([counts[:, :, : last + 1], later + added], axis=2)
