@@ -23,7 +23,6 @@ from rtjax.inference.weights import effective, evenly, log_mean, tempering
 CHAINS = NODES
 
 _POOL = 16  # first draws for each chain
-_REACH = 0.15  # the sd of a chain's distance from its node, in posterior sds
 _ACCEPTANCE = 0.75
 _NEAR = 0.8  # how far a move to a neighbouring node goes, in the same
 _TRAVEL, _MOST_LEAPS = 2.1, 16  # a little over a quarter turn makes a standard normal forget where it was
@@ -45,13 +44,18 @@ _Flat = list[np.ndarray]  # the leaves of a ``Kept``, since distributions are sl
 
 
 class Chains:
-    """``start`` has the log weights with which the nodes are first drawn, which should be near their posterior's."""
+    """``start`` has the log weights with which the nodes are first drawn, which should be near their posterior's.
 
-    def __init__(self, conditional: Conditional, nodes: Nodes, start: np.ndarray, rng: np.random.Generator) -> None:
+    ``reach`` is the sd of a chain's distance from its node, in posterior sds of the outer parameters.
+    """
+
+    def __init__(
+        self, conditional: Conditional, nodes: Nodes, start: np.ndarray, reach: float, rng: np.random.Generator
+    ) -> None:
         self.conditional, self.nodes, self.rng, self.points = conditional, nodes, rng, nodes.points
         smooth = ~conditional.form.searched
         factor = nodes.proposals[-2].factor if nodes.proposals else np.zeros((0, 0))
-        self.reach = np.eye(len(smooth))[:, smooth] @ (_REACH * factor)
+        self.reach = np.eye(len(smooth))[:, smooth] @ (reach * factor)
         scaled = self.points[:, smooth] @ np.linalg.inv(_NEAR * factor).T
         self.closeness = -0.5 * (np.sum(scaled**2, axis=1) + np.sum(scaled**2, axis=1)[:, None]) + scaled @ scaled.T
         np.fill_diagonal(self.closeness, -np.inf)
