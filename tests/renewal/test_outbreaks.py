@@ -50,6 +50,13 @@ def test_the_first_ten_days_show_fast_growth_which_the_forecast_carries_on():
     assert np.abs(np.diff(np.log(rt.upper_90 / rt.lower_90)[8:])).max() < 0.15
 
 
+def test_a_young_outbreaks_forecast_holds_both_lasting_growth_and_testing_that_has_caught_up():
+    trend = 1.5 * np.exp(0.3 * np.arange(21))
+    fit = fitted(np.random.default_rng(2).poisson(trend[:14]), horizon=7)
+    lower, median, upper = np.quantile(fit.posterior.series["cases"][..., 14:].sum(axis=-1), [0.05, 0.5, 0.95])
+    assert lower < 7 * trend[13] < median < trend[14:].sum() < upper
+
+
 def test_an_outbreak_that_begins_after_weeks_of_nothing_is_growing_fast():
     days = np.arange(45)
     fit = fitted(np.random.default_rng(1).poisson(np.exp(0.3 * (days - 30))) + (days == 9))

@@ -30,7 +30,6 @@ HOLIDAY_SD = 0.7
 BACKGROUND = 0.01  # introductions a day, from which an outbreak can begin within the data
 STRAY = 0.002  # the chance that a row is a backlog, or far off for another reason
 
-_REPORTING_SHIFT = 0.3
 _CLUSTERING = 5.0  # the variance of one day's infections that superspreaders add, for each infection and unit of noise
 _FOUND_LOG_ODDS = 10.0, 4.0  # nearly always 1; below a half in 0.6% of series, whose surveillance is only starting
 _FOUND_SCAN = (5e-5, 3e-4, 0.001, 0.004, 0.012, 0.04, 0.5)
@@ -193,10 +192,7 @@ class Dynamics:
                 expected *= numpyro.deterministic(f"{role}_ratio", jnp.exp(drift[role]))
             if role == "positive":
                 numpyro.deterministic("prevalence", expected)
-            # Reporting wanders in a forecast, the more so the noisier it has been. Daily noise averages out of a week.
-            shift = (
-                _REPORTING_SHIFT * memory.reporting_score * jnp.sqrt(day.ahead) * jnp.maximum(own["size"], 10.0) ** -0.5
-            )
+            shift = self.outlook.reporting_shift(memory, day.ahead, own["size"], generation_time, role == "cases")
             expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"] + shift)
             rows[role] = state.rows[role].push(expected + day.signals[role].continues * state.rows[role].values[0])
         return State(rt_state, infections, hazard, rows, drift, self.outlook.remember(memory, day.ahead, new))

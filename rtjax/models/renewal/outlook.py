@@ -2,7 +2,8 @@
 
 In a long epidemic a trend rarely lasts, and carrying it on scores far worse than damping it (see docs/backtests.md). A
 young outbreak, most of whose infections are recent, goes on growing. Each trajectory has its own persistence and its
-own size of excursion, so that a trend that does last, and a sudden surge, are both within the intervals.
+own size of excursion, so that a trend that does last, and a sudden surge, are both within the intervals. Reporting
+wanders too.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ _RECENT_DAYS = 14.0
 _YOUNG_SHARE, _YOUNG_SHARE_WIDTH = 0.45, 0.07  # of all infections that are recent, at which an outbreak is half young
 _FURTHER_GROWTH = 8.0  # growth of the log of daily infections, by which any outbreak has met measures or immunity
 _EXCURSION_PUSH, _EXCURSION_SD, _EXCURSION_DECAY = 0.09, 0.4, 0.72
+_REPORTING_SD = 0.3  # over the overdispersion of reports
+_FINDING_SD, _FINDING_SD_OF_GROWTH, _FINDING_FALL_OF_GROWTH = 0.15, 0.6, 0.6
 
 
 class Memory(NamedTuple):
@@ -69,12 +72,37 @@ class Outlook:
         total = jnp.where(ahead > 0, memory.total, memory.total + infections)
         return Aside(jnp.stack(memory._replace(recent=recent, total=total)))
 
+    def reporting_shift(
+        self, memory: Memory, ahead: Either, size: jax.Array, generation_time: jax.Array, found_by_search: bool
+    ) -> jax.Array:
+        """Of the log of expected reports. They wander the more, the noisier they have been.
+
+        Early in an outbreak, cases also rise because the search for them widens, and that part of the rise soon ends.
+        """
+        wander = _REPORTING_SD * jnp.maximum(size, 10.0) ** -0.5 * memory.reporting_score
+        if found_by_search:
+            growth = _growth(memory, generation_time)
+            sd = _FINDING_SD + _FINDING_SD_OF_GROWTH * growth
+            finding = sd * memory.reporting_score - _FINDING_FALL_OF_GROWTH * growth
+            wander += (self.persistence == 0) * _youth(memory) * finding
+        return jnp.sqrt(ahead) * wander
+
     def _pace(self, memory: Memory, generation_time: jax.Array) -> jax.Array:
         """One over this trajectory's persistence."""
-        youth = jax.nn.sigmoid((memory.recent / memory.total - _YOUNG_SHARE) / _YOUNG_SHARE_WIDTH)
+        youth = _youth(memory)
         own = np.log(OLD_PERSISTENCE) + youth * np.log(YOUNG_PERSISTENCE / OLD_PERSISTENCE)
         given = self.persistence > 0
         median = jnp.where(given, jnp.log(self.persistence + ~given), own)
         spread = jnp.where(given, _OLD_SD, _OLD_SD + youth * (_YOUNG_SD - _OLD_SD))
-        growth = jnp.maximum(memory.log_rt, 0.0) / (np.arange(1, len(generation_time) + 1) @ generation_time)
-        return jnp.exp(-median - spread * memory.persistence_score) + ~given * growth / _FURTHER_GROWTH
+        limit = _growth(memory, generation_time) / _FURTHER_GROWTH
+        return jnp.exp(-median - spread * memory.persistence_score) + ~given * limit
+
+
+def _youth(memory: Memory) -> jax.Array:
+    """From 0, for an old epidemic, to 1."""
+    return jax.nn.sigmoid((memory.recent / memory.total - _YOUNG_SHARE) / _YOUNG_SHARE_WIDTH)
+
+
+def _growth(memory: Memory, generation_time: jax.Array) -> jax.Array:
+    """About the daily rate at the end of the data, or 0 in a decline."""
+    return jnp.maximum(memory.log_rt, 0.0) / (np.arange(1, len(generation_time) + 1) @ generation_time)
