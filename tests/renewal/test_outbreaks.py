@@ -78,6 +78,12 @@ def test_a_surge_in_the_last_row_is_kept_named_and_within_the_forecast():
     assert tomorrow.lower_90 < 45 and tomorrow.upper_90 > 350
 
 
+def test_counts_whose_jumps_are_taken_for_noise_say_so():
+    rng = np.random.default_rng(0)
+    erratic, ordinary = (rng.negative_binomial(size, size / (size + 200), 40) + 1 for size in (0.3, 10))
+    assert "erratic-counts" in codes(fitted(erratic, clean=False)) and "erratic-counts" not in codes(fitted(ordinary))
+
+
 def test_clean_false_takes_every_row_as_it_is():
     fit = fitted([*reports(np.ones(44), 40), 400], clean=False)
     assert not {"surge-or-backlog", "backlog"} & set(codes(fit))

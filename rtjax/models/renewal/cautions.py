@@ -12,6 +12,7 @@ from rtjax.models.renewal.rt_prior import INTERVENTION_SD
 
 _UNINFORMED = 0.7  # posterior sd over prior sd, above which the data have added less than the prior held
 _FEW = 30
+_ERRATIC = 1.3  # the sd of a day's count over its mean, beyond Poisson noise
 
 
 def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
@@ -26,6 +27,13 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
         and (total := sum(rows.value.sum() for rows in bound.rows.values() if rows.unit == 1)) < _FEW
     ):
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
+    for role in bound.rows:
+        if np.median(parameters[f"{role}_overdispersion"]) > _ERRATIC:
+            message = (
+                f"The {role} jump so much that the fit puts most of that down to reporting. If the jumps are real, Rt "
+                "changed more than shown, and after a jump at the end the median forecast is too low."
+            )
+            yield Notice("erratic-counts", message)
 
     for index, day in enumerate(bound.interventions):
         if parameters["intervention_log_ratio"][..., index].std() > _UNINFORMED * INTERVENTION_SD:
