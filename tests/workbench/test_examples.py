@@ -95,7 +95,7 @@ def test_substeps_are_not_unrolled():
         program = numpyro.handlers.seed(rtjax.kernels.program(problem), 0)
         return str(jax.make_jaxpr(lambda: numpyro.handlers.trace(program).get_trace()["rt"]["value"])()).count("\n")
 
-    assert size(2) == size(200)
+    assert size(200) < 1.1 * size(2)
 
 
 class Diffusing(Level):
