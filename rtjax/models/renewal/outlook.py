@@ -91,7 +91,7 @@ class Outlook:
         """One over this trajectory's persistence."""
         youth = _youth(memory)
         own = np.log(OLD_PERSISTENCE) + youth * np.log(YOUNG_PERSISTENCE / OLD_PERSISTENCE)
-        given = self.persistence > 0
+        given = jnp.asarray(self.persistence) > 0
         median = jnp.where(given, jnp.log(self.persistence + ~given), own)
         spread = jnp.where(given, _OLD_SD, _OLD_SD + youth * (_YOUNG_SD - _OLD_SD))
         limit = _growth(memory, generation_time) / _FURTHER_GROWTH
