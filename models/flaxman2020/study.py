@@ -55,7 +55,11 @@ def theirs(table: pd.DataFrame, given: argparse.Namespace) -> None:
     start |= {"own": np.zeros(count), "fatality_ratio": np.ones(count)}
     with jax.enable_x64(True):
         kernel = NUTS(
-            lambda: program(data), dense_mass=True, max_tree_depth=(7, 8), init_strategy=init_to_value(values=start)
+            lambda: program(data),
+            dense_mass=True,
+            target_accept_prob=0.95,
+            max_tree_depth=8,
+            init_strategy=init_to_value(values=start),
         )
         sampler = MCMC(
             kernel, num_warmup=600, num_samples=given.draws, num_chains=2, chain_method="vectorized", progress_bar=False

@@ -58,6 +58,7 @@ class Pool(Generic[Result]):
         if not given:
             return
         draws = len(self.draws["shared"])
+        unheard = [name for name, own in given.items() if isinstance(own, Approximate) and not own.message.trusted]
         outlooks = learned_outlooks(self.regions, self.hierarchy.last_day, draws, self.rng)
 
         def tasks() -> Iterator[tuple[str, Task]]:
@@ -77,7 +78,7 @@ class Pool(Generic[Result]):
             yield name, result if isinstance(result, Failure) else result[0]
         if parts.total is not None:
             timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
-            notices = _left_out(sorted({*self.failures, *unreliable} - {self.aggregate or ""}))
+            notices = _about_total({*self.failures, *unreliable} - {self.aggregate}, {*unheard} - {self.aggregate})
             latest = max(self.regions, key=lambda region: region.observations.last_day)
             self.whole = overview(latest, self.hierarchy, parts.total, self.draws, notices, timings)
 
@@ -100,7 +101,7 @@ class Pool(Generic[Result]):
         """Expectation propagation: each region's message is made again under the prior that the others give it."""
         chain, draws = Gibbs(self.hierarchy, len(self.regions), self.rng), self.regions[0].plan.engine.draws
         priors, messages = [chain.first_prior()] * len(self.regions), dict[str, Message]()
-        for warmup, steps in _PASSES:
+        for (warmup, steps), checked in zip(_PASSES, (False, True), strict=True):
             jobs = [
                 (region.name, (region, self.hierarchy, prior, messages.get(region.name)))
                 for region, prior in zip(self.regions, priors, strict=True)
@@ -111,7 +112,9 @@ class Pool(Generic[Result]):
                     messages[name] = message
                 elif name not in messages:
                     self.failures[name] = message
-            heard = {name: message for name, message in messages.items() if message.trusted and name != self.aggregate}
+            # The first prior is so wide that a steep epidemic fails the check under it, and may pass under the next.
+            heard = {name: own for name, own in messages.items() if own.trusted or not checked}
+            heard = {name: own for name, own in heard.items() if name != self.aggregate}
             shared = chain.run([heard.get(region.name) for region in self.regions], warmup, steps, draws)
             priors = shared.priors
         self.draws = {"shared": shared.coefficients, "scores": shared.scores, "amplitudes": shared.amplitudes}
@@ -173,7 +176,14 @@ def _delivered(deliver: Callable[[str, Fit], Result], task: Task) -> tuple[Resul
     return deliver(task.region.name, fit), part if fit.reliable else None
 
 
-def _left_out(names: Sequence[str]) -> Iterator[Notice]:
-    if names:
-        listed = ", ".join(names[:_MOST_NAMED]) + (f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED))
-        yield Notice("regions-left-out", f"The total lacks the regions whose fits failed or are unreliable: {listed}.")
+def _about_total(left_out: set[str], unheard: set[str]) -> Iterator[Notice]:
+    if left_out:
+        text = f"The total lacks the regions whose fits failed or are unreliable: {_listed(left_out)}."
+        yield Notice("regions-left-out", text)
+    if unheard:
+        text = "The shared path and effects were learned without the regions whose normal approximation is poor"
+        yield Notice("pool-unheard", f"{text}: {_listed(unheard)}.")
+
+
+def _listed(names: set[str]) -> str:
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)

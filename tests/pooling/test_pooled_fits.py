@@ -34,6 +34,12 @@ def rows(fit, variable):
     return fit.estimates().query("variable == @variable").set_index("date")
 
 
+def test_the_total_says_which_regions_it_did_not_learn_from(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtjax.pooling.messages._WORST_SPREAD", 0.0)
+    total = rtjax.batch(DATA[DATA["region"] > "r001"], out=tmp_path, **QUICK).pooled()
+    assert {notice.code: notice.message for notice in total.notices}["pool-unheard"].endswith("r002, r003.")
+
+
 def test_a_small_region_borrows_the_trend(pooled):
     small, truth = rows(pooled.load("r000"), "rt")[:42], TRUTH.query("region == 'r000'")["true_rt"].to_numpy()[:42]
     alone = rows(rtjax.fit(DATA.query("region == 'r000'"), horizon=7, **TIMES), "rt")[:42]
