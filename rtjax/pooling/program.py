@@ -53,7 +53,10 @@ def exact_draws(regions: Sequence[Region], hierarchy: Hierarchy) -> tuple[dict[s
     engine, problems = regions[0].plan.engine, problems_of(regions, hierarchy)
     with jax.enable_x64(True):
         kernel = NUTS(
-            lambda: program(hierarchy, problems), target_accept_prob=engine.acceptance, init_strategy=init_to_median
+            lambda: program(hierarchy, problems),
+            target_accept_prob=engine.acceptance,
+            max_tree_depth=(7, 10),  # until the scales are tuned, every trajectory runs to the limit
+            init_strategy=init_to_median,
         )
         sampler = MCMC(
             kernel,
