@@ -22,7 +22,7 @@ def estimates(table: pd.DataFrame, **options: object) -> pd.DataFrame:
         batch = rtjax.batch(data, by="region", out=folder, horizon=0, **TIMES, **options)
         if not batch.ok:
             print(batch.status.query("status != 'ok'")[["series", "reason"]].to_string())
-        total = [batch.pooled().estimates().assign(series="total")] if options.get("pool") else []
+        total = [batch.pooled().estimates().assign(series="total")] if options.get("pool") and batch.ok else []
         found = pd.concat([batch.estimates(), *total]).query("variable == 'rt'")
     return found.merge(table.rename(columns={"region": "series"}), how="left", on=["series", "date"])
 
@@ -47,7 +47,8 @@ def agreement(given: Namespace) -> None:
     """Four regions of 3 to 30 cases a day, for six weeks."""
     table = regions([3, 6, 12, 30], 42, 0, **SHARING["a shared trend"])
     fast = estimates(table, pool=True)
-    exact = estimates(table, pool=True, engine=rtjax.inference.NUTS(chains=2, warmup=250, draws=given.draws))
+    sampler = rtjax.inference.NUTS(chains=2, warmup=250, draws=given.draws, acceptance=0.95)
+    exact = estimates(table, pool=True, engine=sampler)
     width = (fast["upper_90"] - fast["lower_90"]) / (exact["upper_90"] - exact["lower_90"])
     found = fast.assign(distance=(fast["median"] - exact["median"]).abs() / exact["sd"], width_ratio=width)
     print(found.groupby("series")[["distance", "width_ratio"]].mean().round(3))
