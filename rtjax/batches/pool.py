@@ -113,8 +113,9 @@ class Pool(Generic[Result]):
                 elif name not in messages:
                     self.failures[name] = message
             # The first prior is so wide that a steep epidemic fails the check under it, and may pass under the next.
-            heard = {name: own for name, own in messages.items() if own.trusted or not checked}
-            heard = {name: own for name, own in heard.items() if name != self.aggregate}
+            heard = {
+                name: own for name, own in messages.items() if name != self.aggregate and (own.trusted or not checked)
+            }
             shared = chain.run([heard.get(region.name) for region in self.regions], warmup, steps, draws)
             priors = shared.priors
         self.draws = {"shared": shared.coefficients, "scores": shared.scores, "amplitudes": shared.amplitudes}

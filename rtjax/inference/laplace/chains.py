@@ -24,7 +24,7 @@ CHAINS = NODES
 
 _POOL = 16  # first draws for each chain
 _ACCEPTANCE = 0.75
-_NEAR = 0.8  # how far a move to a neighbouring node goes, in the same
+_NEAR = 0.8  # how far a move to a neighbouring node goes, in posterior sds
 _TRAVEL, _MOST_LEAPS = 2.1, 16  # a little over a quarter turn makes a standard normal forget where it was
 _KEPT = 0.9  # the share of the chains that a step of the tempering leaves effective
 _MOST_HEATS = 40
