@@ -1,6 +1,6 @@
 """What rtjax tells the user when something is wrong: errors stop a run, notices travel with its results."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Literal
@@ -41,3 +41,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     nearest = get_close_matches(word, known, n=1)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return f"{guess}Choose from: {', '.join(known)}." if known else "There is nothing to choose from."
+
+
+def first_few(names: Sequence[str], most: int = 8) -> str:
+    """The names for a message, with a count in the place of those beyond ``most``."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

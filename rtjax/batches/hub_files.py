@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rtjax.batches.outcome import TOTAL, Batch
 from rtjax.batches.runs import Config
-from rtjax.errors import InputError, Notice
+from rtjax.errors import InputError, Notice, first_few
 from rtjax.hubs.hub import DATES, Hub, require_hub
 from rtjax.hubs.rows import part_of
 from rtjax.hubs.submission import FOLDER, submission_of
@@ -60,5 +60,5 @@ def absences(reasons: Mapping[str, str]) -> list[Notice]:
     """A warning of the fits that a submission lacks, if there are any."""
     if not reasons:
         return []
-    names = ", ".join(list(reasons)[:8]) + f" and {len(reasons) - 8} more" * (len(reasons) > 8)
+    names = first_few(list(reasons))
     return [Notice("hub-left-out", f"The submission lacks {names}. The first: {next(iter(reasons.values()))}")]

@@ -13,7 +13,7 @@ from rtjax.contracts.arguments import Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.contracts.posterior import Posterior
 from rtjax.core import registry
-from rtjax.errors import InputError, Notice
+from rtjax.errors import InputError, Notice, first_few
 from rtjax.pooling import regions as single
 from rtjax.pooling.forecasting import learned_outlooks
 from rtjax.pooling.messages import Message, message_of
@@ -27,7 +27,6 @@ from rtjax.workflow.result import Fit
 Result = TypeVar("Result")
 
 _PASSES = (150, 50), (50, 600)  # the sampler's warm-up and steps after each round of messages
-_MOST_NAMED = 8
 
 
 @dataclass
@@ -179,12 +178,8 @@ def _delivered(deliver: Callable[[str, Fit], Result], task: Task) -> tuple[Resul
 
 def _about_total(left_out: set[str], unheard: set[str]) -> Iterator[Notice]:
     if left_out:
-        text = f"The total lacks the regions whose fits failed or are unreliable: {_listed(left_out)}."
+        text = f"The total lacks the regions whose fits failed or are unreliable: {first_few(sorted(left_out))}."
         yield Notice("regions-left-out", text)
     if unheard:
         text = "The shared path and effects were learned without the regions whose normal approximation is poor"
-        yield Notice("pool-unheard", f"{text}: {_listed(unheard)}.")
-
-
-def _listed(names: set[str]) -> str:
-    return ", ".join(sorted(names)[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        yield Notice("pool-unheard", f"{text}: {first_few(sorted(unheard))}.")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtjax.errors import InputError, Notice
+from rtjax.errors import InputError, Notice, first_few
 from rtjax.hubs import checks, files
 from rtjax.hubs.hub import Deadline, Hub, require_hub
 from rtjax.hubs.outputs import SAMPLE
@@ -132,6 +132,5 @@ def _nothing_placed(hub: Hub, deadline: Deadline, parts: Sequence[SeriesRows]) -
     )
 
 
-def _listed(names: Sequence[str], most: int = 8) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(map(repr, distinct[:most])) + (f" and {len(distinct) - most} more" * (len(distinct) > most))
+def _listed(names: Sequence[str]) -> str:
+    return first_few([repr(name) for name in dict.fromkeys(names)])

@@ -11,7 +11,7 @@ from rtjax.data.files.tables import Table
 from rtjax.data.meaning.timeline import holds_dates, holds_periods, is_filled
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
-from rtjax.errors import InputError, Notice
+from rtjax.errors import InputError, Notice, first_few
 
 _COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")
 _DERIVED = {"rate", "per", "smoothed", "average", "avg", "mean", "rolling", "percent", "pct", "change", "cumulative"}
@@ -175,4 +175,4 @@ def only(table: Table, role: str, found: list[str]) -> str:
 
 
 def listed(columns: list[str]) -> str:
-    return ", ".join(columns[:25]) + (f" and {len(columns) - 25} more" if len(columns) > 25 else "")
+    return first_few(columns, 25)
