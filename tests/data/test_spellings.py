@@ -125,7 +125,7 @@ def test_arbitrary_bytes_are_refused(load, noise, prefix):
         "date,cases\n" + "".join(f"{45342 + i},{count}\n" for i, count in enumerate(COUNTS)),
         "date,cases\n" + "".join(f"{d.timestamp() * 1000:.0f},{n}\n" for d, n in zip(DATES, COUNTS, strict=True)),
         CLEAN.replace("870", "８７０"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),  # or the time would be in the name of the test
     ],
 )
 def test_what_surrounds_the_table_is_set_aside(load, text):
