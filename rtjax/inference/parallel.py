@@ -1,4 +1,4 @@
-"""Spread independent chains over the cores and devices that there are."""
+"""Spread independent work over the cores and devices that there are."""
 
 import os
 import threading
@@ -17,20 +17,27 @@ _Result = TypeVar("_Result")
 _tracing = threading.RLock()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """``jax.jit``, for functions that threads call. NumPyro has one stack of handlers, so they trace in turn.
-
-    On a CPU it uses the widest vectors that there are. JAX allows that only outside any other ``jit``.
-    """
+def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """For a function that threads may trace. NumPyro has one stack of handlers, so they must take turns."""
 
     @wraps(function)
-    def in_turn(*args: Any) -> Any:
+    def call(*args: Any) -> _Result:
         with _tracing:
             return function(*args)
 
+    return call
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """``jax.jit``, for functions that threads call.
+
+    On a CPU it uses the widest vectors that there are. JAX allows that only outside any other ``jit``.
+    """
+    traced = in_turn(function)
+
     @cache
     def compiled(nested: bool) -> Any:
-        return jax.jit(in_turn, compiler_options=None if nested else _wide_vectors())
+        return jax.jit(traced, compiler_options=None if nested else _wide_vectors())
 
     return wraps(function)(lambda *args: compiled(is_traced(args))(*args))
 
@@ -73,6 +80,13 @@ def spread(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         yield from pool.map(run, range(len(items)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def on_cores(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """``spread`` for many short tasks. With several devices they run in turn, since each device would compile again."""
+    if len(devices.available()) > 1 or workers(len(items)) == 1:
+        return list(map(function, items))
+    return list(spread(function, items))
 
 
 def particle_sharding(particles: int) -> jax.sharding.Sharding | None:

@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 
 from rtjax.inference.kept_programs import kept
+from rtjax.inference.parallel import in_turn
 
 R = TypeVar("R")
 
@@ -25,7 +26,7 @@ def _options() -> dict[str, bool] | None:
 
 def kernel(function: Callable[..., R]) -> Callable[..., R]:
     """``jax.jit`` for calls from the host. Within another transformation, call the result's ``__wrapped__``."""
-    compiled = cache(lambda: jax.jit(kept(function), compiler_options=_options()))
+    compiled = cache(lambda: jax.jit(in_turn(kept(function)), compiler_options=_options()))
 
     @wraps(function)
     def call(*args: object) -> R:

@@ -1,7 +1,9 @@
 """The model given its outer parameters: where its mode is, and how much probability lies around it."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -14,6 +16,7 @@ from rtjax.inference.laplace.compiling import kernel
 from rtjax.inference.laplace.form import Form, form_of
 from rtjax.inference.laplace.gaussian import Feedback, Path, approximate
 from rtjax.inference.laplace.rollout import Node, Rollout, Setting, White, rollouts
+from rtjax.inference.parallel import on_cores
 from rtjax.statespace import sites
 from rtjax.statespace.noise import from_normal
 from rtjax.statespace.parameters import unconstrain
@@ -88,6 +91,10 @@ class Conditional:
         feedback = approximate(*self.setting[:4], outer, path, np.bool_(far))
         return Node(outer, path, Feedback(*map(np.asarray, feedback)))
 
+    def nodes(self, outers: Iterable[np.ndarray], path: Path) -> list[Node]:
+        """``node`` for each of several values, on all cores."""
+        return on_cores(lambda outer: self.node(outer, path), list(outers))
+
     def white(self, rng: np.random.Generator | None, *shape: int) -> White:
         """Standard normal draws, or zeros."""
         white = White(np.zeros((*shape, self.form.inner)), np.zeros((*shape, *self.noise_shape)))
@@ -118,13 +125,22 @@ class Conditional:
 
     def first_path(self, outer: np.ndarray, inner: np.ndarray) -> Path:
         """The model left to itself, without noise."""
+        return _one(self._search([self._idle(outer, inner)], _STRIDES)[1], 0, 0)
+
+    def compile(self) -> None:
+        """Call each kernel once, on all cores, so that one is traced while another is compiled."""
+        idle = self._idle(np.zeros(len(self.form.scans)), np.zeros(self.form.inner))
+        calls = partial(self.node, idle.outer, idle.path), partial(self._search, [idle], _STRIDES), self.prior_quantiles
+        on_cores(operator.call, calls)
+
+    def _idle(self, outer: np.ndarray, inner: np.ndarray) -> Node:
+        """A node without feedback or noise."""
         form, (length, noise) = self.form, self.noise_shape
         size, fresh = len(form.copied), int(np.sum(~form.copied))
         path = Path(inner, np.zeros((length, noise)), np.zeros(size), np.zeros((length, fresh)))
         gain = np.zeros((length, noise, size + form.effects + 1), np.float32)
         spread, zero = np.zeros((length, noise, noise)), np.zeros(())
-        idle = Feedback(np.zeros_like(inner), np.zeros(2 * inner.shape), gain, spread, zero, zero)
-        return _one(self._search([Node(outer, path, idle)], _STRIDES)[1], 0, 0)
+        return Node(outer, path, Feedback(np.zeros_like(inner), np.zeros(2 * inner.shape), gain, spread, zero, zero))
 
     def mode(self, outer: np.ndarray, path: Path, *, far: bool = False, tolerance: float = 0.05) -> Node:
         """Gauss-Newton steps from ``path``, each with a line search, until the log density gains next to nothing."""

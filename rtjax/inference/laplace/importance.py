@@ -9,12 +9,14 @@ from scipy import special
 from rtjax.inference.laplace.conditional import LANES, NODES, Conditional, finite, stacked
 from rtjax.inference.laplace.outer import Nodes
 from rtjax.inference.laplace.rollout import Draw, Node, White
+from rtjax.inference.parallel import on_cores
 from rtjax.inference.pareto import psis
 from rtjax.inference.weights import evenly, log_mean
 
 HIGHEST_PARETO_K = 0.7
 
 _HARMLESS = 0.01  # the share of one draw
+_AT_ONCE = 16  # blocks of draws, whose noise is held in memory together
 _POWERS = (0.0, 0.6, 1.0)
 _CLOSE = 0.05  # an sd of the log ratios that is not worth improving
 
@@ -89,11 +91,18 @@ def sample(
     wanted = shares(nodes, draws)
     chosen = evenly(wanted / wanted.sum(), NODES * int(np.ceil(wanted.sum() / NODES)), rng)
     ratios, blocks = ([earlier.log_ratios], list(earlier.blocks)) if earlier else ([], [])
-    for indices in chosen.reshape(-1, NODES):
-        own, white = stacked([nodes.all[index] for index in indices]), conditional.white(rng, NODES, LANES)
+
+    def weighed(task: tuple[np.ndarray, White]) -> tuple[np.ndarray, Draw]:
+        own, white = stacked([nodes.all[index] for index in task[0]]), task[1]
         block = conditional.run(own, white)
-        ratios.append(log_ratios(conditional, own, white, block.log_joint).ravel())
-        blocks.append(jax.tree.map(np.asarray, block.draw))
+        return log_ratios(conditional, own, white, block.log_joint).ravel(), jax.tree.map(np.asarray, block.draw)
+
+    runs = chosen.reshape(-1, NODES)
+    for start in range(0, len(runs), _AT_ONCE):
+        tasks = [(indices, conditional.white(rng, NODES, LANES)) for indices in runs[start : start + _AT_ONCE]]
+        for found, block in on_cores(weighed, tasks):
+            ratios.append(found)
+            blocks.append(block)
     node, ratio = np.append(earlier.node if earlier else [], chosen.repeat(LANES)).astype(int), np.concatenate(ratios)
     log_weights = ratio + nodes.log_weights[node] - np.log(len(nodes.all) * wanted[node] / wanted.sum())
     weights, pareto_k = psis(log_weights)

@@ -26,6 +26,7 @@ class Nodes:
     """Weighted values of the outer parameters, each with its Gaussian approximation. A round adds ``size``."""
 
     def __init__(self, conditional: Conditional, rng: np.random.Generator, size: int = ROUND) -> None:
+        conditional.compile()
         search, self.size = Search(conditional), size
         self.conditional, self.rng, self.top = conditional, rng, search.top
         self.proposals: list[Proposal] = []
@@ -48,7 +49,7 @@ class Nodes:
             if height(best) > height(self.top) + 4:
                 self.top = self.conditional.mode(best.outer, best.path, tolerance=0.2)
         uniform = sobol(self.size, len(self.top.outer), self.rng)
-        new = [self.conditional.node(point, self.top.path) for point in proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6))]
+        new = self.conditional.nodes(proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6)), self.top.path)
         if self._checking or max(map(height, new)) > height(self.top) + 4:
             new, moved = self.conditional.refined(new, height(self.top) - _NEGLIGIBLE)
             self.own_modes += moved

@@ -160,7 +160,7 @@ class Search:
             if far:
                 nodes = [self._mode(outer, top) for outer in tried]
             else:
-                nodes = [self.conditional.node(outer, top.path) for outer in tried]
+                nodes = self.conditional.nodes(tried, top.path)
                 nodes = self.conditional.refined(nodes, height(top) - _NEGLIGIBLE)[0]
             found |= zip(scores.tolist(), nodes, strict=True)
             x = np.array(sorted(found))

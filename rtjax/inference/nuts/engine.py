@@ -63,7 +63,7 @@ class NUTS(Settings):
 
         def extend(index: int) -> None:
             if not drawn[index]:
-                with compiling:  # the first draw traces every kernel, and NumPyro has one stack of handlers
+                with compiling:  # or each chain would compile every kernel for its first draw
                     drawn[index].append(next(chains[index]))
             drawn[index] += itertools.islice(chains[index], min(_CHUNK, total - len(drawn[index])))
 
