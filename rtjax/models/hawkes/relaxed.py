@@ -22,7 +22,9 @@ from rtjax.statespace.arrays import Either
 _NEGLIGIBLE = 2e-3  # the share of a kernel's tail that is moved into the week before it
 _NOBODY = 1e-4  # keeps logarithms finite
 _SEED_ERROR = 0.1  # of seeds that are taken from the cases, beside the chance in those cases
-_COMMON_NOISE = np.log(0.05), 1.0  # mostly between 1% and 25%
+# The next two give real weight to the paper's case, in which the groups share nothing. Rt's intervals depend on it.
+_COMMON_NOISE = np.log(0.02), 1.6  # mostly between 0.2% and 25%
+_CORRELATION = -2.0, 4.0  # of its log odds: below 0.01 in a quarter of epidemics, and above 0.5 in a third
 _REVERSION = -1.0, 1.2  # of its log odds: mostly between 0.05 and 0.7
 _SURPRISE, _MOST_SURPRISE = 0.03, 0.3  # in the daily growth rate, and in log Rt; chosen on English backtests
 _FEWEST = 1.0  # expected infections of a week, below which their noise stops growing
@@ -102,7 +104,7 @@ class Relaxed:
         correlation: Either = 0.0
         common: Either = 0.0
         if self.counted.start.weight.shape[1] > 1:
-            odds = numpyro.sample("_correlation_log_odds", dist.Normal(0.0, 2.0))
+            odds = numpyro.sample("_correlation_log_odds", dist.Normal(*_CORRELATION))
             correlation = numpyro.deterministic("weight_correlation", jax.nn.sigmoid(odds))
         if len(self.seed_sd) > 1:
             common = numpyro.sample("common_noise", dist.LogNormal(*_COMMON_NOISE))
