@@ -37,10 +37,10 @@ def accuracy(given: Namespace) -> None:
                 rt = estimates(table, pool=pool, settings={"engine.draws": 1000}).dropna(subset="true_rt")
                 size = np.where(rt["series"] < "r008", "small", "large")
                 inside = rt["true_rt"].between(rt["lower_90"], rt["upper_90"])
-                rows.append(rt.assign(size=size, pool=pool, error=(rt["median"] - rt["true_rt"]).abs(), inside=inside))
-        print(
-            name, pd.concat(rows).groupby(["size", "pool"])[["error", "inside"]].mean().round(3), sep="\n", flush=True
-        )
+                error = (rt["median"] - rt["true_rt"]).abs()
+                rows.append(rt.assign(size=size, pool=pool, seed=seed, error=error, inside=inside))
+        by_seed = pd.concat(rows).groupby(["size", "pool", "seed"])[["error", "inside"]].mean()
+        print(name, by_seed.groupby(["size", "pool"]).agg(["mean", "sem"]).round(3), sep="\n", flush=True)
 
 
 def agreement(given: Namespace) -> None:
@@ -70,7 +70,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (accuracy, agreement, scaling)}
     options = parser(__doc__)
     options.add_argument("part", choices=parts)
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--draws", type=int, default=250, help="of each chain of nuts")
     options.add_argument("--regions", type=int, default=8)
     arguments = options.parse_args()
