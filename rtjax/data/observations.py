@@ -128,7 +128,7 @@ class Calendar:
     def month_ends(self, first: int, last: int) -> np.ndarray:
         """The last days of months, from ``first`` to ``last``. Without dates, month 1 ends on day 30."""
         months = np.arange(first // DAYS_IN_MONTH - 1, last // DAYS_IN_MONTH + 3).astype(np.int64)
-        ends = months.astype("datetime64[M]").astype("datetime64[D]") - 1 if self.dated else months * DAYS_IN_MONTH
+        ends = months.astype("datetime64[M]") - np.timedelta64(1, "D") if self.dated else months * DAYS_IN_MONTH
         ends = (ends if self.dated else np.round(ends)).astype(np.int64)
         return ends[(ends >= first) & (ends <= last)]
 

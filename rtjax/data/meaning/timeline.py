@@ -322,7 +322,8 @@ def _as_months(times: Times, column: str, named: bool, instants: bool) -> Times:
     length = 3 if firsts and len(steps) > 1 and np.all(steps % 3 == 0) else 1
     if length == 1 and len(steps) and steps.min() > 1:
         return times
-    ends = (times.day.astype("datetime64[D]").astype("datetime64[M]") + length).astype("datetime64[D]") - 1
+    following = times.day.astype("datetime64[D]").astype("datetime64[M]") + np.timedelta64(length, "M")
+    ends = following - np.timedelta64(1, "D")
     unit = "quarter" if length == 3 else "month"
     message = f"Each date in column {column!r} stands for its {unit}, and results are dated by the {unit}'s last day."
     notices = times.notices if lasts else (*times.notices, Notice("whole-months", message, "note"))
