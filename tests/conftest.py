@@ -6,6 +6,13 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_configure(config):
+    """Workers, the commands that tests start and later runs share compiled code. `--cache-clear` removes it."""
+    if hasattr(config, "cache"):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of third-party data beside the checkout, which is not distributed with it."""
