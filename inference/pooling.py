@@ -22,6 +22,8 @@ def estimates(table: pd.DataFrame, **options: object) -> pd.DataFrame:
         batch = rtjax.batch(data, by="region", out=folder, horizon=0, **TIMES, **options)
         if not batch.ok:
             print(batch.status.query("status != 'ok'")[["series", "reason"]].to_string())
+        if "engine" in options:
+            print({name: batch.load(name).diagnostics for name in batch.status["series"]})
         total = [batch.pooled().estimates().assign(series="total")] if options.get("pool") and batch.ok else []
         found = pd.concat([batch.estimates(), *total]).query("variable == 'rt'")
     return found.merge(table.rename(columns={"region": "series"}), how="left", on=["series", "date"])

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 from rtjax.contracts.posterior import Posterior
@@ -37,9 +36,8 @@ def program(hierarchy: Hierarchy, problems: Sequence[Problem]) -> None:
     amplitudes = numpyro.deterministic("amplitudes", hierarchy.amplitudes(values, scores, jnp))
     roots = jnp.linalg.cholesky(hierarchy.deviations(values, amplitudes, jnp))
     for index, problem in enumerate(problems):
-        with handlers.scope(prefix=str(index)):
-            own = shared + roots[index] @ numpyro.sample("_white", dist.Normal(np.zeros(hierarchy.size), 1.0))
-            generative.program(_given(problem.dynamics, own), problem.series)
+        own = shared + roots[index] @ numpyro.sample(f"{index}/_white", dist.Normal(np.zeros(hierarchy.size), 1.0))
+        generative.program(_given(problem.dynamics, own), problem.series, f"{index}/")
 
 
 def _given(model: Dynamics | WithPriors, coefficients: jax.Array) -> Dynamics | WithPriors:

@@ -59,13 +59,21 @@ class _Using(Messenger):
             msg["fn"] = self.sampler(msg["fn"])
 
 
-def program(model: StateSpaceModel, series: Series) -> None:
-    """The generative program, for any of NumPyro's own tools. Sites that ``series`` has data for are conditioned."""
-    params = model.prior()
-    _steps(model, params, model.initial(params), series, with_exact_sampler)
+def program(model: StateSpaceModel, series: Series, prefix: str = "") -> None:
+    """The generative program, for any of NumPyro's own tools. Sites that ``series`` has data for are conditioned.
+
+    A ``prefix`` goes before every site's name. NumPyro's ``scope`` cannot go around the program for that: ``scan``
+    would then miss the values given to its sites, and go on with noise of its own in silence.
+    """
+    with handlers.scope(prefix=prefix, divider=""):
+        params = model.prior()
+        first = model.initial(params)
+    _steps(model, params, first, series, with_exact_sampler, prefix)
 
 
-def _steps(model: StateSpaceModel, params: PyTree, first: PyTree, series: Series, sampler: Sampler) -> None:
+def _steps(
+    model: StateSpaceModel, params: PyTree, first: PyTree, series: Series, sampler: Sampler, prefix: str = ""
+) -> None:
     def step(state: PyTree, now: Series) -> tuple[PyTree, None]:
         with _Using(sampler):
             state = as_typed(model.transition(params, state, now.inputs), state)
@@ -80,7 +88,7 @@ def _steps(model: StateSpaceModel, params: PyTree, first: PyTree, series: Series
         return state, None
 
     inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)
-    scan(step, settled(model, params, first, inputs), series)
+    scan(handlers.scope(step, prefix, divider=""), settled(model, params, first, inputs), series)
 
 
 def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, ArrayLike] | None = None) -> dict:
