@@ -14,8 +14,8 @@ from scipy import optimize, spatial
 from rtjax.contracts.posterior import Posterior
 from rtjax.pooling.messages import Message
 
-_DIRECTIONS = 4  # in more of them, the nearest draw would be far away
-_BLOCK = 500  # draws that are matched at once
+_BLOCK = 250  # draws that are matched at once
+_HALVINGS = 3
 
 
 def as_one_chain(posterior: Posterior, order: np.ndarray) -> Posterior:
@@ -42,24 +42,42 @@ def joint_draws(
 
 
 def order_for(
-    coefficients: np.ndarray, future: np.ndarray, joint: tuple[np.ndarray, np.ndarray], joint_future: np.ndarray
+    coefficients: np.ndarray,
+    log_rt: np.ndarray,
+    future: np.ndarray,
+    joint: tuple[np.ndarray, np.ndarray],
+    joint_future: np.ndarray,
 ) -> np.ndarray:
     """For each joint draw, the index of one of the region's.
 
-    ``future`` says how high each draw's forecast is. What its coefficients do not explain of that is matched too.
+    Draws are compared by their ``log_rt``, a (draw, day), in units of its sd on each day. ``future`` says how high each
+    draw's forecast is. What its coefficients do not explain of that is matched too.
     """
-    means, targets = joint
-    directions = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[2][:_DIRECTIONS].T
-    own, wanted = ((each - each.mean(axis=0)) @ directions for each in (coefficients, targets))
-    terms = np.column_stack([np.ones(len(coefficients)), coefficients])
-    rest = future - terms @ np.linalg.lstsq(terms, future, rcond=None)[0]
-    scale = own[:, 0].std()
-    own, wanted = (
-        np.column_stack([each, scale * (last - last.mean()) / (last.std() + 1e-12)])
-        for each, last in ((own, rest), (wanted, joint_future))
-    )
-    order, blocks = np.empty(len(wanted), int), max(len(wanted) // _BLOCK, 1)
-    for block in (np.arange(start, len(wanted), blocks) for start in range(blocks)):
-        distances = spatial.distance.cdist(wanted[block], own[block], "sqeuclidean")
-        order[block] = block[optimize.linear_sum_assignment(distances)[1]]
+    own, means, targets = (each - each.mean(axis=0) for each in (coefficients, *joint))
+    outputs = np.column_stack([log_rt, future])
+    outputs -= outputs.mean(axis=0)
+    outputs /= outputs.std(axis=0) + 1e-12
+    slopes = np.linalg.lstsq(own, outputs, rcond=None)[0]
+    rest = outputs[:, -1] - own @ slopes[:, -1]
+    directions, sizes, _ = np.linalg.svd(slopes[:, :-1], full_matrices=False)
+    own, means, targets = (each @ directions * sizes for each in (own, means, targets))
+    scale = np.linalg.norm(own, 2) / np.sqrt(len(own))
+    rest, wanted_rest = (scale * (each - each.mean()) / (each.std() + 1e-12) for each in (rest, joint_future))
+
+    def matched(block: np.ndarray, share: float) -> np.ndarray:
+        wanted = np.column_stack([(1 - share) * means[block] + share * targets[block], wanted_rest[block]])
+        offered = np.column_stack([own[block], rest[block]])
+        wanted *= offered.std() / wanted.std()  # the same pairs are best, and are found sooner
+        return block[optimize.linear_sum_assignment(spatial.distance.cdist(wanted, offered, "sqeuclidean"))[1]]
+
+    # The nearest draw is some way off, which adds noise of its own. So the joint draws keep only the share of theirs
+    # at which the region follows the shared path as closely as it should.
+    count = max(len(own) // _BLOCK, 1)
+    blocks, share = [np.arange(start, len(own), count) for start in range(count)], 0.5
+    for step in range(_HALVINGS):
+        first = means[blocks[0]]
+        share += np.sign(np.sum((own[matched(blocks[0], share)] - first) * first)) / 2 ** (step + 2)
+    order = np.empty(len(own), int)
+    for block in blocks:
+        order[block] = matched(block, share)
     return order

@@ -68,9 +68,8 @@ def _paired(posterior: Posterior, given: Approximate, task: Task) -> Posterior:
     rng, draws = np.random.default_rng([task.region.plan.seed, 1]), len(given.shared)
     posterior = pairing.as_one_chain(posterior, np.arange(draws))
     joint = pairing.joint_draws(given.shared, given.deviation, given.message, rng)
-    ahead = np.log(posterior.series["rt"][0][:, posterior.days >= task.hierarchy.last_day])
-    order = pairing.order_for(
-        posterior.parameters["_coefficients"][0], np.cumsum(ahead, axis=1).sum(axis=1), joint, given.future
-    )
+    log_rt, last = np.log(posterior.series["rt"][0], dtype=float), task.hierarchy.last_day
+    fitted, future = log_rt[:, posterior.days <= last], np.cumsum(log_rt[:, posterior.days >= last], axis=1).sum(axis=1)
+    order = pairing.order_for(posterior.parameters["_coefficients"][0], fitted, future, joint, given.future)
     posterior = pairing.as_one_chain(posterior, order)
     return replace(posterior, parameters=posterior.parameters | {"deviation_amplitude": given.amplitude[None]})

@@ -25,6 +25,7 @@ _TITLE, _TICKS = 0.36, 0.32
 _COLUMNS, _MOST_GROUPS, _MOST_PARAMETERS = 3, 24, 30
 _TITLES = {
     "rt": "Reproduction number, Rt",
+    "shared_rt": "The path of Rt that the regions share",
     "infections": "New infections",
     "relative_infections": "New infections, relative to their mean (no count of people)",
     "growth_rate": "Growth rate, per day",
@@ -47,7 +48,7 @@ def main_variables(record: Record) -> list[str]:
     """Those of the summary figure: Rt, the data, infections, and others if there is room."""
     present = list(record.estimates["variable"].unique())
     data = [role for role in record.observations.roles if role in present]
-    main = [name for name in ("rt", *data, "infections", "relative_infections") if name in present]
+    main = [name for name in ("rt", "shared_rt", *data, "infections", "relative_infections") if name in present]
     return main + [name for name in present if name not in main][: max(0, 3 - len(main))]
 
 

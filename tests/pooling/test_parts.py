@@ -53,19 +53,21 @@ def test_one_region_may_go_its_own_way_while_the_others_share():
     assert np.abs(found.coefficients.mean(axis=0)[:4]).max() < 0.03
 
 
-def test_pairing_restores_the_variance_of_a_sum():
-    rng, draws = np.random.default_rng(0), 1000
-    root = np.linalg.cholesky(HIERARCHY.shared(HIERARCHY.values(np.zeros(len(HIERARCHY.names)))))
-    shared, deviation = rng.standard_normal((draws, 8)) @ root.T, 0.5**2 * np.eye(8)
-    silent, total, future = Message(np.zeros((0, 8)), np.zeros(0), True, None), 0, rng.standard_normal(draws)
-    for _ in range(10):
+@pytest.mark.parametrize("own_sd", [1.0, 3.0])
+def test_pairing_restores_the_variance_of_a_sum_on_every_day(own_sd):
+    """The last eight coefficients vary most, but bear on no day, as the knots before the data do."""
+    rng, draws, sds = np.random.default_rng(0), 1000, np.repeat([1.0, 10.0], 8)
+    shared, deviation = sds * rng.standard_normal((draws, 16)), np.diag((own_sd * sds) ** 2)
+    silent, total = Message(np.zeros((0, 16)), np.zeros(0), True, None), 0
+    for _ in range(30):
         own = rng.permutation(pairing.joint_draws(shared, deviation, silent, rng)[1])
-        order = pairing.order_for(
-            own, rng.standard_normal(draws), pairing.joint_draws(shared, deviation, silent, rng), future
-        )
+        future, joint_future = rng.standard_normal((2, draws))
+        joint = pairing.joint_draws(shared, deviation, silent, rng)
+        order = pairing.order_for(own, own[:, :8], future, joint, joint_future)
         assert sorted(order) == list(range(draws))
-        total += own[order, 0]
-    assert total.std() == pytest.approx(np.sqrt(100 * root[0, 0] ** 2 + 10 * 0.25), rel=0.12)  # unpaired: 0.43 of it
+        total += own[order, :8]
+    # An sd of 1,000 draws has an error of 2%, and the matching adds its own. Unpaired, it is 0.25 or 0.5 of this.
+    assert total.std(axis=0) == pytest.approx(np.sqrt(30**2 + 30 * own_sd**2), rel=0.12)
 
 
 def test_weekly_totals_spread_rows_and_leave_broken_weeks_out():
