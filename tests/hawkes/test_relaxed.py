@@ -87,7 +87,10 @@ def test_infections_have_the_moments_of_the_process_event_by_event():
 
 
 @pytest.mark.heavy
-def test_one_group_agrees_with_the_filter():
+def test_one_group_agrees_with_the_filter(monkeypatch):
+    """Without the two parts that the paper's form lacks."""
+    monkeypatch.setattr("rtjax.models.hawkes.relaxed._SURPRISE", 0.0)
+    monkeypatch.setattr("rtjax.models.hawkes.relaxed._REVERSION", (-10.0, 1.0))
     model = Hawkes(**KERNELS, variant="unstructured", seeds={"all": [700] * 3})
     data = rtjax.simulate(model, days=84, seed=1)
     ours, theirs = (

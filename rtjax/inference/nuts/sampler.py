@@ -80,5 +80,8 @@ class Sampler(NamedTuple):
             new[smooth] += scale * self.proposals[0].factor @ rng.normal(size=smooth.sum())
             return new, 0.0
         new = self.proposals[rng.integers(len(self.proposals))].draw(rng.random((1, len(old))))[0]
-        densities = sum(proposal.density(np.stack([old, new])) for proposal in self.proposals)
+        # In any order, or a chain that holds them in another order than the proposals do would hardly ever move.
+        alike = list(self.conditional.form.interchangeable)
+        new[alike] = rng.permutation(new[alike])
+        densities = sum(self.nodes.density(proposal, np.stack([old, new])) for proposal in self.proposals)
         return new, float(np.subtract(*np.log(densities)))

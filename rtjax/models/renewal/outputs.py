@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from, poisson
@@ -13,6 +14,8 @@ from rtjax.models.renewal import cautions, strays, wastewater_outputs
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.covariates import effects_table
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD, RtPrior
+
+_BANDWIDTH = 0.3  # of a kernel, in posterior sds
 
 
 def finish(bound: Bound, posterior: Posterior) -> Posterior:
@@ -96,11 +99,14 @@ def _nowcast(bound: Bound, posterior: Posterior, cases: np.ndarray) -> np.ndarra
 def _interventions(bound: Bound, posterior: Posterior) -> pd.DataFrame:
     """Each step's ratio of Rt after to before, and the Savage-Dickey Bayes factor for it against no step.
 
-    The posterior of the log ratio is close to normal, and only that form reaches a zero far out in its tail.
+    That needs the posterior density of the log ratio at zero. Only a fitted normal reaches a zero far out in the tail.
+    But a rougher smooth process can stand in for the step, which puts more there: a kernel estimate finds that.
     """
     logs = posterior.parameters["intervention_log_ratio"].reshape(-1, len(bound.interventions))
     lower, median, upper = np.exp(np.quantile(logs, [0.05, 0.5, 0.95], axis=0))
     mean, sd = logs.mean(axis=0), logs.std(axis=0)
-    log_factor = np.log(sd / INTERVENTION_SD) + (mean / sd) ** 2 / 2
+    centres = (mean + np.sqrt(1 - _BANDWIDTH**2) * (logs - mean)) / sd  # drawn in, so that a normal stays as it is
+    kernel = special.logsumexp(-((centres / _BANDWIDTH) ** 2) / 2, axis=0) - np.log(len(logs) * _BANDWIDTH)
+    log_factor = np.log(sd / INTERVENTION_SD) - np.maximum(-((mean / sd) ** 2) / 2, kernel)
     columns = {"rt_ratio": median, "lower_90": lower, "upper_90": upper, "log_bayes_factor": log_factor}
     return pd.DataFrame({"day": bound.interventions} | columns)
