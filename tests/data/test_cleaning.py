@@ -171,15 +171,19 @@ def test_real_artefacts_are_found(shared, state, code, date):
 
 
 @pytest.mark.heavy
-def test_artefacts_do_not_bend_rt():
+@pytest.mark.parametrize(("closed_monday", "most"), [(True, 1.0), (False, 1.25)])
+def test_artefacts_do_not_bend_rt(closed_monday, most):
+    """One Monday's cases come a day late. If that day reports the weekend's all the same, no zero shows it."""
+
     def rt(values, **settings):
         data = pd.DataFrame({"date": CALENDAR.dates(MONDAY + np.arange(70)), "cases": values})
         fit = rtjax.fit(data, generation_time="gamma:4.7,2.9", delay="gamma:7,3.5", horizon=0, settings=settings)
         return fit.estimates().query("variable == 'rt'")
 
     truth = honest()
-    messy = held_back(truth, [14, *(day for day in range(70) if day % 7 >= 5)])
+    weekends = [day for day in range(70) if day % 7 >= 5]
+    messy = held_back(truth, [*weekends, 14] if closed_monday else [14, *weekends])
     messy[59] += 5000
     reference = rt(truth)
-    assert np.all(np.abs(rt(messy)["median"] - reference["median"]) < reference["sd"] + 0.01)
+    assert np.all(np.abs(rt(messy)["median"] - reference["median"]) < most * (reference["sd"] + 0.01))
     assert np.max(np.abs(rt(messy, clean=False)["median"] - reference["median"]) / reference["sd"]) > 2

@@ -105,7 +105,7 @@ def test_the_papers_first_mixture_has_the_moments_of_its_program():
 
 @pytest.mark.heavy
 def test_there_is_no_evidence_while_the_data_chose_a_setting():
-    engine, data = rtjax.inference.Particle(particles=20_000, chains=4), DATA[30:36]
+    engine, data = rtjax.inference.Particle(particles=20_000, chains=4), DATA[30:37]
     assert not isinstance(rtjax.fit(data, MODEL, engine=engine).evidence, str)
     assert "noise came from the data" in rtjax.fit(data, replace(MODEL, noise=None), engine=engine).evidence
 
