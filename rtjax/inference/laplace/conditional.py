@@ -1,6 +1,5 @@
 """The model given its outer parameters: where its mode is, and how much probability lies around it."""
 
-import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -131,7 +130,7 @@ class Conditional:
         """Call each kernel once, on all cores, so that one is traced while another is compiled."""
         idle = self._idle(np.zeros(len(self.form.scans)), np.zeros(self.form.inner))
         calls = partial(self.node, idle.outer, idle.path), partial(self._search, [idle], _STRIDES), self.prior_quantiles
-        on_cores(operator.call, calls)
+        on_cores(lambda call: call(), calls)
 
     def _idle(self, outer: np.ndarray, inner: np.ndarray) -> Node:
         """A node without feedback or noise."""
