@@ -1,8 +1,7 @@
 """The model given its outer parameters: where its mode is, and how much probability lies around it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeVar
 
 import jax
@@ -129,7 +128,11 @@ class Conditional:
     def compile(self) -> None:
         """Call each kernel once, on all cores, so that one is traced while another is compiled."""
         idle = self._idle(np.zeros(len(self.form.scans)), np.zeros(self.form.inner))
-        calls = partial(self.node, idle.outer, idle.path), partial(self._search, [idle], _STRIDES), self.prior_quantiles
+        calls: list[Callable[[], object]] = [
+            lambda: self.node(idle.outer, idle.path),
+            lambda: self._search([idle], _STRIDES),
+            self.prior_quantiles,
+        ]
         on_cores(lambda call: call(), calls)
 
     def _idle(self, outer: np.ndarray, inner: np.ndarray) -> Node:
