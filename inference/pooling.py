@@ -73,7 +73,7 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("part", choices=parts)
     options.add_argument("--seeds", type=int, default=10)
-    options.add_argument("--draws", type=int, default=250, help="of each chain of nuts")
+    options.add_argument("--draws", type=int, default=400, help="of each chain of nuts")
     options.add_argument("--regions", type=int, default=8)
     arguments = options.parse_args()
     parts[arguments.part](arguments)
