@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
     from rtjax.hubs.hub import Hub
+    from rtjax.statespace.stacking import stack
     from rtjax.workflow.fitting import fit
     from rtjax.workflow.likelihood import bind, log_likelihood
     from rtjax.workflow.maximising import maximum_likelihood, profile_likelihood
@@ -51,6 +52,7 @@ __all__ = [
     "pae",
     "profile_likelihood",
     "simulate",
+    "stack",
     "statespace",
     "use_compile_cache",
 ]
@@ -64,6 +66,7 @@ _HOMES = {
     "simulate": "workflow.simulation",
     "delay": "delays.fitting",
     "bind": "workflow.likelihood",
+    "stack": "statespace.stacking",
     "log_likelihood": "workflow.likelihood",
     "maximum_likelihood": "workflow.maximising",
     "profile_likelihood": "workflow.maximising",

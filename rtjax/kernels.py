@@ -5,14 +5,17 @@ Each takes a ``Problem`` from ``rtjax.bind``. A kernel has ``init(key, ...) -> s
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
+from rtjax.contracts.arguments import EngineChoice
+from rtjax.core import registry
 from rtjax.errors import InputError
+from rtjax.inference import outcomes
 from rtjax.inference.gaussian.flat import flat_of
 from rtjax.inference.gaussian.kalman import Score
 from rtjax.inference.mixture import Mixture
@@ -30,7 +33,7 @@ from rtjax.statespace import generative, sites
 from rtjax.statespace.parameters import unconstrain
 from rtjax.statespace.protocol import Problem, PyTree, Series, pad
 
-__all__ = ["Kernel", "SVIKernel", "mixture_filter", "particle_filter", "pmmh", "program", "svi"]
+__all__ = ["Kernel", "SVIKernel", "Sample", "mixture_filter", "particle_filter", "pmmh", "program", "sample", "svi"]
 
 Parameters = Mapping[str, ArrayLike]
 
@@ -55,6 +58,42 @@ class MixtureState(NamedTuple):
     params: PyTree
     steps_taken: jax.Array
     log_likelihood: jax.Array
+
+
+class Sample(NamedTuple):
+    """A whole fit. Under ``vmap`` each array has the batch as a further first axis."""
+
+    draws: dict[str, jax.Array]
+    """Equally weighted, by name: (draw, ...) for a parameter, and (draw, step, ...) for what a step reports or
+    observes. There is a step for each of ``problem.days``; where a stack filled those up, the last value repeats."""
+    log_evidence: jax.Array
+    """NaN if the engine gives none, or could not estimate it for these data."""
+    reliable: jax.Array
+    """Whether the engine's checks passed. Do not use the draws if they did not."""
+
+
+def sample(key: jax.Array, problem: Problem, engine: EngineChoice = None) -> Sample:
+    """A whole fit as a pure function, for ``jit`` and ``vmap``. It runs the same code as ``rtjax.fit``.
+
+    Args:
+        key: A JAX random key.
+        problem: From ``rtjax.bind``. Under ``vmap``, from ``rtjax.stack``.
+        engine: A name, or an object from ``rtjax.inference``. By default, that for which the problem was bound.
+    """
+    chosen = engine or problem.engine or "laplace"
+    chosen = registry.engine_class(chosen)() if isinstance(chosen, str) else chosen
+    if not isinstance(chosen, outcomes.DeviceEngine):
+        raise InputError(f"The engine {registry.name_of(chosen)} has no pure form. Use rtjax.fit, or another engine.")
+    if jnp.ndim(problem.fitted_steps):
+        raise InputError("These problems are stacked. Use jax.vmap(rtjax.kernels.sample), with a key for each.")
+    return _sample(key, replace(problem, engine=chosen))
+
+
+@jax.jit
+def _sample(key: jax.Array, problem: Problem) -> Sample:
+    for_fit, for_data = jax.random.split(outcomes.as_key(key))
+    outcome = problem.engine.fit(for_fit, problem)
+    return Sample(outcomes.by_name(for_data, problem, outcome.draw), outcome.log_evidence, outcome.reliable)
 
 
 def program(problem: Problem, *, observed: bool = True) -> Callable[[], None]:
@@ -193,7 +232,7 @@ def _method(particles: int, resampling: Any, ess_threshold: float) -> filtering.
 def _open_ended(problem: Problem) -> Series:
     """With a last step that has no data, which any later index reads too."""
     series = problem.unpadded().series
-    return jax.tree.map(jnp.asarray, pad(jax.tree.map(np.asarray, series), len(problem.days) + 1))
+    return jax.tree.map(jnp.asarray, pad(series, len(problem.days) + 1))
 
 
 def _params(problem: Problem, parameters: Parameters) -> PyTree:

@@ -17,6 +17,8 @@ from rtjax.statespace.arrays import Either
 
 PyTree = Any
 
+NO_DAY = -(2**31)
+
 EFFECT = {"rtjax_effect": True}
 """Pass as ``infer=`` to a site of ``prior`` that shifts means and scales no noise, such as a weekday effect.
 
@@ -106,19 +108,40 @@ class Problem:
 
     The steps of ``series`` are the fitted ones, then the forecast, then padding to a common length, so that compiled
     code is reused. Only fitted steps have observations. Arrays are NumPy's, and each engine picks its own precision.
+
+    It is a pytree of ``dynamics``, ``series``, ``days`` and ``fitted_steps``, and keeps its ``engine``. The other
+    fields serve the host alone: within ``jit``, and after ``jax.tree.map``, they have their defaults.
     """
 
     dynamics: Any
     """A ``StateSpaceModel`` and pytree. It may offer faster forms too, through protocols that engines look for."""
     series: Series
     days: np.ndarray
-    """The day on which each fitted or forecast step ends."""
+    """The day on which each fitted or forecast step ends. In a stack of problems, ``NO_DAY`` fills up the shorter."""
     fitted_steps: int
     calendar: Calendar = field(default_factory=Calendar)
     finish: Callable[[Posterior], Posterior] = lambda posterior: posterior
     """The model's last word: derived quantities, notices, group labels, and days that have no value."""
     notices: tuple[Notice, ...] = ()
     """What binding found that calls for care, for callers that run no ``finish``."""
+    engine: Any = None
+    """The engine that it was bound for, which ``kernels.sample`` uses unless it is given another."""
+
+    @property
+    def total_steps(self) -> Either:
+        """The fitted steps and the forecast's."""
+        return (self.days != NO_DAY).sum(axis=-1)
+
+    @property
+    def length(self) -> int:
+        """Of the arrays in ``series``, padding included."""
+        return jax.tree.leaves(self.series.mask)[0].shape[self.days.ndim - 1]
+
+    def padded(self, length: int | None = None) -> "Problem":
+        """With ``series`` and ``days`` of one length, so that problems with fewer days share its compiled code."""
+        length = length or self.length
+        days = _library(self.days).pad(self.days, (0, length - len(self.days)), constant_values=NO_DAY)
+        return replace(self, series=pad(self.series, length), days=days)
 
     def digest(self) -> str:
         """A hash of the values that the likelihood scores, and of their days."""
@@ -145,6 +168,29 @@ class Problem:
         return Posterior(days=self.days, series=kept, **others)
 
 
+@dataclass(frozen=True)
+class _Settings:
+    """Makes an engine's settings hashable, though they may hold a dict."""
+
+    engine: Any
+
+    def __hash__(self) -> int:
+        return hash(type(self.engine))
+
+
+_LEAVES = ("dynamics", "series", "days", "fitted_steps")
+jax.tree_util.register_pytree_with_keys(
+    Problem,
+    lambda own: ([(jax.tree_util.GetAttrKey(name), getattr(own, name)) for name in _LEAVES], _Settings(own.engine)),
+    lambda settings, leaves: Problem(**dict(zip(_LEAVES, leaves, strict=True)), engine=settings.engine),
+)
+
+
+def _library(array: Any) -> Any:
+    """NumPy for what is on the host, where a new shape compiles nothing."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def padded_length(steps: int, *, least: int = 32) -> int:
     """The next of a few sizes, two to each doubling: 32, 48, 64, 96, 128, 192, ..."""
     size = least
@@ -156,8 +202,8 @@ def padded_length(steps: int, *, least: int = 32) -> int:
 def pad(series: Series, length: int) -> Series:
     """Lengthen to ``length`` steps that repeat the last inputs and observe nothing."""
 
-    def extend(leaf: Any, mode: Any) -> np.ndarray:
-        return np.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (np.ndim(leaf) - 1), mode=mode)
+    def extend(leaf: Any, mode: Any) -> Either:
+        return _library(leaf).pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (np.ndim(leaf) - 1), mode=mode)
 
     inputs, observed = jax.tree.map(lambda leaf: extend(leaf, "edge"), (series.inputs, series.observed))
     return Series(inputs, observed, jax.tree.map(lambda leaf: extend(leaf, "constant"), series.mask))

@@ -82,8 +82,8 @@ class WithPriors:
         if name.startswith("__") or name in ("model", "priors"):
             raise AttributeError(name)
         offered, rewrapped = getattr(self.model, name), partial(WithPriors, priors=self.priors)
-        if name in ("relaxed", "starting_form"):
-            return lambda: rewrapped(offered())
+        if name in ("relaxed", "starting_form", "with_memory"):
+            return lambda *args: rewrapped(offered(*args))
         return (lambda: [rewrapped(one) for one in offered()]) if name == "variants" else offered
 
 

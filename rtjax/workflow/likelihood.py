@@ -45,7 +45,8 @@ def bind(data: DataSource, model: ModelChoice = None, *, horizon: int = 0, **opt
         data: As for ``rtjax.fit``.
         model: As for ``rtjax.fit``, but no baseline.
         horizon: Steps without data to add at the end.
-        **options: ``config``, ``settings``, ``priors``, ``generation_time``, ``delay`` and the read options.
+        **options: ``engine``, ``config``, ``settings``, ``priors``, ``generation_time``, ``delay`` and the read
+            options.
 
     Warns:
         UserWarning: For each notice on the data that calls for care.
@@ -71,10 +72,13 @@ def bound(
     others = plan.reading, plan.horizon, plan.priors, plan.notices, registry.name_of(plan.engine)
     key = (content := _content(data)), own, fingerprint(others)
     if content is not None and key in _problems:
-        return _problems[key]
-    observations = read(data, plan.model.needs, plan.reading)
-    problem = plan.bind(observations).unpadded()
-    return _kept(_problems, key, (problem, (*plan.notices, *observations.notices, *problem.notices)))
+        problem, notices = _problems[key]
+    else:
+        observations = read(data, plan.model.needs, plan.reading)
+        problem = plan.bind(observations).unpadded()
+        notices = (*plan.notices, *observations.notices, *problem.notices)
+        _kept(_problems, key, (problem, notices))
+    return replace(problem, engine=plan.engine), notices
 
 
 def log_likelihood(

@@ -111,8 +111,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
             before=RtDay(-1.0, np.zeros(len(interventions))),
         ),
         outlook=Outlook(settings.forecast_persistence or _LASTING * lasting),
-        generation_time=generation_time.padded(memory),
-        signals=tuple(replace(signal, delay=signal.delay.padded(memory)) for signal in signals),
+        generation_time=generation_time,
+        signals=signals,
         variance_ratio=settings.reporting_rate or (_ASSUMED_VARIANCE_RATIO if blur > 0.1 else 1.0),
         stray=STRAY * settings.clean,
         first_imports=pressure[0],
@@ -134,7 +134,7 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
     if samples is not None:
         drift = settings.ascertainment_drift + 1e-6 if settings.has_counts else None
-        dynamics = replace(dynamics, wastewater=Wastewater(delays[ROLE].padded(memory), drift, len(samples.sites)))
+        dynamics = replace(dynamics, wastewater=Wastewater(delays[ROLE], drift, len(samples.sites)))
         inputs = inputs._replace(samples=samples.inputs)
         series = Series(inputs, series.observed | {ROLE: samples.value}, series.mask | {ROLE: samples.seen})
     notices = (
@@ -147,7 +147,7 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     return Bound(
         settings,
         calendar,
-        dynamics,
+        dynamics.with_memory(memory),
         series,
         days,
         last_day,

@@ -108,6 +108,17 @@ class Dynamics:
         """Whether a signal of counts sets the scale of the infections."""
         return any(signal.drift_sd is None for signal in self.signals)
 
+    @property
+    def memory(self) -> int:
+        """The days of infections that the state holds."""
+        return self.generation_time.days
+
+    def with_memory(self, days: int) -> "Dynamics":
+        """The same model with a longer memory, which it does not use."""
+        signals = tuple(replace(signal, delay=signal.delay.padded(days)) for signal in self.signals)
+        wastewater = self.wastewater and replace(self.wastewater, shedding=self.wastewater.shedding.padded(days))
+        return replace(self, generation_time=self.generation_time.padded(days), signals=signals, wastewater=wastewater)
+
     def starting_form(self) -> "Dynamics":
         """Without stray rows. A search that began with them could take a whole sharp wave for backlogs."""
         return replace(self, stray=0.0)
