@@ -1,7 +1,7 @@
 """Whether Markov chains have converged: ArviZ's checks of each quantity, and multivariate ones of all together."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,8 @@ from scipy import linalg
 from rtjax.errors import Notice
 from rtjax.inference import arviz_calls
 
-_DRAWS_A_COLUMN = 20  # with fewer, the multivariate statistics measure chance
-_STUCK = 99.0
+DRAWS_A_COLUMN = 20  # with fewer, the multivariate statistics measure chance
+STUCK = 99.0
 
 
 class Assessment(NamedTuple):
@@ -63,7 +63,7 @@ def multivariate_psrf(chains: np.ndarray) -> float:
     within = np.mean([np.atleast_2d(np.cov(chain.T)) for chain in chains], axis=0)
     between = np.atleast_2d(np.cov(chains.mean(axis=1).T))
     largest = linalg.eigvalsh(between, within + 1e-12 * np.eye(len(within)))[-1]
-    return float(min((draws - 1) / draws + (count + 1) / count * largest, _STUCK))
+    return float(min((draws - 1) / draws + (count + 1) / count * largest, STUCK))
 
 
 def correlation(chains: np.ndarray) -> np.ndarray:
@@ -78,11 +78,11 @@ def summary(columns: np.ndarray, others: Iterable[np.ndarray] = ()) -> dict[str,
     every = every[:, :, _varies(every)]
     if not every.size:
         return {}
-    found = {"rhat": float(np.nan_to_num(arviz_calls.rhat(every), nan=_STUCK, posinf=_STUCK).max())}
+    found = {"rhat": float(np.nan_to_num(arviz_calls.rhat(every), nan=STUCK, posinf=STUCK).max())}
     for method in ("bulk", "tail"):
         found[f"ess_{method}"] = float(np.nan_to_num(arviz_calls.ess(every, method), nan=1.0).min())
     basis = _independent(columns[:, :, _varies(columns)])
-    if 0 < basis.shape[2] <= basis.shape[1] / _DRAWS_A_COLUMN:
+    if 0 < basis.shape[2] <= basis.shape[1] / DRAWS_A_COLUMN:
         found["multivariate_psrf"] = multivariate_psrf(basis)
         found["multivariate_ess"] = sum(multivariate_ess(chain) for chain in basis)
     return found
@@ -106,10 +106,15 @@ def assess(parameters: Mapping[str, np.ndarray], others: Iterable[np.ndarray], a
     return Assessment(found, table, _notices(found, advice) if found else ())
 
 
+def has_failed(found: Mapping[str, Any]) -> Any:
+    """Whether draws with this summary are unreliable. The figures may be traced."""
+    return (found["rhat"] > 1.05) | (found.get("multivariate_psrf", 0.0) > 1.2) | (found["ess_bulk"] < 50)
+
+
 def _notices(found: dict[str, float], advice: str) -> tuple[Notice, ...]:
     rhat, psrf, ess = found["rhat"], found.get("multivariate_psrf", 0.0), min(found["ess_bulk"], found["ess_tail"])
     figures = f"R-hat {rhat:.2f}, {f'multivariate PSRF {psrf:.2f}, ' if psrf else ''}effective sample size {ess:.0f}"
-    if rhat > 1.05 or psrf > 1.2 or found["ess_bulk"] < 50:
+    if has_failed(found):
         return (Notice("not-converged", f"The chains have not converged ({figures}). {advice}", "unreliable"),)
     if rhat > 1.03 or psrf > 1.05 or ess < 200:
         return (Notice("few-draws", f"Some intervals are imprecise ({figures}). {advice}"),)

@@ -14,14 +14,16 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.settings import Settings, setting
 from rtjax.errors import InputError, Notice
 from rtjax.inference import parallel
+from rtjax.inference.outcomes import Draw, Outcome
 from rtjax.inference.particle.propagation import sample_all
-from rtjax.inference.particle.statics import without_statics
-from rtjax.inference.particle.trajectories import Trajectories, with_predictions
+from rtjax.inference.particle.statics import WithoutStatics, without_statics
+from rtjax.inference.particle.trajectories import posterior_of
 from rtjax.statespace import sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import as_typed, settled
 from rtjax.statespace.filter_forms import Subdaily, offers
-from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import Problem, PyTree, Series
+from rtjax.statespace.randomness import key_from
 
 _MESSAGE = "These are draws from the prior. They show what the model expects, and are not fitted to the data."
 
@@ -35,36 +37,48 @@ class Prior(Settings):
         None, help="Values at which to hold static parameters. The others are drawn.", example="{scale=0.7}"
     )
 
-    def run(self, problem: Problem, run: Run) -> Posterior:
+    def fit(self, key: jax.Array, problem: Problem) -> Outcome:
+        """The draws as a pure function."""
         if offers(problem.dynamics, Subdaily):
             raise InputError(
                 "This model is a filter's noise settings, and has no prior to draw from. Use rtjax simulate."
             )
-        outputs, parameters = draw(problem, self.parameters or {}, self.draws, run.seed)
-        return problem.posterior(
-            outputs,
-            parameters=parameters,
-            evidence="the engine prior does not look at the data",
-            notices=(Notice("prior-only", _MESSAGE),),
-        )
+        return _fit(key, problem, self.parameters or {}, self.draws)
+
+    def run(self, problem: Problem, run: Run) -> Posterior:
+        with jax.enable_x64(True):
+            outcome = jax.device_get(self.fit(_key(np.random.default_rng([run.seed, 1])), jax.tree.map(np.asarray, problem)))
+        return self.posterior(problem, outcome, run.seed)
+
+    def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:
+        """On the host: the draws of ``fit``'s outcome."""
+        if not outcome.reliable:
+            without_statics(problem.dynamics, self.parameters or {})  # it names the value at fault
+        evidence, notices = "the engine prior does not look at the data", (Notice("prior-only", _MESSAGE),)
+        return posterior_of(problem, outcome.draw, seed, scores=False, evidence=evidence, notices=notices)
 
 
 def draw(problem: Problem, held: Mapping[str, Either], count: int, seed: int) -> tuple[dict, dict]:
     """The reported quantities and the data, (1, draw, step, ...); and the parameters, (1, draw, ...)."""
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
-        dynamics, series = jax.tree.map(np.asarray, (problem.dynamics, problem.series))
-        model = without_statics(dynamics, held)
-        drawn = _forward(model, series, rng.integers(2**32, size=2, dtype=np.uint32), np.zeros(count))
-        drawn = jax.tree.map(lambda leaf: np.asarray(leaf)[None], drawn)
-        outputs = with_predictions(drawn, len(problem.days), rng)
-    return outputs, {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
+        outcome = _fit(_key(rng), jax.tree.map(np.asarray, problem), held, count)
+    found = posterior_of(problem, outcome.draw, rng, scores=False)
+    return found.series, found.parameters
+
+
+def _key(rng: np.random.Generator) -> jax.Array:
+    return key_from(jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32)))
+
+
+def _fit(key: jax.Array, problem: Problem, held: Mapping[str, Either], count: int) -> Outcome:
+    return _forward(without_statics(problem.dynamics, held), problem.series, key, np.zeros(count))
 
 
 @parallel.kernel
-def _forward(model: StateSpaceModel, series: Series, seed: jax.Array, slots: jax.Array) -> Trajectories:
+def _forward(model: WithoutStatics, series: Series, key: jax.Array, slots: jax.Array) -> Outcome:
     count, inputs = len(slots), jax.tree.map(lambda leaf: leaf[0], series.inputs)
-    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(jax.tree.leaves(series)[0]) + 1)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(jax.tree.leaves(series)[0]) + 1))
 
     def step(state: PyTree, slices: tuple[Series, jax.Array]) -> tuple[PyTree, Any]:
         now, key = slices
@@ -80,5 +94,6 @@ def _forward(model: StateSpaceModel, series: Series, seed: jax.Array, slots: jax
     first = sample_all(lambda: settled(model, None, model.initial(None), inputs), keys[0], count)
     by_step = jax.lax.scan(step, first.value, (series, keys[1:]))[1]
     outputs, observed = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), by_step)
-    scalars = {name: value for name, value in first.sites.items() if value.ndim == 1}
-    return Trajectories(scalars | first.outputs, outputs, observed, jnp.arange(count))
+    scalars = {name: value for name, value in first.sites.items() if value.ndim == 1 and name not in model.copies}
+    drawn = jax.tree.map(lambda leaf: leaf[None], Draw(scalars | first.outputs, outputs, observed))
+    return Outcome(drawn, jnp.full((), jnp.nan), model.allows_held(), None)

@@ -19,13 +19,14 @@ import numpy as np
 
 from rtjax.contracts.components import Run
 from rtjax.errors import InputError
-from rtjax.inference.parallel import in_turn
+from rtjax.inference.parallel import in_turn, spread
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree
 
 State = TypeVar("State")
 
 _MOST_TIME = 0.02  # the share of a run that goes to saving it
+_WORTH_SAVING = 30.0  # seconds, before which a few independent calls are sooner made again
 
 
 class Loop(NamedTuple, Generic[State]):
@@ -44,8 +45,9 @@ class Loop(NamedTuple, Generic[State]):
 
     def in_stretches(self, given: PyTree, state: State, run: Run) -> State:
         """On the host."""
-        checkpoint = Checkpoint(run.checkpoints, self, given, state)
-        state = checkpoint.load()
+        checkpoint = Checkpoint(run.checkpoints, self.task, (given, state), _code_of(self.advance, given, state))
+        if (saved := checkpoint.load(lambda: state)) is not None:
+            state = jax.device_put(saved)
         while True:
             done, total = map(int, self.progress(state))
             run.progress(self.task, min(done, total), total)
@@ -59,34 +61,55 @@ class Loop(NamedTuple, Generic[State]):
         return done < total
 
 
-class Checkpoint(Generic[State]):
-    """The file is named after the loop's inputs, and holds a hash of its code, so no other run's is ever used."""
+def independent(
+    task: str, function: Callable[..., State], given: PyTree, seeds: np.ndarray, run: Run, *, in_threads: bool = True
+) -> State:
+    """The compiled ``function(given, seed)`` for each seed, stacked. A call is a stretch, and they run on all cores."""
+    code, started = _code_of(function, given, seeds[0]), time.monotonic()
 
-    def __init__(self, folder: Path | None, loop: Loop[State], given: PyTree, first: State) -> None:
-        self.first, self.due = first, 0.0
-        self.path = folder and folder / f"{_digest(loop.task, jax.tree.leaves((given, first)))}.npz"
+    def one(seed: np.ndarray) -> State:
+        checkpoint = Checkpoint(run.checkpoints, task, (given, seed), code)
+        result = checkpoint.load(lambda: jax.eval_shape(function, given, seed))
+        if result is None:
+            result = jax.device_get(function(given, seed))
+            if time.monotonic() - started >= _WORTH_SAVING:
+                checkpoint.save(result)
+        return result
 
-        @cache
-        def code() -> str:
-            """The traced program shows a change in a user's model, its constants included, as well as one of ours."""
-            return _digest(jax.jit(in_turn(lambda *args: loop.advance(*args))).lower(given, first).as_text(), [])
+    results: list[State] = []
+    run.progress(task, 0, len(seeds))
+    for result in spread(one, list(seeds)) if in_threads else map(one, seeds):
+        results.append(result)
+        run.progress(task, len(results), len(seeds))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
-        self.code = code
 
-    def load(self) -> State:
-        """The first state, unless there is a whole file of this run."""
-        leaves, tree = jax.tree.flatten(self.first)
+def _code_of(function: Callable[..., PyTree], *args: PyTree) -> Callable[[], str]:
+    """The traced program shows a change in a user's model, its constants included, as well as one of ours."""
+    return cache(lambda: _digest(jax.jit(in_turn(lambda *own: function(*own))).lower(*args).as_text(), []))
+
+
+class Checkpoint:
+    """The file is named after a task and its inputs, and holds a hash of its code, so no other run's is ever used."""
+
+    def __init__(self, folder: Path | None, task: str, inputs: PyTree, code: Callable[[], str]) -> None:
+        self.path = folder and folder / f"{_digest(task, jax.tree.leaves(inputs))}.npz"
+        self.code, self.due = code, 0.0
+
+    def load(self, like: Callable[[], State]) -> State | None:
+        """NumPy arrays in the tree that ``like`` gives, if there is a whole file of this run."""
         if self.path is None:
-            return self.first
+            return None
         try:
             with np.load(io.BytesIO(self.path.read_bytes()), allow_pickle=False) as arrays:
                 if arrays["code"] != self.code():
-                    return self.first
-                return jax.device_put(jax.tree.unflatten(tree, [arrays[f"arr_{i}"] for i in range(len(leaves))]))
+                    return None
+                leaves, tree = jax.tree.flatten(like())
+                return jax.tree.unflatten(tree, [arrays[f"arr_{i}"] for i in range(len(leaves))])
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            return self.first
+            return None
 
-    def save(self, state: State) -> None:
+    def save(self, state: PyTree) -> None:
         """Replace the file in one step, unless that was done too recently to be worth the time."""
         if self.path is None or time.monotonic() < self.due:
             return

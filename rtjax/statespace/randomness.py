@@ -53,6 +53,16 @@ def branch(key: jax.Array, index: jax.Array | int) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits]).astype(jnp.uint32), impl="threefry2x32")
 
 
+def branches(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """An array of such keys. A longer first axis only adds further ones, so padding changes no result."""
+    return jax.vmap(lambda index: branch(key, index))(jnp.arange(math.prod(shape))).reshape(shape)
+
+
+def key_from(seed: jax.Array) -> jax.Array:
+    """From two uint32, which unlike a key can be saved, and made on the host."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
 def normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Independent standard normal draws."""
     if _wide():

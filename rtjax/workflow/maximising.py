@@ -14,7 +14,8 @@ from rtjax.contracts.components import Progress
 from rtjax.data.files.sources import DataSource
 from rtjax.errors import InferenceError, InputError, Notice
 from rtjax.inference.if2 import profiles
-from rtjax.inference.if2.search import BATCH, Search
+from rtjax.inference.if2.climbing import BATCH
+from rtjax.inference.if2.search import Search
 from rtjax.inference.particle.statics import without_statics
 from rtjax.planning.plans import MOST_SEED, whole_number
 from rtjax.results.likelihoods import MaximumLikelihood, Profile

@@ -83,27 +83,27 @@ def step(
     """One pass over ``length`` steps, from a swarm (particle, parameter). ``with_prior`` seeks the posterior's mode."""
     count, inputs = len(swarm), jax.tree.map(lambda leaf: leaf[0], series.inputs)
     kernel = Filter(carrier, series, Method(count, ess_threshold=1.0))
-    keys = jax.random.split(key, (len(jax.tree.leaves(series.mask)[0]) + 1, 3))
+    keys = randomness.branches(key, (len(jax.tree.leaves(series.mask)[0]) + 1, 3))
 
     def advance(index: jax.Array, carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
         before, lost = carry
-        cloud = kernel.step(keys[index, :2], before._replace(steps_taken=jnp.int32(index)))[0]
+        cloud = kernel.step(keys[index + 1, :2], before._replace(steps_taken=jnp.int32(index)))[0]
 
         def perturb() -> tuple[Cloud, jax.Array]:
-            vectors = cloud.state[0] + steps.later * randomness.normals(keys[index, 2], swarm.shape)
+            vectors = cloud.state[0] + steps.later * randomness.normals(keys[index + 1, 2], swarm.shape)
             failed, state = cloud.failed_at >= 0, (vectors, cloud.state[1])
             log_weights = jnp.where(failed, before.log_weights - _LOST, cloud.log_weights)
             return cloud._replace(state=state, log_weights=log_weights, failed_at=jnp.int32(-1)), lost + failed
 
         return jax.lax.cond(has_data(jax.tree.map(lambda leaf: leaf[index], series)), perturb, lambda: (cloud, lost))
 
-    swarm = swarm + randomness.normals(keys[-1, 2], swarm.shape) @ jnp.transpose(steps.first)
+    swarm = swarm + randomness.normals(keys[0, 2], swarm.shape) @ jnp.transpose(steps.first)
     first = sample_all(
-        lambda vector: settled(carrier, None, carrier.initial(vector), inputs), keys[-1, 0], count, swarm
+        lambda vector: settled(carrier, None, carrier.initial(vector), inputs), keys[0, 0], count, swarm
     )
     log_weights = jnp.zeros(count)
     if with_prior:
         log_weights = or_impossible(jax.vmap(lambda vector: carrier.at(vector, density=True)[1])(swarm))
     cloud = Cloud(first.value, log_weights, None, jnp.int32(0), jnp.int32(-1), jnp.zeros(()) + count)
     cloud, lost = jax.lax.fori_loop(0, length, advance, (cloud, jnp.int32(0)))
-    return cloud.state[0][resampling.systematic(keys[-1, 1], cloud.weights, count)], Info(cloud.log_likelihood, lost)
+    return cloud.state[0][resampling.systematic(keys[0, 1], cloud.weights, count)], Info(cloud.log_likelihood, lost)

@@ -7,7 +7,7 @@ from rtjax.errors import Notice
 from rtjax.inference.kdpf.smoothing import Health
 from rtjax.statespace.protocol import Problem
 
-_FEW, _TOO_FEW = 50, 8
+_FEW, TOO_FEW = 50, 8
 _LARGE_ERROR = 0.35  # of a posterior sd. Four replicates that have nothing in common give 0.58.
 _LARGE_SINGLE_ERROR = 0.45  # one step's error is itself noisy
 _LARGEST_SD = 3.0
@@ -45,7 +45,7 @@ def degeneracy(problem: Problem, health: Health) -> tuple[Notice, ...]:
         f"The filter degenerates: the estimates of the steps that end on {days} rest on under {_FEW} distinct "
         f"paths, and at worst on {worth.min():.0f}. {_FIX}"
     )
-    return (Notice("few-paths", message, "unreliable" if worth.min() < _TOO_FEW else "warning"),)
+    return (Notice("few-paths", message, "unreliable" if worth.min() < TOO_FEW else "warning"),)
 
 
 def disagreement(errors: pd.DataFrame, latest: pd.DataFrame, log_likelihoods: np.ndarray) -> tuple[Notice, ...]:

@@ -1,11 +1,13 @@
 """The engine ``particle``: independent bootstrap filters, whose agreement is the check on each of them."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Float, Int
 from pydantic import Field
 
 from rtjax.contracts.components import Run
@@ -13,20 +15,50 @@ from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.core import devices
 from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import parallel, weights
-from rtjax.inference.particle import memory
+from rtjax.inference import importance, parallel, stretches
+from rtjax.inference.outcomes import Draw, Outcome, on_device
+from rtjax.inference.particle import memory, rounding
 from rtjax.inference.particle.filtering import Method, run_filter
-from rtjax.inference.particle.statics import without_statics
-from rtjax.inference.particle.trajectories import draw_trajectories, with_predictions
-from rtjax.statespace import sites
-from rtjax.statespace.arrays import Either
-from rtjax.statespace.pointwise import scored
-from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
+from rtjax.inference.particle.rounding import Precision, Rounding
+from rtjax.inference.particle.statics import WithoutStatics, without_statics
+from rtjax.inference.particle.trajectories import draw_trajectories, posterior_of
+from rtjax.statespace import randomness
+from rtjax.statespace.protocol import Problem, Series
 
 Resampling = Literal["systematic", "multinomial"]
 
 _FEW_PATHS, _TOO_FEW_PATHS = 100, 25
 _LARGEST_SD = 1.5  # beyond it a few filters say little about the mean of their likelihoods
+_UNRELIABLE_SD = 3.0
+_FEWEST_FILTERS = 4  # for the error of the evidence
+
+
+class Given(NamedTuple):
+    model: WithoutStatics
+    series: Series
+    steps: Any
+    method: Method
+    slots: Any
+    """As many as there are to be draws."""
+
+
+class Health(NamedTuple):
+    log_likelihood: Float[Array, "*chain"]
+    failed_at: Int[Array, "*chain"]
+    least_ess: Float[Array, "*chain"]
+    kinship: Float[Array, "*chain"]
+    """The chance that two of the filter's draws have the same forebear on the first day."""
+
+
+class Details(NamedTuple):
+    filters: Health
+    log_likelihood: Float[Array, ""]
+    sd: Float[Array, ""]
+    """Of the filters' log likelihoods; 0 if there is only one."""
+    paths: Float[Array, ""]
+    """How many independent draws those of the first day are worth."""
+    allowed: Bool[Array, ""]
+    rounding: Rounding | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,71 +73,91 @@ class Particle(Settings):
     parameters: dict[str, float | list[float]] | None = setting(
         None, help="Values at which to hold static parameters. Each particle draws the others.", example="{scale=0.7}"
     )
+    precision: Precision = rounding.precision_setting()
+
+    @rounding.exact_products
+    def fit(self, key: jax.Array, problem: Problem) -> Outcome:
+        """The whole fit as a pure function, in JAX's current precision."""
+        seeds = jax.random.bits(key, (self.chains, 2), "uint32")
+        given = self._given(problem, None)
+        return self._outcome(problem, given, *parallel.each(partial(smooth, given), seeds))
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        rng = np.random.default_rng(run.seed)
-        with jax.enable_x64(True):
-            dynamics, series, steps = jax.tree.map(np.asarray, (problem.dynamics, problem.series, problem.fitted_steps))
-            model = without_statics(dynamics, self.parameters or {})
-            each = memory.bytes_per_particle(model, series, record=True)
-            memory.require_room(self.particles, each * parallel.workers(self.chains))
+        with rounding.using(self.precision):
+            rounding.require_small(problem)
             sharding = parallel.particle_sharding(self.particles) if self.chains < len(devices.available()) else None
-            method = Method(self.particles, self.resampling, self.ess_threshold, sharding)
+            arrays = jax.device_get(on_device(problem))
+            given = self._given(arrays, sharding)
+            each = memory.bytes_per_particle(given.model, given.series, record=True)
+            memory.require_room(self.particles, each * parallel.workers(self.chains))
+            seeds = np.random.default_rng([run.seed, 1]).integers(2**32, size=(self.chains, 2), dtype=np.uint32)
+            found = stretches.independent("Filtering", smooth, given, seeds, run, in_threads=not sharding)
+            outcome = jax.device_get(self._outcome(arrays, given, *found))
+        return self.posterior(problem, outcome, run.seed)
 
-            def one(seed: np.ndarray) -> Any:
-                return jax.device_get(smooth(model, series, steps, seed, method, np.zeros(self.draws)))
-
-            seeds = list(rng.integers(2**32, size=(self.chains, 2), dtype=np.uint32))
-            results = []
-            for result in map(one, seeds) if sharding else parallel.spread(one, seeds):
-                results.append(result)
-                run.progress("Filtering", len(results), self.chains)
-            filtered, drawn = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-            if np.any(filtered.failed_at >= 0):
-                raise impossible(problem, filtered.failed_at[filtered.failed_at >= 0].min())
-            outputs = with_predictions(drawn, len(problem.days), rng)
-
-        logs = filtered.log_likelihood
-        paths = _effective_paths(drawn.forebears[:, :, 0])
-        sd = float(np.std(logs, ddof=1)) if self.chains > 1 else None
-        log_mean = weights.log_mean(logs)[0]
+    def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:
+        """On the host: the draws and diagnostics of ``fit``'s outcome, and the words for each check that failed."""
+        details: Details = outcome.details
+        filters, paths, sd = details.filters, float(details.paths), float(details.sd)
+        if not details.allowed:
+            without_statics(problem.dynamics, self.parameters or {})
+        rounding.refuse(problem, details.rounding)
+        if np.any(filters.failed_at >= 0):
+            raise impossible(problem, filters.failed_at[filters.failed_at >= 0].min())
         diagnostics = {
-            "log_likelihood": log_mean,
-            "log_likelihood_sd": sd,
-            "least_ess": float(filtered.least_ess.min()),
+            "log_likelihood": float(details.log_likelihood),
+            "log_likelihood_sd": sd if self.chains > 1 else None,
+            "least_ess": float(filters.least_ess.min()),
             "effective_paths": paths,
         }
-        return problem.posterior(
-            outputs,
-            parameters={name: draws for name, draws in drawn.parameters.items() if name not in model.copies},
-            scored=scored(problem, drawn.observed),
-            diagnostics=diagnostics,
-            evidence=self._evidence(problem, logs, log_mean, sd),
-            notices=_notices(paths, sd),
-        )
+        evidence, notices = self._evidence(problem, details), _notices(paths, sd)
+        return posterior_of(problem, outcome.draw, seed, diagnostics=diagnostics, evidence=evidence, notices=notices)
 
-    def _evidence(self, problem: Problem, logs: np.ndarray, log_mean: float, sd: float | None) -> Evidence | str:
+    def _given(self, problem: Problem, sharding: jax.sharding.Sharding | None) -> Given:
+        method = Method(self.particles, self.resampling, self.ess_threshold, sharding)
+        model = without_statics(problem.dynamics, self.parameters or {})
+        return Given(model, problem.series, problem.fitted_steps, method, np.zeros(self.draws))
+
+    def _outcome(self, problem: Problem, given: Given, draw: Draw, filters: Health) -> Outcome:
+        return Outcome(draw, *_checked(given.model, filters, rounding.measure(problem, draw)))
+
+    def _evidence(self, problem: Problem, details: Details) -> Evidence | str:
         if self.parameters:
             return "parameters were held fixed, and a likelihood at one point is not an evidence; use the engine pmmh"
-        if sd is None or self.chains < 4:
-            return "the evidence needs at least 4 filters for its error; raise engine.chains"
-        if sd > _LARGEST_SD:
+        if self.chains < _FEWEST_FILTERS:
+            return f"the evidence needs at least {_FEWEST_FILTERS} filters for its error; raise engine.chains"
+        if details.sd > _LARGEST_SD:
             return "the filters disagree too much about the evidence; raise engine.particles, or use the engine pmmh"
         # A few filters rarely show the long upper tail of their likelihoods, so a lognormal one is allowed for.
-        variance = max(np.var(np.exp(logs - log_mean), ddof=1), np.expm1(sd**2))
-        return Evidence(log_mean, float(np.sqrt(variance / self.chains)), problem.digest())
+        ratios = np.exp(details.filters.log_likelihood - details.log_likelihood)
+        variance = max(np.var(ratios, ddof=1), np.expm1(details.sd**2))
+        return Evidence(float(details.log_likelihood), float(np.sqrt(variance / self.chains)), problem.digest())
 
 
 @parallel.kernel
-def smooth(
-    model: StateSpaceModel, series: Series, steps: Int[Either, ""], seed: jax.Array, method: Method, slots: Any
-) -> Any:
-    """One filter of a model without static sites, and as many trajectories as there are ``slots``."""
-    filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
-    params = sites.call(model.prior, draw=sites.placeholder).value
-    filtered = run_filter(model, series, params, filter_key, method, steps=steps, record=True)
-    drawn = draw_trajectories(model, series, steps, params, filtered, draw_key, len(slots))
-    return filtered._replace(genealogy=None, weights=None), drawn  # type: ignore[arg-type]
+def smooth(given: Given, seed: jax.Array) -> tuple[Draw, Health]:
+    """One filter, and its trajectories."""
+    (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (2,))
+    series = jax.tree.map(jnp.asarray, series)
+    filtered = run_filter(model, series, None, keys[0], method, steps=steps, record=True)
+    drawn = draw_trajectories(model, series, steps, None, filtered, keys[1], len(slots))
+    shares = jnp.zeros(method.particles).at[drawn.forebears[:, 0]].add(1 / len(slots))
+    parameters = {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
+    return Draw(parameters, drawn.outputs, drawn.observed), Health(*filtered[:3], jnp.sum(shares**2))
+
+
+@parallel.kernel
+def _checked(model: WithoutStatics, filters: Health, lost: Rounding | None) -> tuple[jax.Array, jax.Array, Details]:
+    """The log evidence, whether the fit is reliable, and the details."""
+    logs, count = filters.log_likelihood, len(filters.log_likelihood)
+    sd = jnp.std(logs, ddof=1) if count > 1 else jnp.zeros(())
+    details = Details(
+        filters, importance.log_mean(logs)[0], sd, count**2 / filters.kinship.sum(), model.allows_held(), lost
+    )
+    usable = details.allowed & (filters.failed_at < 0).all() & rounding.is_harmless(lost)
+    has_evidence = usable & (sd <= _LARGEST_SD) & (count >= _FEWEST_FILTERS and not model.held)
+    reliable = usable & (details.paths >= _TOO_FEW_PATHS) & (sd <= _UNRELIABLE_SD)
+    return jnp.where(has_evidence, details.log_likelihood, jnp.nan), reliable, details
 
 
 def impossible(problem: Problem, step: int) -> InferenceError:
@@ -116,19 +168,13 @@ def impossible(problem: Problem, step: int) -> InferenceError:
     )
 
 
-def _effective_paths(forebears: np.ndarray) -> float:
-    """How many independent draws those of the first day are worth, given how many share a forebear."""
-    shares = np.concatenate([np.unique(own, return_counts=True)[1] for own in forebears]) / forebears.size
-    return float(1 / np.sum(shares**2))
-
-
-def _notices(paths: float, sd: float | None) -> tuple[Notice, ...]:
+def _notices(paths: float, sd: float) -> tuple[Notice, ...]:
     fix = "Raise engine.particles, or use the engine pmmh."
     notices = []
     if paths < _FEW_PATHS:
         message = f"The earliest estimates, and any static parameters, rest on about {paths:.0f} distinct paths. {fix}"
         notices.append(Notice("few-paths", message, "unreliable" if paths < _TOO_FEW_PATHS else "warning"))
-    if sd is not None and sd > _LARGEST_SD:
+    if sd > _LARGEST_SD:
         message = f"The filters' log likelihoods have a standard deviation of {sd:.1f}, so they lose the data. {fix}"
-        notices.append(Notice("filters-disagree", message, "unreliable" if sd > 2 * _LARGEST_SD else "warning"))
+        notices.append(Notice("filters-disagree", message, "unreliable" if sd > _UNRELIABLE_SD else "warning"))
     return tuple(notices)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Int
 
+from rtjax.inference import parallel
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
+from rtjax.statespace import randomness
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import as_typed, rehearse, settled
 from rtjax.statespace.gradients import only_gradient
@@ -150,26 +152,35 @@ def run_filter(
     Without a ``proposal`` this is the bootstrap filter. Without ``record``, memory does not grow with the steps.
     ``jax.grad`` of the log likelihood is a consistent estimate of the score; it needs ``steps`` as a plain integer.
     """
-    kernel = Filter(model, jax.tree.map(jnp.asarray, series), method, proposal)
-    length = len(jax.tree.leaves(series.mask)[0])
-    keys = jax.random.split(key, (length + 1, 2))
+    series, length = jax.tree.map(jnp.asarray, series), len(jax.tree.leaves(series.mask)[0])
+    last = length if steps is None else steps
+    if parallel.is_traced(steps):  # a stack runs to the end of its longest, and the others see no more data
+        series, last = until(series, last), parallel.largest(jnp.asarray(last))
+    kernel, keys = Filter(model, series, method, proposal), randomness.branches(key, (length + 1, 2))
 
     def advance(step: jax.Array, carry: tuple[Cloud, object]) -> tuple[Cloud, Any]:
         # What all particles share stays out of the loop's state, or vmap would treat it as varying.
-        cloud, info = kernel.step(keys[step], carry[0]._replace(params=params, steps_taken=jnp.int32(step)))
+        cloud, info = kernel.step(keys[step + 1], carry[0]._replace(params=params, steps_taken=jnp.int32(step)))
+        if proposal is not None and steps is not None:
+            cloud = cloud._replace(log_weights=jnp.where(step < steps, cloud.log_weights, carry[0].log_weights))
         drawn = (info.sites, info.ancestor_indices) if record else None
         return cloud._replace(params=None), jax.tree.map(lambda past, new: past.at[step].set(new), carry[1], drawn)
 
-    cloud, first = kernel.init(keys[-1, 0], params)
+    cloud, first = kernel.init(keys[0, 0], params)
     past = None
     if record:
         inputs, one = _at((kernel.series.inputs, cloud.state), 0)
         shapes = rehearse(lambda: model.transition(params, one, inputs))[0].sites
         blank = jax.tree.map(lambda one: jnp.zeros((length, method.particles, *one.shape), one.dtype), shapes)
         past = blank, jnp.broadcast_to(_everyone(method.particles), (length, method.particles))
-    cloud, past = jax.lax.fori_loop(0, length if steps is None else steps, advance, (cloud._replace(params=None), past))
+    cloud, past = jax.lax.fori_loop(0, last, advance, (cloud._replace(params=None), past))
     genealogy = None if past is None else Genealogy(first, *past)
     return Filtered(cloud.log_likelihood, cloud.failed_at, cloud.least_ess, cloud.weights, genealogy)
+
+
+def until(series: Series, steps: Int[Either, ""] | int) -> Series:
+    """Without the data after the first ``steps`` steps."""
+    return series._replace(mask={name: (mask.T & (jnp.arange(len(mask)) < steps)).T for name, mask in series.mask.items()})
 
 
 def has_data(now: Series) -> jax.Array:

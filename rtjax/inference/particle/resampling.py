@@ -44,7 +44,7 @@ def _running(values: jax.Array) -> jax.Array:
 
 def multinomial(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     """``count`` independent indices."""
-    running = jnp.cumsum(weights)
+    running = _running(weights)
     chosen = jnp.searchsorted(running, randomness.uniforms(key, (count,)) * running[-1], side="right")
     return jnp.minimum(chosen, len(weights) - 1).astype(jnp.int32)
 

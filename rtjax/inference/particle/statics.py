@@ -31,6 +31,10 @@ class WithoutStatics:
         """The sites at which the free parameters are drawn. Each is also reported under its own name."""
         return [f"drawn {name}" for name in self.free]
 
+    def allows_held(self) -> jax.Array:
+        """Whether the prior allows every value that is held."""
+        return jnp.array([True, *_allowed(self._prior(self.held), self.held).values()]).all()
+
     def prior(self) -> None:
         return None
 
@@ -61,7 +65,7 @@ def _prior(model: StateSpaceModel, values: Mapping[str, Either]) -> sites.Call:
 
 
 def without_statics(model: StateSpaceModel, values: Mapping[str, Either]) -> WithoutStatics:
-    """Hold the sites named in ``values``, which are checked against the prior."""
+    """Hold the sites named in ``values``, which outside ``jit`` are checked against the prior."""
     known = _prior(model, {}).sites
     held = _matched(known, as_arrays(values))
     if held:
@@ -95,7 +99,7 @@ def at_values(model: StateSpaceModel, values: Mapping[str, Either]) -> tuple[PyT
 
 def require_allowed(allowed: Mapping[str, Either], values: Mapping[str, Either]) -> None:
     for name, fine in allowed.items():
-        if not fine:
+        if not is_traced(fine) and not fine:
             raise InputError(f"Setting parameters: {name} = {values[name]} is outside the range that its prior allows.")
 
 

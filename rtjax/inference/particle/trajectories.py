@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Int
 from numpyro.distributions import Distribution
 
+from rtjax.contracts.posterior import Posterior
+from rtjax.inference.outcomes import Draw
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Filtered
 from rtjax.statespace import randomness, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import FromNoise, rehearse, settled
+from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
-from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 
 class Trajectories(NamedTuple):
@@ -40,7 +43,7 @@ def draw_trajectories(
     """``count`` draws from a filter that was run with ``record`` for ``steps`` steps. Later steps are simulated."""
     assert filtered.genealogy is not None
     first, values, ancestors = filtered.genealogy
-    choice, future = jax.random.split(key)
+    choice, future = randomness.branches(key, (2,))
     forebears = resampling.lineages(ancestors, resampling.multinomial(choice, filtered.weights, count))
 
     def follow(index: jax.Array, key: jax.Array) -> Trajectories:
@@ -48,7 +51,7 @@ def draw_trajectories(
         own = {name: leaf[jnp.arange(len(index)), index] for name, leaf in values.items()}
         return Trajectories(*_replay(model, series, steps, params, start, own, key), index)
 
-    return jax.vmap(follow)(forebears.T, jax.random.split(future, count))
+    return jax.vmap(follow)(forebears.T, randomness.branches(future, (count,)))
 
 
 def _replay(
@@ -75,13 +78,24 @@ def _replay(
         seen = sites.observe(model, params, state, now.inputs, now.observed)
         return state, (moved.outputs | seen.outputs, {name: site.distribution for name, site in seen.sites.items()})
 
-    slices = (series, jnp.arange(length) < steps, values, jax.random.split(key, length))
+    slices = (series, jnp.arange(length) < steps, values, randomness.branches(key, (length,)))
     scalars = {name: value for name, value in start.items() if value.ndim == 0}
     outputs, observed = jax.lax.scan(step, state, slices)[1]
     return scalars | initial.outputs, outputs, observed
 
 
-def with_predictions(drawn: Trajectories, steps: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """The outputs, and a draw of the data, for the first ``steps`` steps. Leaves are (chain, draw, step, ...)."""
-    outputs, observed = jax.tree.map(lambda leaf: np.asarray(leaf)[:, :, :steps], (drawn.outputs, drawn.observed))
-    return outputs | {name: predict(distribution, rng) for name, distribution in observed.items()}
+def posterior_of(problem: Problem, draw: Draw, seed: int | np.random.Generator, *, scores: bool = True, **others: Any) -> Posterior:
+    """On the host and in float64: the draws of the problem's own days, with a draw of the data given each."""
+    parameters, *by_step = jax.tree.map(np.asarray, draw)
+    by_step = jax.tree.map(lambda leaf: leaf[:, :, : len(problem.days)], by_step)
+    parameters, (outputs, observed) = jax.tree.map(widened, (parameters, by_step))
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(True):
+        predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
+    found = scored(problem, observed) if scores else {}
+    return problem.posterior(outputs | predicted, parameters=parameters, scored=found, **others)
+
+
+def widened(values: Either) -> np.ndarray:
+    """With float64 in place of float32."""
+    return np.asarray(values, float if values.dtype == np.float32 else None)

@@ -1,35 +1,45 @@
 """Unbiased estimates of the posterior density, for a batch of parameter vectors at a time."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
 
-from rtjax.inference.parallel import kernel, spread
+from rtjax.inference import parallel
+from rtjax.inference.outcomes import Draw
 from rtjax.inference.particle.filtering import Method
-from rtjax.inference.particle.propagation import sample_all
-from rtjax.inference.particle.trajectories import Trajectories, draw_trajectories
-from rtjax.inference.pmmh.guide import Guide
+from rtjax.inference.particle.trajectories import draw_trajectories
 from rtjax.inference.pmmh.kernel import Chain
-from rtjax.inference.pmmh.references import BATCH, Data, References, extended, guides_for
-from rtjax.statespace import sites
-from rtjax.statespace.parameters import unconstrain
-from rtjax.statespace.protocol import StateSpaceModel
+from rtjax.inference.pmmh.references import Data, References, guide_for
+from rtjax.statespace import randomness
+from rtjax.statespace.protocol import PyTree
+from rtjax.statespace.randomness import key_from
+
+Seeds = UInt32[Array, "*batch 2"]
+
+BATCH = 16
+"""Guided filters that run together. They share the cost of each step's many small operations."""
+
+LONGEST_STRETCH = 512
+_SHORTEST_STRETCH = 64
+_WORK = 2**23  # particles times steps times filters in a stretch: a few seconds of a CPU
 
 
 class Estimates(NamedTuple):
-    log_target: np.ndarray
+    log_target: Float[Array, " filter"]
     """Log prior plus the log of the estimated likelihood; -inf where either is not finite."""
-    log_likelihood: np.ndarray
-    failed_at: np.ndarray
+    log_likelihood: Float[Array, " filter"]
+    failed_at: Int[Array, " filter"]
 
 
-@dataclass(frozen=True)
-class Estimator:
+class Estimator(NamedTuple):
     """An estimate depends on nothing but its vector and seed, so a kept draw's filter can be run again.
 
-    Vectors are the unconstrained sites of ``prior``, (count, parameter). Seeds are (count, 2) of uint32.
+    Vectors are the unconstrained sites of ``prior``, (filter, parameter).
     """
 
     data: Data
@@ -42,86 +52,64 @@ class Estimator:
         """A large bootstrap filter gains nothing from company, and alone it can skip needless resampling."""
         return BATCH if self.references is not None else 4 if self.method.particles <= 256 else 1
 
+    @property
+    def stretch(self) -> int:
+        """How many filters one chain runs between two looks at Ctrl-C: a multiple of 64."""
+        work = self.method.particles * len(jax.tree.leaves(self.data.series.mask)[0]) * _SHORTEST_STRETCH
+        return min(max(_WORK // work, 1) * _SHORTEST_STRETCH, LONGEST_STRETCH)
+
     def with_particles(self, particles: int) -> "Estimator":
-        return replace(self, method=replace(self.method, particles=particles))
+        return self._replace(method=replace(self.method, particles=particles))
 
-    def one_batch(self, vectors: np.ndarray, seeds: np.ndarray) -> Estimates:
-        """On the calling thread, for at most ``batch`` vectors."""
-        return self._call(estimate, vectors, seeds)
+    def one_batch(self, vectors: jax.Array, seeds: Seeds) -> Estimates:
+        def one(vector: jax.Array, seed: jax.Array) -> Estimates:
+            state, filtered = self._chain(vector).init(key_from(seed), vector)
+            return Estimates(state.log_target, state.log_likelihood, filtered.failed_at)
 
-    def all(self, vectors: np.ndarray, seeds: np.ndarray) -> Estimates:
-        """On all cores."""
-        return self._spread(estimate, vectors, seeds)
+        return _over_batch(one, vectors, seeds)
 
-    def trajectories(self, vectors: np.ndarray, seeds: np.ndarray, picks: np.ndarray) -> Trajectories:
-        """One from each filter, chosen and forecast by the seeds ``picks``; the parameters include ``prior``'s."""
-        return self._spread(trace, vectors, seeds, picks)
+    def all(self, vectors: Any, seeds: Any) -> Estimates:
+        """For any number of vectors, under a trace or on the host."""
+        return self._in_batches(_estimates, (vectors, seeds))
 
-    def guided_from(self, vectors: np.ndarray, scales: np.ndarray) -> "Estimator":
-        """With a reference path for each of ``vectors`` too."""
-        found = self.references
-        for vector in vectors:
-            found = extended(found, self.data, vector, scales)
-        return replace(self, references=found)
+    def trajectories(self, vectors: Any, seeds: Any, picks: Any, show: Callable[[int], None] | None = None) -> Draw:
+        """Likewise one from each filter, chosen and forecast by the seeds ``picks``."""
+        return self._in_batches(_trajectories, (vectors, seeds, picks), show)
 
-    def _call(self, function: Any, *rows: np.ndarray) -> Any:
-        count = len(rows[0])
-        full = [row[np.arange(self.batch) % count] for row in rows]
-        guide = None if self.references is None else guides_for(self.references, self.data, full[0])
-        results = function(self.data, self.method, guide, *full)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+    def _trajectory(self, vector: jax.Array, seed: Seeds, pick: Seeds) -> Draw:
+        prior, filtered = self._chain(vector).filter(key_from(seed), vector, record=True)
+        drawn = draw_trajectories(*self.data, prior.value, filtered, key_from(pick), 1)
+        parameters, outputs, observed = jax.tree.map(lambda leaf: leaf[0], drawn[:3])
+        return Draw(prior.named | parameters, outputs, observed)
 
-    def _spread(self, function: Any, *rows: np.ndarray) -> Any:
-        def one(start: int) -> Any:
-            return self._call(function, *(row[start : start + self.batch] for row in rows))
+    def _chain(self, vector: jax.Array) -> Chain:
+        guide = None if self.references is None else guide_for(self.references, self.data, vector)
+        return Chain(self.data, self.method, guide)
 
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *spread(one, range(0, len(rows[0]), self.batch)))
-
-
-def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
-    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+    def _in_batches(self, function: Any, rows: tuple, show: Callable[[int], None] | None = None) -> PyTree:
+        count, batch = len(rows[0]), self.batch
+        filled = np.arange(-(-count // batch) * batch).reshape(-1, batch) % count
+        shown = show and (lambda batches: show(min(batches * batch, count)))
+        found = function(self, tuple(row[filled] for row in rows), self.stretch // batch, shown)
+        return jax.tree.map(lambda leaf: leaf.reshape(filled.size, *leaf.shape[2:])[:count], found)
 
 
-@kernel
-def estimate(data: Data, method: Method, *batch: Any) -> Estimates:
-    """``batch`` is the guides, the vectors and the seeds."""
-
-    def one(guide: Guide | None, vector: jax.Array, seed: jax.Array) -> Any:
-        state, filtered = Chain(data, method, guide).init(_key(seed), vector)
-        return state.log_target, state.log_likelihood, filtered.failed_at
-
-    return Estimates(*_over_batch(one, *batch))
+def new_seeds(key: jax.Array, *shape: int) -> Seeds:
+    return jax.random.key_data(randomness.branches(key, shape))
 
 
-@kernel
-def trace(data: Data, method: Method, *batch: Any) -> Trajectories:
-    """``batch`` is the guides, the vectors, the filters' seeds and the trajectories' seeds."""
-
-    def one(guide: Guide | None, vector: jax.Array, seed: jax.Array, pick: jax.Array) -> Trajectories:
-        prior, filtered = Chain(data, method, guide).filter(_key(seed), vector, record=True)
-        drawn = draw_trajectories(*data, prior.value, filtered, _key(pick), 1)
-        drawn = jax.tree.map(lambda leaf: leaf[0], drawn)
-        return drawn._replace(parameters=prior.named | drawn.parameters)
-
-    return _over_batch(one, *batch)
+@parallel.by_row
+def _estimates(estimator: Estimator, batch: tuple) -> Estimates:
+    return estimator.one_batch(*batch)
 
 
-@kernel
-def prior_draws(model: StateSpaceModel, seed: jax.Array, slots: jax.Array) -> jax.Array:
-    """As many vectors as there are ``slots``."""
-
-    def free(values: dict[str, jax.Array]) -> jax.Array:
-        return unconstrain(sites.call(model.prior, draw=sites.given(values)))
-
-    return jax.vmap(free, axis_size=len(slots))(sample_all(model.prior, _key(seed), len(slots)).sites)
+@parallel.by_row
+def _trajectories(estimator: Estimator, batch: tuple) -> Draw:
+    return _over_batch(estimator._trajectory, *batch)
 
 
 def _over_batch(function: Any, *batch: Any) -> Any:
     """``vmap``, which would turn a lone filter's choice of whether to resample into doing both."""
     if len(batch[-1]) > 1:
         return jax.vmap(function)(*batch)
-    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], batch)))
-
-
-def _key(seed: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*(leaf[0] for leaf in batch)))

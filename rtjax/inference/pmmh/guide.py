@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
+from rtjax.inference import parallel
 from rtjax.statespace import randomness, sites
 from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
@@ -99,14 +100,17 @@ def build(
         return moves, jnp.where(root[:, None] > 0, root[:, None] * rows, 0.0)
 
     moves, rows = jax.vmap(linearise)(series, path.noise, path.coordinates[:-1], path.coordinates[1:])
+    # A stack goes back from the end of its longest. Steps beyond a series' own leave the guide idle.
+    fitted, last = (jnp.arange(len(moves)) < steps)[:, None, None], parallel.largest(jnp.asarray(steps))
+    moves, rows = jnp.where(fitted, moves, 0.0), jnp.where(fitted, rows, 0.0)
 
     def back(done: jax.Array, carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        (cost, panels, costs), t = carry, steps - 1 - done
+        (cost, panels, costs), t = carry, last - 1 - done
         panel, earlier = _eliminate(moves[t], cost + _product(rows[t].T, rows[t]), path.noise.shape[1])
         return earlier, panels.at[t].set(panel), costs.at[t].set(cost)
 
     nothing = idle(model, series, params)[0]
-    cost, panels, costs = jax.lax.fori_loop(0, steps, back, (nothing.costs[0], nothing.panels, nothing.costs))
+    cost, panels, costs = jax.lax.fori_loop(0, last, back, (nothing.costs[0], nothing.panels, nothing.costs))
     first_panel, least = _eliminate(_affine(start, path.first_noise), cost, len(path.first_noise))
     guide = Guide(first_panel, panels, costs)
     exists = jnp.isfinite(sum(leaf.sum() for leaf in guide))
@@ -114,7 +118,7 @@ def build(
 
 
 def follow(
-    model: StateSpaceModel, series: Series, params: PyTree, path: Path, guide: Guide, stride: jax.Array, far: Any
+    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, path: Path, guide: Guide, stride: jax.Array, far: Any
 ) -> tuple[Path, jax.Array]:
     """The path that goes ``stride`` of the way from ``path`` to the guide's centre, and its sum of squares."""
     start, step, to_state = _maps(model, series, params, path)
@@ -132,6 +136,7 @@ def follow(
     first, old = jnp.append(start(first_noise), 1.0), jnp.hstack([path.noise, path.coordinates[:-1]])
     noise, later = jax.lax.scan(forward, first, (series, guide.panels, old))[1]
     _, root, residual = jax.vmap(lambda now, x: _misfit(model, params, to_state(x[:-1]), now, far))(series, later)
+    noise = jnp.where(jnp.arange(len(noise))[:, None] < steps, noise, 0.0)
     squares = sum(jnp.sum(part**2) for part in (first_noise, noise, root * residual))
     return Path(first_noise, noise, jnp.vstack([first, later])), jnp.asarray(squares)
 

@@ -1,97 +1,136 @@
 """The distribution from which parameters are proposed afresh: Student-t components fitted to weighted points."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-from scipy import special
+import jax
+import jax.numpy as jnp
+from jax.nn import logsumexp, softmax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
 
-from rtjax.inference.weights import effective, tempering
+from rtjax.inference.importance import LogWeights, effective, or_impossible, tempering
+from rtjax.inference.particle.resampling import multinomial
+from rtjax.statespace import randomness
 
-_DEGREES = 8.0
-_WIDE_DEGREES, _WIDE_SHARE = 3.0, 0.08
+Points = Float[Array, "point parameter"]
+
+_DEGREES = 8
+_WIDE_DEGREES, _WIDE_SHARE = 3, 0.08
 _TWIN_SCALE, _TWIN_SHARE = 2.0, 0.25
 _MOST_COMPONENTS = 6
+_EM_STEPS = 25
 
 
 class Mixture(NamedTuple):
-    """The first component is wide and covers all the points, so that no importance weight can be huge."""
+    """The first component is wide and covers all the points, so that no importance weight can be huge.
 
-    shares: np.ndarray  # (component,)
-    centres: np.ndarray  # (component, parameter)
-    factors: np.ndarray  # (component, parameter, parameter), lower triangular
-    degrees: np.ndarray  # (component,)
+    Components that are not needed have a share of zero.
+    """
+
+    shares: Float[Array, " component"]
+    centres: Float[Array, "component parameter"]
+    factors: Float[Array, "component parameter parameter"]
+    """Lower triangular."""
+    degrees: Float[Array, " component"]
+    """To be drawn from, they must be whole numbers up to 8."""
 
     @classmethod
-    def fit(cls, points: np.ndarray, weights: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> "Mixture":
-        """``weights`` sum to the number of independent points that they are worth.
+    def around(cls, centre: jax.Array, sd: jax.Array) -> "Mixture":
+        """Only the wide component."""
+        first = jnp.arange(1 + _MOST_COMPONENTS) == 0
+        centres, factors = jnp.tile(centre, (len(first), 1)), jnp.tile(jnp.diag(sd), (len(first), 1, 1))
+        return cls(first.astype(float), centres, factors, jnp.where(first, _WIDE_DEGREES, _DEGREES).astype(float))
 
-        ``before`` is an earlier covariance, which stands in for a few points and so keeps the fit from collapsing.
+    def refitted(self, key: jax.Array, points: Points, weights: Float[Array, " point"]) -> "Mixture":
+        """By expectation-maximisation. ``weights`` sum to the number of independent points that they are worth.
+
+        The present covariance stands in for a few points, and so keeps the fit from collapsing.
         """
-        size = points.shape[1]
-        centre, covariance = _moments(points, weights, before / 4)
-        count = int(np.clip(weights.sum() / (12 * (size + 2)), 1, _MOST_COMPONENTS)) if size else 1
-        centres = points[rng.choice(len(points), count, p=weights / weights.sum())]
-        shares, factors = np.full(count, 1 / count), np.repeat(np.linalg.cholesky(covariance)[None], count, axis=0)
-        for _ in range(25 if count > 1 else 1):  # expectation-maximisation
-            narrow = cls(shares, centres, factors, np.full(count, 100.0))
-            owned = weights * special.softmax(narrow._by_component(points), axis=0) + 1e-12
-            centres, covariances = map(
-                np.array, zip(*(_moments(points, own, covariance) for own in owned), strict=True)
-            )
-            shares, factors = owned.sum(axis=1) / owned.sum(), np.linalg.cholesky(covariances)
-        return cls(
-            np.append(_WIDE_SHARE, (1 - _WIDE_SHARE) * shares),
-            np.vstack([centre, centres]),
-            np.concatenate([np.linalg.cholesky(covariance)[None], factors]),
-            np.append(_WIDE_DEGREES, np.full(count, _DEGREES)),
-        )
+        if not (size := points.shape[1]):
+            return self
+        points = jnp.where(weights[:, None] > 0, points, self.centres[0])
+        centre, covariance = _moments(points, weights, self.covariance / 4)
+        count = jnp.clip(jnp.floor(weights.sum() / (12 * (size + 2))), 1, _MOST_COMPONENTS)
+        used, factor = jnp.arange(_MOST_COMPONENTS) < count, jnp.linalg.cholesky(covariance)
 
-    def with_tails(self) -> "Mixture":
+        def improve(_: jax.Array, narrow: Mixture) -> Mixture:
+            owned = weights * softmax(narrow._by_component()(points), axis=0) + 1e-12
+            centres, covariances = jax.vmap(_moments, (None, 0, None))(points, owned, covariance)
+            totals = used * owned.sum(axis=1)
+            return Mixture(totals / totals.sum(), centres, jnp.linalg.cholesky(covariances), narrow.degrees)
+
+        centres, factors = points[multinomial(key, weights, len(used))], jnp.tile(factor, (len(used), 1, 1))
+        narrow = Mixture(used / count, centres, factors, jnp.full(len(used), 100, float))
+        narrow = jax.lax.fori_loop(0, jnp.where(count > 1, _EM_STEPS, 1), improve, narrow)
+        fitted = Mixture(
+            jnp.append(_WIDE_SHARE, (1 - _WIDE_SHARE) * narrow.shares),
+            jnp.vstack([centre, narrow.centres]),
+            jnp.concatenate([factor[None], narrow.factors]),
+            self.degrees,
+        )
+        exists = jnp.isfinite(sum(leaf.sum() for leaf in fitted))
+        return jax.tree.map(lambda new, old: jnp.where(exists, new, old), fitted, self)
+
+    def with_tails(self, wanted: jax.Array) -> "Mixture":
         """With a wide twin for each narrow component, to reach the ends of a ridge that bends."""
-        count = len(self.shares) - 1
-        twins = np.full(count, _TWIN_SHARE * self.shares[1:].sum() / count)
+        used, share = self.shares[1:] > 0, wanted * _TWIN_SHARE
+        twins = used * share * self.shares[1:].sum() / jnp.maximum(used.sum(), 1)
         return Mixture(
-            np.concatenate([self.shares[:1], (1 - _TWIN_SHARE) * self.shares[1:], twins]),
-            np.vstack([self.centres, self.centres[1:]]),
-            np.concatenate([self.factors, _TWIN_SCALE * self.factors[1:]]),
-            np.append(self.degrees, np.full(count, _WIDE_DEGREES)),
+            jnp.concatenate([self.shares[:1], (1 - share) * self.shares[1:], twins]),
+            jnp.vstack([self.centres, self.centres[1:]]),
+            jnp.concatenate([self.factors, _TWIN_SCALE * self.factors[1:]]),
+            jnp.append(self.degrees, jnp.full(len(used), _WIDE_DEGREES)),
         )
 
     @property
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> jax.Array:
         """Of the points to which it was fitted."""
         return self.factors[0] @ self.factors[0].T
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        chosen = rng.choice(len(self.shares), count, p=self.shares / self.shares.sum())
+    def draw(self, key: jax.Array, count: int) -> Points:
+        (for_choice, for_noise), size = randomness.branches(key, (2,)), self.centres.shape[1]
+        chosen, noise = multinomial(for_choice, self.shares, count), randomness.normals(for_noise, (count, size + 8))
         degrees = self.degrees[chosen]
-        scores = rng.normal(size=(count, self.centres.shape[1])) * np.sqrt(degrees / rng.chisquare(degrees))[:, None]
-        return self.centres[chosen] + np.einsum("nij,nj->ni", self.factors[chosen], scores)
+        chi_square = jnp.sum(noise[:, size:] ** 2, axis=1, where=jnp.arange(8) < degrees[:, None])
+        scores = noise[:, :size] * jnp.sqrt(degrees / chi_square)[:, None]
+        return self.centres[chosen] + jnp.sum(self.factors[chosen] * scores[:, None], axis=2)
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        return np.logaddexp.reduce(self._by_component(points), axis=0)
+    @property
+    def log_density(self) -> Callable[[Points], Float[Array, " point"]]:
+        """A function. What does not depend on the points is worked out now, so get it outside a loop."""
+        by_component = self._by_component()
+        return lambda points: logsumexp(by_component(points), axis=0)
 
-    def _by_component(self, points: np.ndarray) -> np.ndarray:
-        """The log of share times density: (component, point)."""
-        size, degrees = points.shape[1], self.degrees
-        scores = np.linalg.inv(self.factors) @ (points - self.centres[:, None]).transpose(0, 2, 1)
-        constant = special.gammaln((degrees + size) / 2) - special.gammaln(degrees / 2) + np.log(self.shares)
-        constant -= size / 2 * np.log(np.pi * degrees) + np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        tails = np.log1p(np.sum(scores**2, axis=1) / degrees[:, None])
-        return constant[:, None] - (degrees[:, None] + size) / 2 * tails
+    def _by_component(self) -> Callable[[Points], Float[Array, "component point"]]:
+        """The log of share times density."""
+        size, degrees, inverses = self.centres.shape[1], self.degrees, jnp.asarray(self.factors)
+        if size:
+            inverses = solve_triangular(inverses, jnp.broadcast_to(jnp.eye(size), inverses.shape), lower=True)
+        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2) + jnp.log(self.shares)
+        constant += jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)).sum(axis=1) - size / 2 * jnp.log(jnp.pi * degrees)
+
+        def at(points: Points) -> jax.Array:
+            scores = inverses @ (points.T - self.centres[:, :, None])
+            tails = jnp.log1p(jnp.sum(scores**2, axis=1) / degrees[:, None])
+            return constant[:, None] - (degrees[:, None] + size) / 2 * tails
+
+        return at
 
 
-def flattened(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float]:
+def flattened(log_weights: LogWeights, wanted: jax.Array | float) -> tuple[Float[Array, " draw"], jax.Array]:
     """The weights to the highest power, up to 1, that leaves ``wanted`` points effective; and that power.
 
-    They sum to their effective number. At least one log weight must be finite.
+    They sum to their effective number, which is zero if no log weight is finite.
     """
-    power = tempering(log_weights, min(wanted, 0.7 * np.isfinite(log_weights).sum()))
-    logs = np.where(np.isfinite(log_weights), power * log_weights, -np.inf)
-    return special.softmax(logs) * effective(logs), power
+    finite = jnp.isfinite(logs := or_impossible(log_weights))
+    logs = jnp.where(finite, logs - logs.max(), -jnp.inf)
+    power = tempering(logs, jnp.minimum(wanted, 0.7 * finite.sum()))
+    return jnp.where(finite, softmax(power * logs) * effective(power * logs), 0.0), power
 
 
-def _moments(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(points: Points, weights: jax.Array, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The weighted mean, and the covariance with ``guess`` counted as one point more than there are dimensions."""
     mean, extra = weights @ points / weights.sum(), points.shape[1] + 1
     scatter = (weights[:, None] * (points - mean)).T @ (points - mean)

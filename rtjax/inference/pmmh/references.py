@@ -3,19 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from rtjax.inference.parallel import kernel
 from rtjax.inference.pmmh import guide as guides
 from rtjax.inference.pmmh.guide import Guide, Path
 from rtjax.statespace.parameters import constrain
-from rtjax.statespace.protocol import Series, StateSpaceModel
+from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
-BATCH = 16
-"""Parameter vectors in one call. They share the cost of each step's many small operations."""
-
-_LINE = np.append(0.6 ** np.arange(BATCH - 1), 0.0)
-_BACKTRACK = (1.0, 0.4, 0.15, 0.04)
+_LINE = np.append(0.6 ** np.arange(15), 0.0)
+_FAR_STEPS, _NEAR_STEPS = 100, 6
+_BACKTRACK = np.array([1.0, 0.4, 0.15, 0.04])
 _MOST_STEPS = 8
 _SETTLED, _SURPRISE = 20.0, 300.0  # in the sum of squares: what a next step may still gain, and a first may miss by
 
@@ -27,100 +26,81 @@ class Data(NamedTuple):
 
 
 class References(NamedTuple):
-    """The most probable path for each of a few parameter vectors."""
+    """The most probable path for each of a few parameter vectors. The first ``count`` are known."""
 
-    vectors: np.ndarray  # (reference, parameter)
+    vectors: Float[Array, "reference parameter"]
     paths: Path
-    squares: np.ndarray  # (reference,)
-    scales: np.ndarray  # (parameter,): the units of distance between vectors
+    squares: Float[Array, " reference"]
+    scales: Float[Array, " parameter"]
+    """The units of distance between vectors."""
+    count: Int[Array, ""]  # type: ignore[assignment]
 
-    def nearest(self, vectors: np.ndarray) -> np.ndarray:
-        return np.argmin(np.sum(((vectors[:, None] - self.vectors) / self.scales) ** 2, axis=2), axis=1)
+    def nearest(self, vector: jax.Array) -> tuple[Path, jax.Array]:
+        """Its path and its sum of squares."""
+        distances = jnp.sum(((vector - self.vectors) / self.scales) ** 2, axis=1)
+        index = jnp.argmin(jnp.where(jnp.arange(len(distances)) < self.count, distances, jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[index], (self.paths, self.squares))
 
 
-def extended(known: References | None, data: Data, vector: np.ndarray, scales: np.ndarray) -> References:
+def room_for(most: int, data: Data, vector: jax.Array) -> References:
+    """None is known yet."""
+    path = guides.idle(data.model, data.series, constrain(data.model.prior, vector).value)[1]
+    rows = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape)), (vector, path, jnp.zeros(())))
+    return References(*rows, jnp.ones(len(vector)), jnp.int32(0))
+
+
+def extended(known: References, data: Data, vector: jax.Array) -> References:
     """With one more reference, found by Gauss-Newton steps with a line search, first on a rough fit to the data."""
-    vectors = np.tile(vector, (BATCH, 1))
-    if known is None:
-        nothing, zeros = _repeated(_idle(data, vector))
-        path = _best(*_follow(data, vectors, zeros, nothing, _LINE, np.True_))[0]
-    else:
-        path = _taken(known.paths, known.nearest(vectors)[0])
-    for far in (np.True_, np.False_):
-        for _ in range(100 if far else 6):
-            guide = _build(data, vectors, _repeated(path), far)[0]
-            path, squares, gain = _best(*_follow(data, vectors, _repeated(path), guide, _LINE, far))
-            if gain < 0.5:
-                break
-    new = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (vector, path, squares))
-    vectors, paths, costs = new if known is None else jax.tree.map(lambda *a: np.concatenate(a), known[:3], new)
-    return References(vectors, paths, costs, scales)
+    params = constrain(data.model.prior, vector).value
+    nothing = guides.idle(data.model, data.series, params)[0]
+
+    def improve(carry: tuple) -> tuple:
+        path, _, step, far, _ = carry
+        guide = _either(step < 0, nothing, guides.build(*data, params, path, far)[0])
+        paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(_LINE)
+        squares = jnp.where(jnp.isfinite(squares), squares, jnp.finfo(squares.dtype).max / 4)
+        best, most = jnp.argmin(squares), jnp.where(far, _FAR_STEPS, _NEAR_STEPS)
+        ended = (step >= 0) & ((squares[-1] - squares[best] < 0.5) | (step + 1 >= most))
+        path = jax.tree.map(lambda leaf: leaf[best], paths)
+        return path, squares[best], jnp.where(ended, 0, step + 1), far & ~ended, far | ~ended
+
+    # The very first path comes from a step before the others: the model's own run without noise.
+    start = *known.nearest(vector), jnp.where(known.count == 0, -1, 0), True, True
+    path, squares = jax.lax.while_loop(lambda carry: carry[-1], improve, start)[:2]
+    rows = jax.tree.map(lambda past, new: past.at[known.count].set(new), known[:3], (vector, path, squares))
+    return References(*rows, known.scales, known.count + 1)
 
 
-def guides_for(references: References, data: Data, vectors: np.ndarray) -> Guide:
-    """A guide for each of ``BATCH`` vectors, which does not depend on the others."""
-    nearest = references.nearest(vectors)
-    paths, hopeless = _taken(references.paths, nearest), 2 * references.squares[nearest] + 50
-    guide, expected = _build(data, vectors, paths, np.False_)
-    squares, active = np.asarray(expected) + _SURPRISE, np.ones(BATCH, bool)
-    for step in range(_MOST_STEPS):
-        paths, squares = _backtrack(data, vectors, paths, guide, squares, active)
-        guide, expected = _build(data, vectors, paths, np.False_)
-        expected = np.asarray(expected)
-        active &= np.isfinite(squares) & (squares > expected + _SETTLED) & ((expected < hopeless) | (step < 1))
-        if not active.any():
-            break
-    return guide
+def guide_for(references: References, data: Data, vector: jax.Array) -> Guide:
+    """By Gauss-Newton steps from the nearest reference."""
+    params, (path, least) = constrain(data.model.prior, vector).value, references.nearest(vector)
+
+    def refine(carry: tuple) -> tuple:
+        path, guide, squares, step, active = carry
+        path, squares = _backtrack(data, params, path, guide, squares, active & (step >= 0))
+        guide, expected = guides.build(*data, params, path, False)
+        hopeful = (expected < 2 * least + 50) | (step < 1)
+        active = jnp.isfinite(squares) & (squares > expected + _SETTLED) & hopeful & (step + 1 < _MOST_STEPS)
+        return path, guide, jnp.where(step < 0, expected + _SURPRISE, squares), step + 1, active | (step < 0)
+
+    # Step -1 only builds the first guide. It is in the loop so that one copy of that code is compiled.
+    start = path, guides.idle(data.model, data.series, params)[0], least, -1, True
+    return jax.lax.while_loop(lambda carry: carry[-1], refine, start)[1]
 
 
 def _backtrack(
-    data: Data, vectors: np.ndarray, paths: Path, guide: Guide, enough: np.ndarray, active: np.ndarray
-) -> tuple[Path, np.ndarray]:
-    """Shorten each active step until its sum of squares is below ``enough``, or stops falling."""
-    best, moved = np.full(BATCH, np.inf), jax.tree.map(np.array, paths)
-    for stride in _BACKTRACK:
-        new, squares = jax.device_get(_follow(data, vectors, paths, guide, np.full(BATCH, stride), np.False_))
-        better = active & (squares < best)
-        for kept, found in zip((*moved, best), (*new, squares), strict=True):
-            kept[better] = found[better]
-        active = active & (better | np.isinf(best)) & ~(best < enough)
-        if not active.any():
-            break
-    return moved, best
+    data: Data, params: PyTree, path: Path, guide: Guide, enough: jax.Array, wanted: jax.Array
+) -> tuple[Path, jax.Array]:
+    """Shorten the step until its sum of squares is below ``enough``, or stops falling."""
+
+    def shorten(carry: tuple) -> tuple:
+        moved, best, turn, _ = carry
+        new, squares = guides.follow(*data, params, path, guide, jnp.asarray(_BACKTRACK)[turn], False)
+        moved, best = _either(better := squares < best, (new, squares), (moved, best))
+        return moved, best, turn + 1, (better | jnp.isinf(best)) & ~(best < enough) & (turn + 1 < len(_BACKTRACK))
+
+    return jax.lax.while_loop(lambda carry: carry[-1], shorten, (path, jnp.full_like(enough, jnp.inf), 0, wanted))[:2]
 
 
-@kernel
-def _idle(data: Data, vector: jax.Array) -> tuple[Guide, Path]:
-    return guides.idle(data.model, data.series, constrain(data.model.prior, vector).value)
-
-
-@kernel
-def _build(data: Data, vectors: jax.Array, paths: Path, far: Any) -> tuple[Guide, jax.Array]:
-    def one(vector: jax.Array, path: Path) -> tuple[Guide, jax.Array]:
-        return guides.build(*data, constrain(data.model.prior, vector).value, path, far)
-
-    return jax.vmap(one)(vectors, paths)
-
-
-@kernel
-def _follow(data: Data, vectors: jax.Array, paths: Path, guide: Guide, strides: Any, far: Any) -> tuple[Path, Any]:
-    def one(vector: jax.Array, path: Path, guide: Guide, stride: jax.Array) -> tuple[Path, jax.Array]:
-        params = constrain(data.model.prior, vector).value
-        return guides.follow(data.model, data.series, params, path, guide, stride, far)
-
-    return jax.vmap(one)(vectors, paths, guide, strides)
-
-
-def _repeated(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], BATCH, axis=0), tree)
-
-
-def _taken(paths: Path, index: Any) -> Path:
-    return Path(*(np.asarray(leaf)[index] for leaf in paths))
-
-
-def _best(paths: Path, squares: jax.Array) -> tuple[Path, float, float]:
-    """The best of a line search, its sum of squares, and what it gains on the last, which is a stride of zero."""
-    finite = np.nan_to_num(np.asarray(squares), nan=1e300, posinf=1e300)
-    best = int(np.argmin(finite))
-    return _taken(paths, best), float(finite[best]), float(finite[-1] - finite[best])
+def _either(first: jax.Array, one: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

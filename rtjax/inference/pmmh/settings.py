@@ -8,6 +8,7 @@ from pydantic import Field
 from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InputError
 from rtjax.inference.particle.engine import Resampling
+from rtjax.inference.particle.rounding import Precision, precision_setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,12 @@ class PMMHSettings(Settings):
     )
     resampling: Resampling = setting("systematic", help="systematic or multinomial.")
     ess_threshold: Probability = setting(0.5, help="Resample when the effective share of particles is below this.")
+    precision: Precision = precision_setting()
+
+    @property
+    def wanted_ess(self) -> float:
+        """``ess``, or its default."""
+        return self.ess or min(400, 0.4 * self.chains * self.draws)
 
     def check(self) -> None:
         if self.max_iterations < self.draws:

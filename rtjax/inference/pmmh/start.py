@@ -1,99 +1,50 @@
-"""Find the posterior, and the filter and number of particles that estimate its density well enough."""
+"""Find the posterior by adaptive importance sampling, and measure how well a filter estimates its density there."""
 
-import itertools
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from jax.nn import logsumexp
+from jaxtyping import Array, Bool, Float
 
-from rtjax.contracts.components import Progress
-from rtjax.errors import InputError
 from rtjax.inference import parallel
-from rtjax.inference.if2.search import Search
-from rtjax.inference.particle import memory
-from rtjax.inference.particle.engine import impossible
-from rtjax.inference.pmmh import guide
-from rtjax.inference.pmmh.estimator import Estimator, new_seeds, prior_draws
-from rtjax.inference.pmmh.mixture import Mixture, flattened
-from rtjax.inference.pmmh.references import BATCH, Data
-from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.if2 import climbing
+from rtjax.inference.particle.propagation import sample_all
+from rtjax.inference.pmmh.estimator import BATCH, Estimator, new_seeds
+from rtjax.inference.pmmh.mixture import Mixture, Points
+from rtjax.inference.pmmh.references import Data, References, extended
+from rtjax.statespace import randomness, sites
 from rtjax.statespace.drawing import rehearse
-from rtjax.statespace.protocol import Problem
+from rtjax.statespace.parameters import constrain, unconstrain
+from rtjax.statespace.protocol import StateSpaceModel
 
-_MOST_ROUNDS = 20
-_POINTS, _REPEATS = 4, 8
+MOST_ROUNDS = 20
+POINTS, REPEATS = 4, 8
+"""The variance of the log likelihood is measured by so many filters at each of so many points."""
+
+_PRIOR_DRAWS = 1024
 _CHECK_PARTICLES = 2048
 _STARTS, _SEARCH_PARTICLES = 8, 512
 _REACH = np.geomspace(0.7, 0.1, 24)
+_HEIGHT_FILTERS = 2
 _RIVAL = 8.0  # a mode whose log density is this far below the best one's is still proposed from
 
 
-class _Range(NamedTuple):
-    fewest: int
-    most: int
-    variance: float
-    """Of the log likelihood, to aim for. The guide's fixed cost makes a lower one worth having."""
+class Modes(NamedTuple):
+    """Where iterated filtering ended."""
+
+    swarms: Float[Array, "start particle parameter"]
+    log_likelihoods: Float[Array, "start filter"]
+    scales: Float[Array, " parameter"]
 
 
-_BOOTSTRAP, _GUIDED = _Range(256, 16_384, 1.2), _Range(128, 1024, 0.6)
+class Comparison(NamedTuple):
+    """Of a guided filter with a large bootstrap filter."""
 
-
-class Start(NamedTuple):
-    estimator: Estimator
-    mixture: Mixture
-    points: np.ndarray  # (point, parameter): draws from about the posterior
-    variance: float
-    """Of the estimated log likelihood there."""
-
-
-def find_start(
-    settings: PMMHSettings, plain: Estimator, problem: Problem, rng: np.random.Generator, progress: Progress
-) -> Start:
-    """``plain`` is a bootstrap estimator with any number of particles."""
-    obstacle = None if settings.filter == "bootstrap" else guide.obstacle(*plain.data[:2])
-    if obstacle and settings.filter == "guided":
-        raise InputError(f"The guided filter cannot run this model, because {obstacle}. Set engine.filter=auto.")
-    if settings.filter != "bootstrap" and not obstacle:
-        start = _start(settings, plain, True, problem, rng, progress)
-        if settings.filter == "guided" or not _bootstrap_is_better(start, rng):
-            return start
-    return _start(settings, plain, False, problem, rng, progress)
-
-
-def _start(
-    settings: PMMHSettings, plain: Estimator, guided: bool, problem: Problem, rng: np.random.Generator, show: Progress
-) -> Start:
-    limits = _GUIDED if guided else _BOOTSTRAP
-    each = memory.bytes_per_particle(*plain.data[:2], record=True) * parallel.workers(settings.chains)
-    estimator = plain.with_particles(settings.particles or limits.fewest)
-    each *= BATCH if guided else estimator.batch
-    memory.require_room(estimator.method.particles, each)
-    most = settings.particles or min(limits.most, memory.most_particles(each))
-
-    points = np.asarray(prior_draws(plain.data.model, new_seeds(rng, 1)[0], np.zeros(1024)))
-    points = points[np.isfinite(points).all(axis=1)]
-    if guided:
-        estimator = estimator.guided_from(np.median(points, axis=0)[None], points.std(axis=0))
-    count = min(32 * (points.shape[1] + 1), 512) if points.shape[1] else BATCH
-    against = None
-    if points.shape[1] and draws_counts(plain.data) and (near := _by_iterated_filtering(estimator, rng, show)):
-        points = near.draw(rng, count)
-        against = near.log_density(points)
-    while not np.isfinite((first := estimator.all(points[:count], new_seeds(rng, count))).log_target).any():
-        if estimator.method.particles >= most:
-            raise impossible(problem, first.failed_at.max())
-        estimator = estimator.with_particles(min(8 * estimator.method.particles, most))
-
-    logs = first.log_likelihood if against is None else first.log_target - against
-    logs = np.where(np.isfinite(first.log_target), logs, -np.inf)
-    estimator, mixture, points = _search(estimator, points[:count], logs, rng, show)
-    while (variance := _variance(estimator, points, rng)[1]) > limits.variance and estimator.method.particles < most:
-        show("Choosing the number of particles", estimator.method.particles, most)
-        factor = 2 ** int(np.ceil(np.log2(min(variance / limits.variance, 8))))  # the variance falls as 1 / particles
-        estimator = estimator.with_particles(min(factor * estimator.method.particles, most))
-    return Start(estimator, mixture, points, variance)
+    misses_a_mode: Bool[Array, ""]
+    """A guide follows one mode of the states. If there are others, the bootstrap filter finds more likelihood."""
+    is_noisier: Bool[Array, ""]
 
 
 def draws_counts(data: Data) -> bool:
@@ -103,79 +54,92 @@ def draws_counts(data: Data) -> bool:
     return not rehearse(data.model.transition, params, state, inputs)[1].smooth
 
 
-def _by_iterated_filtering(estimator: Estimator, rng: np.random.Generator, show: Progress) -> Mixture | None:
-    """A proposal around the posterior's modes. Most prior draws of a count model lose the data, and say nothing."""
-    model, series, steps = estimator.data
-    done = itertools.count(1)
-
-    def on_pass(_: int) -> None:
-        show("Iterated filtering", next(done), len(_REACH) + 1)
-
-    search = Search(model, series, int(steps), {}, _SEARCH_PARTICLES, rng, with_prior=True, on_pass=on_pass)
-    swarms = search.climb(search.starts(_STARTS), {}, _REACH).swarms
-    heights = search.evaluate(swarms.mean(axis=1), {}, 2)[0]
-    if not np.isfinite(heights).any():
-        return None
-    points = swarms[heights > heights.max() - _RIVAL].reshape(-1, swarms.shape[2])
-    wide = np.diag((_REACH[-1] * search.scales) ** 2)
-    mixture = Mixture.fit(points, np.full(len(points), 200 / len(points)), wide, rng)
-    return mixture._replace(factors=1.5 * mixture.factors)
+def size_of(model: StateSpaceModel) -> int:
+    """Of a vector of parameters."""
+    return jax.eval_shape(lambda: unconstrain(sites.call(model.prior, draw=sites.placeholder))).size
 
 
-def _search(
-    estimator: Estimator, points: np.ndarray, logs: np.ndarray, rng: np.random.Generator, show: Progress
-) -> tuple[Estimator, Mixture, np.ndarray]:
-    """Adaptive importance sampling from weighted prior draws. Flattened weights move each proposal only part way."""
-    count, size = points.shape
-    covariance = np.diag(np.var(points, axis=0))
-    heights: list[float] = []
-    for round_ in range(_MOST_ROUNDS):
-        weights, power = flattened(logs, count / 5)
-        mixture = Mixture.fit(points, weights, covariance, rng)
-        stalled = len(heights) > 2 and heights[-1] < heights[-3] + 1
-        if power > 0.7 or stalled or not size or round_ == _MOST_ROUNDS - 1:
-            break
-        show("Finding a start", round_ + 1, _MOST_ROUNDS)
-        estimator = _referenced(estimator, mixture, around=False)
-        proposed, covariance = mixture.draw(rng, count), mixture.covariance
-        targets = estimator.all(proposed, new_seeds(rng, count)).log_target
-        if np.isfinite(targets).any():
-            points, logs = proposed, targets - mixture.log_density(proposed)
-            heights.append(np.sort(targets)[-count // 4])
-    show("Finding a start", _MOST_ROUNDS, _MOST_ROUNDS)
-    estimator = _referenced(estimator, mixture, around=True)
-    return estimator, mixture, points[rng.choice(count, count, p=weights / weights.sum())]
+def points_a_chain(size: int, chains: int, guided: bool) -> int:
+    """In each round of the search, which the chains share."""
+    count, unit = min(32 * (size + 1), 512) if size else BATCH, BATCH if guided else 1
+    return -(-count // (chains * unit)) * unit
 
 
-def _referenced(estimator: Estimator, mixture: Mixture, *, around: bool) -> Estimator:
-    """A guided estimator gains references: at the centre and, if ``around``, at both ends of each parameter."""
-    if estimator.references is None:
-        return estimator
-    scales = np.sqrt(np.diag(mixture.covariance))
+def by_iterated_filtering(data: Data, seed: Any) -> Modes:
+    """Most prior draws of a count model lose the data, and say nothing. Under a trace, or on the host."""
+    shares, measured = np.append(_REACH, np.zeros(_HEIGHT_FILTERS)), np.arange(len(_REACH) + _HEIGHT_FILTERS)
+    schedule = climbing.Schedule(shares, 2 * measured < len(_REACH), measured >= len(_REACH))
+    terrain, swarms = _swarms(data, seed)
+    ended, passes = climbing.climb(climbing.Given(*data, terrain, schedule, climbing.Aim(True)), swarms)
+    return Modes(ended.particles, passes.unbiased[:, len(_REACH) :], terrain.scales)
+
+
+@parallel.chore
+def _swarms(data: Data, seed: jax.Array) -> tuple[climbing.Terrain, climbing.Swarms]:
+    for_prior, for_passes = randomness.branches(randomness.branch(randomness.key_from(seed), 2**30), (2,))
+    terrain = climbing.terrain_of(data.model, data.series, {}, jax.random.key_data(for_prior))
+    particles = jnp.repeat(terrain.draws[:_STARTS, None], _SEARCH_PARTICLES, axis=1)
+    correlations = jnp.tile(jnp.eye(particles.shape[2]), (_STARTS, 1, 1))
+    seeds = new_seeds(for_passes, _STARTS, len(_REACH) + _HEIGHT_FILTERS)
+    return terrain, climbing.Swarms(particles, correlations, {}, seeds)
+
+
+def first_points(
+    key: jax.Array, model: StateSpaceModel, modes: Modes | None, count: int
+) -> tuple[Points, Float[Array, " point"], Mixture]:
+    """Draws from the prior, or from around the ``modes``; their log density; and a mixture of their centre and sd."""
+
+    def free(values: dict[str, jax.Array]) -> jax.Array:
+        return unconstrain(sites.call(model.prior, draw=sites.given(values)))
+
+    keys, many = randomness.branches(key, (3,)), max(count, _PRIOR_DRAWS)
+    points = climbing.only_finite(jax.vmap(free, axis_size=many)(sample_all(model.prior, keys[0], many).sites))
+    densities = jax.vmap(lambda vector: constrain(model.prior, vector).log_prior)(points[:count])
+    if modes is not None:
+        heights = logsumexp(modes.log_likelihoods, axis=1)
+        weights = jnp.repeat(heights >= heights.max() - _RIVAL, modes.swarms.shape[1])
+        swarms = jax.lax.collapse(modes.swarms, 0, 2)
+        near = Mixture.around(swarms[0], _REACH[-1] * modes.scales)
+        near = near.refitted(keys[1], swarms, 200 * weights / weights.sum())
+        near, found = near._replace(factors=1.5 * near.factors), jnp.isfinite(heights).any()
+        points = jnp.where(found, near.draw(keys[2], many), points)
+        densities = jnp.where(found, near.log_density(points[:count]), densities)
+    return points[:count], densities, Mixture.around(jnp.median(points, axis=0), points.std(axis=0))
+
+
+@parallel.chore
+def referenced(known: References, data: Data, mixture: Mixture, count: jax.Array) -> References:
+    """With ``count`` more references: at the mixture's centre, and then at both ends of each parameter."""
+    scales = jnp.sqrt(jnp.diag(mixture.covariance))
     reach = 2.5 * mixture.covariance / scales[:, None]  # the other parameters follow along the ridge
-    offsets = np.vstack([np.zeros((1, len(scales))), *([reach, -reach] if around else [])])
-    return estimator.guided_from(mixture.centres[0] + offsets, scales)
+    vectors = mixture.centres[0] + jnp.vstack([jnp.zeros((1, len(scales))), reach, -reach])
+
+    def extend(index: jax.Array, known: References) -> References:
+        return extended(known, data, vectors[index])._replace(scales=scales)
+
+    return jax.lax.fori_loop(0, count, extend, known)
 
 
-def _variance(estimator: Estimator, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """The log of the mean likelihood at the first few points, and the mean variance of the log likelihood there."""
-    vectors = np.repeat(points[:_POINTS], _REPEATS, axis=0)
-    logs = estimator.all(vectors, new_seeds(rng, len(vectors))).log_likelihood.reshape(_POINTS, _REPEATS)
-    variance = np.var(logs, axis=1, ddof=1).mean() if np.isfinite(logs).all() else np.inf
-    return special.logsumexp(logs, axis=1) - np.log(_REPEATS), float(variance)
+def variance_of(log_likelihoods: Float[Array, "point repeat"]) -> jax.Array:
+    finite = jnp.isfinite(log_likelihoods).all()
+    return jnp.where(finite, jnp.var(log_likelihoods, axis=1, ddof=1).mean(), jnp.inf)
 
 
-def _bootstrap_is_better(start: Start, rng: np.random.Generator) -> bool:
-    """A guide follows one mode of the states. If there are others, the bootstrap filter finds more likelihood."""
-    plain = replace(start.estimator, references=None).with_particles(_CHECK_PARTICLES)
-    (guided, variance), (unguided, plain_variance) = (_variance(e, start.points, rng) for e in (start.estimator, plain))
-    if plain_variance <= variance > _GUIDED.variance:
-        return True
-    with np.errstate(invalid="ignore"):
-        return _finds_more(unguided - guided, variance, plain_variance)
+def compared(guided: Estimator, vectors: Any, seeds: Any, log_likelihoods: Any, tolerated: float) -> Comparison:
+    """The guided filter gave ``log_likelihoods`` at these vectors. Under a trace, or on the host."""
+    plain = guided._replace(references=None).with_particles(_CHECK_PARTICLES)
+    return _compared(log_likelihoods, plain.all(vectors, seeds).log_likelihood, tolerated)
 
 
-def _finds_more(gains: np.ndarray, variance: float, plain_variance: float) -> bool:
+@parallel.chore
+def _compared(guided: jax.Array, plain: jax.Array, tolerated: jax.Array) -> Comparison:
+    plain = plain.reshape(guided.shape)
+    variance, plain_variance = variance_of(guided), variance_of(plain)
+    gains = logsumexp(plain, axis=1) - logsumexp(guided, axis=1)
+    return Comparison(_finds_more(gains, variance, plain_variance), (plain_variance <= variance) & (variance > tolerated))
+
+
+def _finds_more(gains: jax.Array, variance: jax.Array, plain_variance: jax.Array) -> jax.Array:
     """A very noisy estimate is often a few times too high by luck; by Markov's inequality, seldom fifty times."""
-    margin = 0.2 + 3 * np.sqrt((variance + plain_variance) / (_POINTS * _REPEATS)) if plain_variance <= 4 else 4.0
-    return bool(np.median(gains) > margin)
+    margin = jnp.where(plain_variance <= 4, 0.2 + 3 * jnp.sqrt((variance + plain_variance) / (POINTS * REPEATS)), 4.0)
+    return jnp.median(gains) > margin
