@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rtjax.statespace.stacking import stack
     from rtjax.workflow.fitting import fit
     from rtjax.workflow.likelihood import bind, log_likelihood
+    from rtjax.workflow.many import FailedFit, fit_many
     from rtjax.workflow.maximising import maximum_likelihood, profile_likelihood
     from rtjax.workflow.result import Fit, load
     from rtjax.workflow.simulation import simulate
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 _IMPORTED = time.time()
 
 __all__ = [
+    "FailedFit",
     "Fit",
     "Hub",
     "InferenceError",
@@ -43,6 +45,7 @@ __all__ = [
     "datasets",
     "delay",
     "fit",
+    "fit_many",
     "inference",
     "kernels",
     "load",
@@ -63,6 +66,8 @@ _HOMES = {
     "Hub": "hubs.hub",
     "load": "workflow.result",
     "fit": "workflow.fitting",
+    "fit_many": "workflow.many",
+    "FailedFit": "workflow.many",
     "simulate": "workflow.simulation",
     "delay": "delays.fitting",
     "bind": "workflow.likelihood",

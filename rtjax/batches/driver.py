@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rtjax.batches import hub_files, jobs, outcome
-from rtjax.batches.execution import Failure, attempt, check_cluster, run_all
+from rtjax.batches.execution import Failure, attempt, check_cluster, run_fits
 from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
 from rtjax.batches.runs import BatchRun, Config, batch_runs, for_series, require_taken
@@ -155,7 +155,7 @@ def _run(
             show("Fitting", done, left)
 
     show("Fitting", done, left)
-    with closing(run_all(jobs.run_job, due(), workers=workers, scheduler=scheduler)) as results:
+    with closing(run_fits(jobs.task_of, jobs.files_of, due(), workers=workers, scheduler=scheduler)) as results:
         for (entry, key), result in results:
             if not done:  # The combined files of an earlier batch no longer describe this folder.
                 folders.publish(out, {}, {"complete": False}, kind="batch")

@@ -6,7 +6,8 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 from types import ModuleType
@@ -15,6 +16,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from rtjax.contracts.arguments import Scheduler
 from rtjax.errors import InputError, RtjaxError
 from rtjax.planning.plans import whole_number
+from rtjax.workflow.many import Task, fit_all
+from rtjax.workflow.result import Fit
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,6 +70,38 @@ def run_all(
             yield from _on_dask(client, function, first, pending)
 
 
+def run_fits(
+    task_of: Callable[[Job], Task],
+    deliver: Callable[[Job, Fit], Result],
+    jobs: Iterable[tuple[Key, Job]],
+    *,
+    workers: int | None = None,
+    scheduler: Scheduler = None,
+) -> Generator[tuple[Key, Result | Failure], None, None]:
+    """``run_all`` of a fit and what is made of it. In this process they run as those of ``rtjax.fit_many`` do."""
+    if workers is not None or scheduler is not None:
+        yield from run_all(partial(_one_fit, task_of, deliver), jobs, workers=workers, scheduler=scheduler)
+        return
+    refused: list[tuple[Key, Failure]] = []
+
+    def tasks() -> Iterator[tuple[tuple[Key, Job], Task]]:
+        for key, job in jobs:
+            if isinstance(task := attempt(task_of, job), Failure):
+                refused.append((key, task))
+            else:
+                yield (key, job), task
+
+    with closing(fit_all(tasks())) as fits:
+        for (key, job), fit in fits:
+            yield key, _failure(fit) if isinstance(fit, Exception) else attempt(partial(deliver, job), fit)
+    yield from refused
+
+
+def _one_fit(task_of: Callable[[Job], Task], deliver: Callable[[Job, Fit], Result], job: Job) -> Result | Failure:
+    ((_, result),) = run_fits(task_of, deliver, [(None, job)])
+    return result
+
+
 def connected(workers: int | None, scheduler: Scheduler) -> AbstractContextManager[Scheduler]:
     """A ``scheduler`` for several calls of ``run_all``, so that its workers keep what they have compiled."""
     return nullcontext() if workers is None and scheduler is None else _client(workers, scheduler)
@@ -86,10 +121,14 @@ def attempt(function: Callable[[Job], Result], job: Job) -> Result | Failure:
     """The result of one job, or the reason why it has none."""
     try:
         return function(job)
-    except RtjaxError as error:
-        return Failure(str(error), error.exit_status)
     except Exception as error:
-        return Failure(f"Unexpected {type(error).__name__}: {error!s:.500}")
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Failure:
+    if isinstance(error, RtjaxError):
+        return Failure(str(error), error.exit_status)
+    return Failure(f"Unexpected {type(error).__name__}: {error!s:.500}")
 
 
 def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterator[Any]) -> Iterator[tuple[Any, Any]]:

@@ -13,7 +13,7 @@ from rtjax.planning.plans import Plan, unwrapped
 from rtjax.results import folders, storage
 from rtjax.results.estimates import ALL
 from rtjax.results.text import json_bytes
-from rtjax.workflow.fitting import fit_observations
+from rtjax.workflow.many import Task
 from rtjax.workflow.result import Fit, record_of
 
 _TRACE_DAYS = 60
@@ -52,11 +52,13 @@ class Job(NamedTuple):
         return hashlib.sha256(json_bytes(inputs)).hexdigest()
 
 
-def run_job(job: Job) -> storage.Output:
-    """Fit, and make the files of the fit's folder in memory."""
-    return rendered(
-        job.run, job.wanted, job.series, fit_observations(job.plan, job.observations, checkpoints=job.checkpoints)
-    )
+def task_of(job: Job) -> Task:
+    return Task(job.plan, job.observations, job.checkpoints)
+
+
+def files_of(job: Job, fit: Fit) -> storage.Output:
+    """Those of the fit's folder, in memory."""
+    return rendered(job.run, job.wanted, job.series, fit)
 
 
 def rendered(run: str, wanted: Wanted, series: str, fit: Fit) -> storage.Output:

@@ -1,7 +1,7 @@
 """The kind of device that kernels run on."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rtjax.errors import InputError, suggest
@@ -38,6 +38,15 @@ def using(kind: str | None) -> Iterator[None]:
     import jax
 
     with jax.default_device(find(kind)[0]):
+        yield
+
+
+@contextmanager
+def on(found: list[Any], place: int) -> Iterator[None]:
+    """Within this context, the default is one of these devices, taken in turn. Naming the only one would compile again."""
+    import jax
+
+    with jax.default_device(found[place % len(found)]) if len(found) > 1 else nullcontext():
         yield
 
 

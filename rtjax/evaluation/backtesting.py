@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from rtjax.batches.execution import Failure, check_cluster, run_all
+from rtjax.batches.execution import Failure, check_cluster
 from rtjax.batches.hub_files import horizon_for
 from rtjax.batches.series import settings_by_series
 from rtjax.contracts.arguments import ModelChoice, Scheduler
@@ -90,7 +89,7 @@ def backtest(
     results: dict[tuple[str, int], Any] = {}
     rows, scores = {}, {}
     jobs = series.jobs(days, files, calendar, variable)
-    each_fit = refits.pooled if pool else partial(run_all, refits.refit)
+    each_fit = refits.pooled if pool else refits.singly
     with progress_bars(progress) as show, closing(each_fit(jobs, workers=workers, scheduler=scheduler)) as done:
         for key, result in done:
             if not isinstance(result, Failure):

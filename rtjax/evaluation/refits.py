@@ -6,7 +6,7 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from rtjax.batches.execution import Failure, connected
+from rtjax.batches.execution import Failure, connected, run_fits
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
 from rtjax.contracts.arguments import Scheduler
@@ -23,7 +23,7 @@ from rtjax.hubs.hub import Hub
 from rtjax.hubs.rows import SeriesRows
 from rtjax.planning.plans import Plan
 from rtjax.results.hub import ALL, Forecast, forecasts
-from rtjax.workflow.fitting import fit_observations
+from rtjax.workflow.many import Task
 from rtjax.workflow.result import Fit, record_of
 
 _MOST_STALE = 31
@@ -52,17 +52,23 @@ class Refit(NamedTuple):
     """The rows for a hub, or why there are none."""
 
 
-def refit(job: RefitJob) -> Refit:
-    """Runs on a worker."""
+def singly(
+    jobs: Iterable[tuple[tuple[str, int], RefitJob]], *, workers: int | None, scheduler: Scheduler
+) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
+    """Each job's result, as it ends."""
+    return run_fits(_task_of, _scored, jobs, workers=workers, scheduler=scheduler)
+
+
+def _task_of(job: RefitJob) -> Task:
     if isinstance(job.piece, str):
         raise InputError(job.piece)
-    return _scored(job, fit_observations(_plan_of(job, job.piece), job.piece))
+    return Task(_plan_of(job, job.piece), job.piece)
 
 
 def pooled(
     jobs: Iterable[tuple[tuple[str, int], RefitJob]], *, workers: int | None, scheduler: Scheduler
 ) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
-    """As ``run_all`` of ``refit``, but with the series of each origin fitted together."""
+    """As ``singly``, but with the series of each origin fitted together."""
     from rtjax.batches.pool import Pool
     from rtjax.pooling.regions import Region, check_plan
 

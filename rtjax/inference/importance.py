@@ -46,7 +46,7 @@ def systematic(uniform: jax.Array, weights: Float[Array, " draw"], count: int) -
     """``count`` indices at even spaces along the weights, in order, from one ``uniform`` number."""
     running = jnp.cumsum(weights)
     places = (uniform + jnp.arange(count)) / count * running[-1]
-    return jnp.minimum(jnp.searchsorted(running, places, side="right"), len(weights) - 1)
+    return jnp.minimum(jnp.searchsorted(running, places, side="right"), len(weights) - 1).astype(int)
 
 
 def psis(log_weights: LogWeights, count: jax.Array | int | None = None) -> tuple[Float[Array, " draw"], jax.Array]:

@@ -23,6 +23,10 @@ class Draw(NamedTuple):
     observed: dict[str, Distribution]
     """The distributions of the sites of ``observe``, stacked by step."""
 
+    def until(self, steps: int) -> "Draw":
+        """Only so many steps of draws by (chain, draw)."""
+        return Draw(self.parameters, *jax.tree.map(lambda leaf: leaf[:, :, :steps], (self.outputs, self.observed)))
+
 
 class Outcome(NamedTuple):
     draw: Draw

@@ -1,8 +1,12 @@
-"""Scrambled Sobol points, the same as SciPy's. Importing ``scipy.stats`` would add a tenth to the time of a command."""
+"""Randomised Sobol points, as a pure function. Importing ``scipy.stats`` would add a tenth to the time of a command."""
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-_BITS, _DEPTH = 30, 6
+from rtjax.statespace import randomness
+
+_DEPTH = 6
 _DIRECTIONS = np.frombuffer(
     bytes.fromhex(
         "201008040201 2030283c2233 203018243a17 203008143e1d 2010082c3e37 2010180c3209 203028341625 201028142209 "
@@ -14,17 +18,18 @@ _DIRECTIONS = np.frombuffer(
 """Joe and Kuo's (2008) first six direction numbers of each dimension, in 64ths."""
 
 
-def sobol(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, dimensions) in the unit cube, by a random linear scramble and a digital shift (Matousek 1998)."""
-    if count > 2**_DEPTH or dimensions > len(_DIRECTIONS):
+def sobol(count: int, dimensions: int) -> np.ndarray:
+    """The first ``count`` points, at most 64, in 64ths."""
+    if dimensions > len(_DIRECTIONS):
         from scipy.stats import qmc
 
-        return qmc.Sobol(dimensions, rng=rng).random(count)
-    (own,) = rng.spawn(1)
-    shift = own.integers(2, size=(dimensions, _BITS), dtype=np.uint32)[:, ::-1]
-    scramble = np.tril(own.integers(2, size=(dimensions, _BITS, _BITS), dtype=np.uint32), -1) + np.eye(_BITS, dtype=int)
-    places, index = np.arange(_DEPTH), np.arange(count)
-    gray = (index ^ index >> 1)[:, None] >> places & 1
-    directions = _DIRECTIONS[:dimensions, :, None] >> places[::-1] & 1  # (dimension, number, binary digit)
-    digits = np.einsum("pn,dnj,dij->pdi", gray, directions, scramble[:, :, :_DEPTH], optimize=True) + shift
-    return digits % 2 @ 0.5 ** np.arange(1, _BITS + 1)
+        return np.round(2**_DEPTH * qmc.Sobol(dimensions, scramble=False).random(count)).astype(int)
+    index = np.arange(count)
+    gray = (index ^ index >> 1)[:, None] >> np.arange(_DEPTH) & 1
+    return np.bitwise_xor.reduce(gray[:, None] * _DIRECTIONS[:dimensions], axis=2)
+
+
+def shifted_sobol(key: jax.Array, count: int, dimensions: int) -> Float[Array, "count dimensions"]:
+    """After a random digital shift, and anywhere within their 64ths: each is uniform in the unit cube."""
+    uniform = randomness.uniforms(key, (count + 1, dimensions))
+    return ((sobol(count, dimensions) ^ (2**_DEPTH * uniform[0]).astype(int)) + uniform[1:]) / 2**_DEPTH

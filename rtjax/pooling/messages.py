@@ -6,10 +6,13 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from rtjax.inference.laplace import importance
-from rtjax.inference.laplace.conditional import LANES, NODES, Conditional, stacked
-from rtjax.inference.laplace.gaussian import Path
-from rtjax.inference.laplace.search import Search
+from rtjax.errors import InferenceError
+from rtjax.inference.laplace import Laplace, workspace
+from rtjax.inference.laplace.engine import NO_APPROXIMATION
+from rtjax.inference.laplace.fitting import approximation
+from rtjax.inference.laplace.nodes import Path
+from rtjax.inference.laplace.outer import Goal, Rounds
+from rtjax.inference.outcomes import key_of
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
 
@@ -29,20 +32,28 @@ class Message(NamedTuple):
 def message_of(job: tuple[Region, Hierarchy, Coefficients, Message | None]) -> Message:
     """The Laplace approximation under a prior, divided by that prior. The region's noise is taken at its mode."""
     region, hierarchy, prior, earlier = job
-    problem, rng = problem_of(region, bound_of(region, hierarchy), hierarchy, prior), np.random.default_rng(0)
+    problem = problem_of(region, bound_of(region, hierarchy), hierarchy, prior)
+    # With the engine's own sizes, so that the region's fit needs no other compiled code.
+    engine = region.plan.engine if isinstance(region.plan.engine, Laplace) else Laplace()
     with jax.enable_x64(True):
-        conditional = Conditional.of(problem)
-        top = Search(conditional, earlier.mode if earlier else None).top
-        nodes, white = stacked([top] * NODES), conditional.white(rng, NODES, LANES)
-        halfway = conditional.having(power=0.6)
-        ratios = importance.log_ratios(halfway, nodes, white, halfway.run(nodes, white, forecast=False).log_joint)
-    trusted = importance.spread(ratios) < _WORST_SPREAD * np.sqrt(max(problem.fitted_steps / 100, 1))
+        target = workspace.padded(problem)
+        with workspace.borrowed(target, rounds := Rounds.of(target, engine.nodes)) as table:
+            sizes, start = (rounds, Goal.of(rounds, engine.nodes, engine.draws), engine.draws), earlier and earlier.mode
+            found = approximation(key_of(0), target.fitted(), table.pop(), *sizes, trial=True, brief=True, start=start)
+            table.append(found.nodes)
+            top, spreads = jax.device_get((found.explored.search.top, found.weighed.spreads))
+            inner, shift, factor = (
+                np.array(each)[0] for each in (found.nodes.path.inner, found.nodes.shift, found.nodes.factor)
+            )
+    if top.log_marginal == -np.inf:
+        raise InferenceError(NO_APPROXIMATION)
+    trusted = spreads[1] < _WORST_SPREAD * np.sqrt(max(problem.fitted_steps / 100, 1))
 
     # In the coordinates in which the prior is standard normal, each direction's precision is 1 plus the data's.
     whiten = linalg.solve_triangular(prior.root, np.eye(hierarchy.size), lower=True)
-    directions, sds, _ = np.linalg.svd(whiten @ top.feedback.factor[: hierarchy.size], full_matrices=False)
+    directions, sds, _ = np.linalg.svd(whiten @ factor[: hierarchy.size], full_matrices=False)
     information = sds**-2.0 - 1
     informed = information > _FAINT
     root, rows = np.sqrt(information[informed]), (directions.T @ whiten)[informed]
-    moved = rows @ ((top.path.inner + top.feedback.shift)[: hierarchy.size] - prior.mean)
+    moved = rows @ ((inner + shift)[: hierarchy.size] - prior.mean)
     return Message(root[:, None] * rows, root * (rows @ prior.mean) + moved * (root + 1 / root), bool(trusted), top[:2])

@@ -1,190 +1,201 @@
 """What ``laplace`` does when its weights fail: temper from the approximation to the posterior, then run chains there.
 
-Each chain stands at one node, whose approximation gives it its coordinates. HMC moves it there, and Metropolis moves
-take it to other nodes. The tempering is sequential Monte Carlo (Del Moral, Doucet and Jasra 2006): it gives the
-evidence, shares the chains among separate peaks by their mass, and is their warm-up.
+Each chain stands at one node, whose approximation gives it its coordinates. HMC moves it there, and Gibbs moves take
+it to other nodes. The tempering is sequential Monte Carlo (Del Moral, Doucet and Jasra 2006): it gives the evidence,
+shares the chains among separate peaks by their mass, and is their warm-up.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from jax.nn import log_softmax, logsumexp, softmax
+from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.errors import InferenceError
-from rtjax.inference.laplace import hamiltonian
-from rtjax.inference.laplace.conditional import IMPOSSIBLE, NODES, Conditional, stacked
-from rtjax.inference.laplace.importance import log_ratios
-from rtjax.inference.laplace.outer import Nodes
-from rtjax.inference.laplace.rollout import Draw, Node, White
-from rtjax.inference.weights import effective, evenly, log_mean, tempering
+from rtjax.inference.importance import effective, log_mean, or_impossible, systematic, tempering
+from rtjax.inference.laplace import mixing as mixings
+from rtjax.inference.laplace.compiling import kernel
+from rtjax.inference.laplace.mixing import AIM, DOUBTFUL, Mixing
+from rtjax.inference.laplace.moves import Chain, Tempered, Tuning, hamiltonian, swap
+from rtjax.inference.laplace.nodes import Nodes, Target, take
+from rtjax.inference.laplace.outer import Exploration
+from rtjax.inference.laplace.rollout import White
+from rtjax.inference.laplace.weighing import Picks
+from rtjax.statespace import randomness
 
-CHAINS = NODES
+CHAINS = 16
 
 _POOL = 16  # first draws for each chain
-_ACCEPTANCE = 0.75
-_NEAR = 0.8  # how far a move to a neighbouring node goes, in posterior sds
-_TRAVEL, _MOST_LEAPS = 2.1, 16  # a little over a quarter turn makes a standard normal forget where it was
 _KEPT = 0.9  # the share of the chains that a step of the tempering leaves effective
-_MOST_HEATS = 40
-_SETTLING = 4
-_SWAPS = 2  # of each kind, between two transitions of HMC
+_MOST_HEATS, _SETTLING = 40, 4
+_FIRST, _MORE = 24, 8  # transitions before the first check, and at least between two
+_EFFORT, _MOST_EFFORT = 4.0, 16.0  # transitions times days, for each draw: to reach the aim, and to be beyond doubt
+_STRETCH = 150  # transitions in one call
 
 
 class Kept(NamedTuple):
-    """Draws, with the node and the outer parameters of each."""
+    """Evenly spaced draws, in no order. When it is full, every other one gives way to later ones."""
 
-    draw: Draw
-    node: np.ndarray
-    outer: np.ndarray
-
-
-_Flat = list[np.ndarray]  # the leaves of a ``Kept``, since distributions are slow to take apart and put together
+    when: Int[Array, " cell"]  # the transition; 0 for an empty cell
+    picks: Picks  # (cell, chain, ...)
+    watched: Float[Array, "cell chain quantity"]
 
 
-class Chains:
-    """``start`` has the log weights with which the nodes are first drawn, which should be near their posterior's.
+class Chains(NamedTuple):
+    key: jax.Array
+    tempered: Tempered
+    chains: Chain
+    tuning: Tuning
+    log_weights: Float[Array, " chain"]
+    log_evidence: Float[Array, ""]
+    variance: Float[Array, ""]
+    warmups: Int[Array, ""]
+    settling: Int[Array, ""]
+    transitions: Int[Array, ""]
+    next_check: Int[Array, ""]
+    accepted: Float[Array, " 2"]  # summed over the transitions: of HMC and of the swaps
+    kept: Kept
+    mixing: Mixing
+    effective_nodes: Float[Array, ""]
+    finished: Bool[Array, ""]
 
-    ``reach`` is the sd of a chain's distance from its node, in posterior sds of the outer parameters.
-    """
 
-    def __init__(
-        self, conditional: Conditional, nodes: Nodes, start: np.ndarray, reach: float, rng: np.random.Generator
-    ) -> None:
-        self.conditional, self.nodes, self.rng, self.points = conditional, nodes, rng, nodes.points
-        smooth = ~conditional.form.searched
-        factor = nodes.proposals[-2].factor if nodes.proposals else np.zeros((0, 0))
-        self.reach = np.eye(len(smooth))[:, smooth] @ (reach * factor)
-        scaled = self.points[:, smooth] @ np.linalg.inv(_NEAR * factor).T
-        self.closeness = -0.5 * (np.sum(scaled**2, axis=1) + np.sum(scaled**2, axis=1)[:, None]) + scaled @ scaled.T
-        np.fill_diagonal(self.closeness, -np.inf)
-        self.stacked = stacked(nodes.all)
-        self.start = special.log_softmax(np.where(nodes.heights > IMPOSSIBLE, start, IMPOSSIBLE))
-        self.excess = nodes.log_weights - np.log(len(nodes.all)) - self.start
-        self.free = self.reach.shape[1] + conditional.form.inner + conditional.steps * conditional.form.noise
-        self.size = self.reach.shape[1] + conditional.form.inner + int(np.prod(conditional.noise_shape))
-        self.step_size, self.curvature = min(1.6 * self.free**-0.25, 0.6), np.ones(self.size)
-        self.kept: list[_Flat] = []
-        self.thinning = 1
-        self.heat = 0.0
-        self.acceptance: list[float] = []
-        self.swapped: list[float] = []
-        self.at, self.positions, self.ratios = np.zeros(0, int), np.zeros((0, self.size)), np.zeros(0)
+def most_transitions(steps: jax.Array, draws: int) -> jax.Array:
+    return (max(draws, 2000) * (_MOST_EFFORT / steps).clip(0.04, 0.25)).astype(int)
 
-    def temper(self, tick: Callable[[float], None]) -> tuple[float, float]:
-        """Take the chains to the posterior. Gives the log evidence and its standard error."""
-        at = self.rng.permutation(evenly(np.exp(self.start), _POOL * CHAINS, self.rng))
-        positions = self.rng.standard_normal((len(at), self.size))
-        blocks = np.arange(len(at)).reshape(-1, CHAINS)
-        ratios = np.concatenate([self._evaluate(at[block], positions[block])[0] for block in blocks])
-        possible = np.sum(ratios > IMPOSSIBLE / 10)
-        if possible < CHAINS:
-            raise InferenceError("The approximation's draws are impossible under the model. Try the engine pmmh.")
-        self.at, self.positions, self.ratios = at, positions, ratios
-        self.heat = tempering(np.where(ratios > IMPOSSIBLE / 10, ratios, -np.inf), possible / 4)
-        log_evidence, variance = log_mean(self.heat * ratios)
-        log_weights = self._resample(self.heat * ratios)
-        for step in range(_MOST_HEATS):
-            if self.heat >= 1:
-                break
-            self._move(adapting=True)
-            hurried = self.heat ** (1 - 1 / (_MOST_HEATS - step)) - self.heat
-            rise = min(max(tempering(self.ratios, _KEPT * CHAINS), hurried), 1 - self.heat)
-            log_evidence += special.logsumexp(special.log_softmax(log_weights) + rise * self.ratios)
-            variance += 2 * log_mean(rise * self.ratios)[1]  # twice, since a move does not forget all
-            log_weights += rise * self.ratios
-            self.heat = 1.0 if self.heat + rise > 1 - 1e-9 else self.heat + rise
-            if effective(log_weights) < CHAINS / 2 or self.heat >= 1:
-                log_weights = self._resample(log_weights)
-            tick(self.heat)
-        for _ in range(_SETTLING):
-            self._move(adapting=True)
-        self.acceptance, self.swapped = [], []
-        return float(log_evidence), float(np.sqrt(variance + 1 / self.nodes.effective - 1 / len(self.nodes.all)))
 
-    def extend(self, transitions: int, count: int) -> Kept:
-        """Run on, and give ``count`` evenly spaced draws of each chain so far. Those of a short run are repeated."""
-        new = [one for _ in range(transitions) for one in self._move(adapting=False)]
-        self.kept += new[self.thinning - 1 :: self.thinning]
-        if len(self.kept) >= 2 * count:
-            self.kept, self.thinning = self.kept[1::2], 2 * self.thinning
-        chosen = [self.kept[index] for index in np.arange(count) * len(self.kept) // count]
-        return jax.tree.unflatten(self.layout, [np.stack(each, axis=1) for each in zip(*chosen, strict=True)])
+@kernel
+def begin(
+    target: Target,
+    nodes: Nodes,
+    explored: Exploration,
+    power: jax.Array,
+    reach: jax.Array,
+    room: jax.Array,
+    key: jax.Array,
+    attempt: jax.Array,
+) -> Chains:
+    """``reach`` is the sd of a chain's distance from its node, in posterior sds of the outer parameters."""
+    tempered = Tempered.of(nodes, explored, power, reach)
+    for_slots, for_positions, for_choice, key = (randomness.branch(key, 4 * attempt + part) for part in range(4))
+    size, count = len(explored.space.smooth) + White.size(target), _POOL * CHAINS
+    slots = systematic(randomness.uniforms(for_slots, ()), jnp.exp(tempered.start), count)
+    positions = jax.vmap(lambda index: randomness.normals(randomness.branch(for_positions, index), (size,)))(
+        np.arange(count)
+    )
+    ratios = jax.vmap(lambda *one: tempered.log_ratio(target, nodes, *one))(slots, positions)
+    possible = jnp.isfinite(ratios).sum()
+    heat = tempering(ratios, possible / 4)
+    chosen = systematic(randomness.uniforms(for_choice, ()), softmax(heat * ratios), CHAINS)
+    chains = Chain(*(take(each, chosen) for each in (slots, positions, ratios)))
+    log_evidence, variance = log_mean(heat * ratios)
+    variance += 1 / effective(explored.log_weights) - 1 / explored.count
 
-    def _resample(self, log_weights: np.ndarray) -> np.ndarray:
-        chosen = evenly(special.softmax(log_weights), CHAINS, self.rng)
-        self.at, self.positions, self.ratios = self.at[chosen], self.positions[chosen], self.ratios[chosen]
-        return np.zeros(CHAINS)
+    cells, zero, watched = -(-len(room) // CHAINS), jnp.zeros((), int), mixings.watched_count(target)
+    picks = Picks(
+        jnp.zeros((cells, CHAINS), int),
+        jnp.zeros((cells, CHAINS, nodes.outer.shape[1])),
+        jnp.zeros((cells, CHAINS, White.size(target)), jnp.float32),
+    )
+    kept = Kept(jnp.zeros(cells, int), picks, jnp.zeros((cells, CHAINS, sum(watched))))
+    return Chains(
+        *(
+            key,
+            tempered._replace(heat=heat),
+            chains,
+            Tuning.of(target, size),
+            jnp.zeros(CHAINS),
+            log_evidence,
+            variance,
+        ),
+        *(zero, zero, zero, zero + _FIRST, jnp.zeros(2), kept, Mixing(*jnp.zeros(3)), jnp.zeros(()), possible < CHAINS),
+    )
 
-    def _stack(self, at: np.ndarray) -> Node:
-        return jax.tree.map(lambda leaf: leaf[at], self.stacked)
 
-    def _outer(self, at: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return self.points[at] + positions[:, : self.reach.shape[1]] @ self.reach.T
+@kernel
+def advance(target: Target, nodes: Nodes, state: Chains, room: jax.Array) -> tuple[Chains, Picks]:
+    """Run to the first check; or on from there, until the chains have mixed or this call has done enough."""
+    draws, most = len(room), most_transitions(target.steps, len(room))
+    enough = jnp.minimum(_EFFORT * draws / target.steps, most / 2)
+    until = jnp.where(state.transitions == 0, _FIRST, 2 * state.transitions + _STRETCH)
 
-    def _evaluate(self, at: np.ndarray, positions: np.ndarray, *, forecast: bool = False) -> tuple[np.ndarray, _Flat]:
-        """log(exact / first distribution) of each chain, and its draw if that has a ``forecast``, of new noise."""
-        own, shifts = self.conditional, self.reach.shape[1]
-        inner, noise = np.split(positions[:, None, shifts:].copy(), [own.form.inner], axis=2)
-        white = White(inner, noise.reshape(len(at), 1, *own.noise_shape))
-        ahead = white.noise[:, :, own.steps : own.days]
-        ahead[...] = self.rng.standard_normal(ahead.shape)
-        nodes = self._stack(at)._replace(outer=self._outer(at, positions))
-        block = own.run(nodes, white, forecast=forecast)
-        leaves, self.layout = jax.tree.flatten(Kept(block.draw, at[:, None], nodes.outer[:, None]))
-        kept = [np.asarray(leaf)[:, 0] for leaf in leaves] if forecast else []
-        return log_ratios(own, nodes, white, block.log_joint)[:, 0] + self.excess[at], kept
+    def checked(state: Chains) -> Chains:
+        state = jax.lax.while_loop(
+            lambda state: state.transitions < state.next_check, lambda state: _transition(target, nodes, state), state
+        )
+        order = _in_order(state.kept)
+        mixing = mixings.of(take(state.kept.watched, order), mixings.watched_count(target)[0])
+        counts = jnp.zeros(len(nodes.outer)).at[take(state.kept.picks.slot, order)].add(1.0)
+        aim = np.maximum(np.multiply(AIM, draws), DOUBTFUL)
+        finished = mixing.reaches(jnp.where(state.transitions < enough, aim, np.array(DOUBTFUL))) | (
+            state.transitions >= most
+        )
+        return state._replace(
+            mixing=mixing,
+            effective_nodes=counts.sum() ** 2 / jnp.sum(counts**2),
+            finished=finished,
+            next_check=state.transitions + _MORE * jnp.maximum(state.transitions // (5 * _MORE), 1),
+        )
 
-    def _move(self, *, adapting: bool) -> list[_Flat]:
-        """One transition of HMC, and some between nodes. Gives two draws, with a forecast unless it is ``adapting``."""
-        self._leap(adapting)
-        self.ratios, draw = self._evaluate(self.at, self.positions, forecast=not adapting)
-        kept = []
-        for _ in range(_SWAPS):
-            for propose in (self._anywhere, self._nearby) if len(self.points) > 1 else ():
-                at, log_odds = propose()
-                log_odds += self.start[at] - self.start[self.at]
-                ratios, other = self._evaluate(at, self.positions, forecast=not adapting)
-                accepted = np.log(self.rng.random(CHAINS)) < self.heat * (ratios - self.ratios) + log_odds
-                self.swapped.append(accepted.mean())
-                pairs = zip([at, ratios, *other], [self.at, self.ratios, *draw], strict=True)
-                self.at, self.ratios, *draw = (np.where(accepted, new.T, old.T).T for new, old in pairs)
-            kept.append(draw)
-        return kept
+    state = jax.lax.while_loop(lambda state: ~state.finished & (state.transitions < until), checked, state)
+    order = _in_order(state.kept)
+    return state, jax.tree.map(lambda leaf: jax.lax.collapse(take(leaf, order).swapaxes(0, 1), 0, 2), state.kept.picks)
 
-    def _leap(self, adapting: bool) -> None:
-        target = hamiltonian.Tempered(self.conditional.setting, self.reach, np.asarray(self.heat))
-        leaps = int(np.clip(np.ceil(_TRAVEL / self.step_size), 2, _MOST_LEAPS))
-        # Steps of many sizes, so that a chain in a narrow place gets out of it.
-        sizes = self.step_size * np.exp(self.rng.uniform(-0.7, 0.3, CHAINS))
-        arguments = self._stack(self.at), self.positions, sizes, 1 / self.curvature
-        state, chances = jax.device_get(hamiltonian.advance(target, *arguments, leaps, int(self.rng.integers(2**31))))
-        self.positions = state.position
-        self.acceptance.append(float(np.nan_to_num(chances).mean()))
-        if adapting:
-            self.step_size *= np.exp(0.9 * (self.acceptance[-1] - _ACCEPTANCE))
-            # A gradient's mean square is the mean curvature along its coordinate.
-            squares = np.minimum(np.nan_to_num(state.logdensity_grad) ** 2, 25 * self.curvature).mean(axis=0)
-            self.curvature = np.maximum(0.8 * self.curvature + 0.2 * squares, 0.5)
 
-    def _offered(self) -> np.ndarray:
-        """The nodes' log weights at this heat, if their approximations were exact; but a little flatter."""
-        return special.log_softmax(0.9 * (self.start + self.heat * self.excess))
+def _in_order(kept: Kept) -> Int[Array, " cell"]:
+    """The cells by time. Those of a short run are repeated."""
+    filled, cells = kept.when > 0, len(kept.when)
+    ranks = jnp.where(filled, jnp.sum(filled & (kept.when < kept.when[:, None]), axis=1), -1)
+    return jnp.argmax(ranks == (np.arange(cells) * filled.sum() // cells)[:, None], axis=1)
 
-    def _anywhere(self) -> tuple[np.ndarray, np.ndarray]:
-        """Any node for each chain, and the log Hastings ratio."""
-        offered = self._offered()
-        at = self.rng.choice(len(offered), CHAINS, p=np.exp(offered))
-        return at, offered[self.at] - offered[at]
 
-    def _nearby(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same, of other nodes whose smooth outer parameters are near the chain's."""
-        offered = self._offered()
+def _transition(target: Target, nodes: Nodes, state: Chains) -> Chains:
+    """One of HMC and one between nodes; then a step of the tempering, or else a draw to keep."""
+    key = randomness.branch(state.key, state.warmups + state.transitions)
+    adapting, tempered = state.settling < _SETTLING, state.tempered
+    chains, tuning, acceptance, watched = hamiltonian(
+        target, nodes, tempered, state.chains, state.tuning, randomness.branch(key, 0)
+    )
+    shifts, white = jnp.split(chains.position, [tempered.reach.shape[1]], axis=1)
+    picks = Picks(
+        chains.slot, jax.vmap(lambda *one: tempered.outer(nodes, *one))(chains.slot, shifts), white.astype(jnp.float32)
+    )
+    swapped = swap(target, nodes, tempered, chains, randomness.branch(key, 1))
+    rates = jnp.stack([acceptance, jnp.mean(swapped.slot != chains.slot, dtype=float)])
+    transitions = state.transitions + ~adapting
+    state = state._replace(
+        chains=swapped,
+        tuning=jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuning, state.tuning),
+        warmups=state.warmups + adapting,
+        settling=state.settling + (tempered.heat == 1),
+        transitions=transitions,
+        accepted=state.accepted + ~adapting * rates,
+        kept=_keep(state.kept, Kept(transitions, picks, watched)),
+    )
+    fields = "chains", "log_weights", "log_evidence", "variance"
+    before = tempered.heat, *(getattr(state, name) for name in fields)
+    heat, *after = jax.lax.cond(tempered.heat < 1, lambda: _heated(state, randomness.branch(key, 2)), lambda: before)
+    return state._replace(tempered=tempered._replace(heat=heat), **dict(zip(fields, after, strict=True)))
 
-        def chances(at: np.ndarray) -> np.ndarray:
-            return special.log_softmax(offered + self.closeness[at], axis=1)
 
-        there = chances(self.at)
-        at = np.argmax(there + self.rng.gumbel(size=there.shape), axis=1)
-        return at, chances(at)[np.arange(CHAINS), self.at] - there[np.arange(CHAINS), at]
+def _keep(kept: Kept, new: Kept) -> Kept:
+    cells = len(kept.when)
+    spacing = 2 ** jnp.sum(new.when > cells * 2 ** np.arange(24))
+    free = (kept.when == 0) | (kept.when % spacing != 0)
+    cell = jnp.argmin(jnp.where(free, kept.when, new.when))
+    cell = jnp.where((new.when > 0) & (new.when % spacing == 0), cell, cells)
+    return jax.tree.map(lambda table, own: table.at[cell].set(own, mode="drop"), kept, new)
+
+
+def _heated(state: Chains, key: jax.Array) -> tuple[jax.Array, Chain, jax.Array, jax.Array, jax.Array]:
+    heat, ratios = state.tempered.heat, or_impossible(state.chains.log_ratio)
+    hurried = heat ** (1 - 1 / jnp.maximum(_MOST_HEATS + 1 - state.warmups, 1)) - heat
+    rise = jnp.minimum(jnp.maximum(tempering(ratios, _KEPT * CHAINS), hurried), 1 - heat)
+    log_weights, heat = state.log_weights + rise * ratios, jnp.where(heat + rise > 1 - 1e-9, 1.0, heat + rise)
+    log_evidence = state.log_evidence + logsumexp(log_softmax(state.log_weights) + rise * ratios)
+    variance = state.variance + 2 * log_mean(rise * ratios)[1]  # twice, since a move does not forget all
+    due = (effective(log_weights) < CHAINS / 2) | (heat == 1)
+    chosen = jnp.where(due, systematic(randomness.uniforms(key, ()), softmax(log_weights), CHAINS), np.arange(CHAINS))
+    chains = jax.tree.map(lambda leaf: take(leaf, chosen), state.chains)
+    return heat, chains, jnp.where(due, 0.0, log_weights), log_evidence, variance

@@ -1,35 +1,53 @@
 """``jit`` for kernels that loop over days and do little work on each."""
 
+import threading
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import TypeVar
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
 
 import jax
 
 from rtjax.inference.kept_programs import kept
-from rtjax.inference.parallel import in_turn
+from rtjax.inference.parallel import in_turn, is_traced
 
 R = TypeVar("R")
 
-_LOOP_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False},  # the older code generator compiles such loops in half the time
+    {"xla_cpu_prefer_vector_width": 512},
+    {"xla_cpu_experimental_ynn_fusion_type": ""},  # that library's calls cost more than such small sums
+    {"xla_disable_hlo_passes": "cse_barrier_expander"},  # or JAX 0.10 drops the barriers before it fuses loops
+)
 
 
 @cache
-def _options() -> dict[str, bool] | None:
-    """XLA's older CPU code generator compiles such loops in half the time, and they run faster. Some XLAs lack it."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_LOOP_EMITTERS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _LOOP_EMITTERS
+def _options() -> dict[str, Any]:
+    """Those that this release of XLA knows."""
+    known: dict[str, Any] = {}
+    for option in _OPTIONS:
+        try:
+            jax.jit(lambda: 0, compiler_options=option).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known |= option
+    return known
 
 
-def kernel(function: Callable[..., R]) -> Callable[..., R]:
-    """``jax.jit`` for calls from the host. Within another transformation, call the result's ``__wrapped__``."""
-    compiled = cache(lambda: jax.jit(in_turn(kept(function)), compiler_options=_options()))
+def kernel(function: Callable[..., R], donated: tuple[int, ...] = ()) -> Callable[..., R]:
+    """Compiled when the host calls it, which may not use the ``donated`` arguments again. Within ``jit``, as it is."""
+    compiled = cache(lambda: jax.jit(in_turn(kept(function)), donate_argnums=donated, compiler_options=_options()))
+    starting = threading.Lock()
 
     @wraps(function)
     def call(*args: object) -> R:
-        return compiled()(*args)
+        if is_traced(args):
+            return function(*args)
+        with starting:  # or two threads would both compile it. A call returns before the work is done.
+            return compiled()(*args)
 
     return call
+
+
+def updating(*donated: int) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """``kernel``, for a function that returns a changed copy of these arguments."""
+    return partial(kernel, donated=donated)

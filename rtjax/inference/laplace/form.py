@@ -4,20 +4,25 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from jaxtyping import Array, Int
 
 from rtjax.inference.kept_programs import kept
+from rtjax.inference.parallel import in_turn
 from rtjax.statespace import sites
 from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, Aside
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
-from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, StateSpaceModel
+
+REGISTER = 8
+"""The doubles in a wide vector register."""
 
 _EVEN_SCAN = tuple((np.arange(20) + 0.5) / 20)
 
@@ -33,6 +38,11 @@ class Part(NamedTuple):
         """Its number of coordinates."""
         return 0 if self.kind is Aside else math.prod(self.shape)
 
+    @property
+    def fresh(self) -> int:
+        """How many of those a step computes. The rest it copies."""
+        return 1 if self.kind is History else self.size
+
 
 def _is_part(node: object) -> bool:
     return isinstance(node, History | Aside)
@@ -46,13 +56,26 @@ class Form:
     tree: jax.tree_util.PyTreeDef
     parts: tuple[Part, ...]
     effect_names: tuple[str, ...]
-    effects: int
+    effect_sizes: tuple[int, ...]
     inner: int
     noise: int
     scans: tuple[tuple[float, ...], ...]
     """For each outer coordinate: the levels of its prior to scan if it is marked ``SEARCH``, and otherwise none."""
     interchangeable: tuple[int, ...]
     """The outer coordinates whose order makes no difference."""
+    rts: int
+    """The numbers in a transition's Rt, or 0."""
+    reported: int
+    """Those in the parameters that a user sees."""
+
+    @property
+    def effects(self) -> int:
+        return sum(self.effect_sizes)
+
+    @property
+    def width(self) -> int:
+        """Of a deviation, with zeros after it that fill a whole number of vector registers."""
+        return -(-(len(self.copied) + self.effects + 1) // REGISTER) * REGISTER
 
     @property
     def searched(self) -> np.ndarray:
@@ -68,23 +91,26 @@ class Form:
         """For each coordinate: whether a step fills it with the coordinate before it. The others are *fresh*."""
         return np.concatenate([np.arange(part.size) > 0 for part in self.parts]) & self.logged
 
+    def effects_of(self, inner: jax.Array) -> list[jax.Array]:
+        """By site. Slopes in one vector would be sums of padded pieces, which XLA is slow at."""
+        return jnp.split(inner, np.cumsum(self.effect_sizes, dtype=int))[:-1]
+
     def prior(
-        self, model: StateSpaceModel, outer: jax.Array, effects: jax.Array, *, density: bool = True
+        self, model: StateSpaceModel, outer: jax.Array, effects: list[jax.Array], *, density: bool = True
     ) -> tuple[sites.Call, jax.Array]:
-        """Run ``prior``; also gives the log density of the two vectors."""
-        from_outer, from_effects = Unconstrained(outer, density=density), Unconstrained(effects, density=density)
-
-        def draw(name: str, distribution: Distribution) -> jax.Array:
-            return (from_effects if name in self.effect_names else from_outer)(name, distribution)
-
-        result = sites.call(model.prior, draw=draw)
-        return result, from_outer.log_prior + from_effects.log_prior
+        """Run ``prior``; also gives the log density of its arguments."""
+        from_outer = Unconstrained(outer, density=density)
+        others = {n: Unconstrained(own, density=density) for n, own in zip(self.effect_names, effects, strict=True)}
+        result = sites.call(
+            model.prior, draw=lambda name, distribution: others.get(name, from_outer)(name, distribution)
+        )
+        return result, sum((own.log_prior for own in others.values()), from_outer.log_prior)
 
     def start(
         self, model: StateSpaceModel, outer: jax.Array, inner: jax.Array
     ) -> tuple[sites.Call, sites.Call, jax.Array]:
         """Run ``prior`` and ``initial``; also gives the log density of the two vectors."""
-        prior, log_prior = self.prior(model, outer, inner[: self.effects])
+        prior, log_prior = self.prior(model, outer, self.effects_of(inner))
         draw = Unconstrained(inner[self.effects :])
         initial = sites.call(model.initial, prior.value, draw=draw)
         return prior, initial, log_prior + draw.log_prior
@@ -100,48 +126,45 @@ class Form:
         flat = [jnp.log(part.values[kept]) if isinstance(part, History) else jnp.ravel(part) for part in parts]
         return jnp.concatenate(flat, dtype=float)
 
-    def advance(self, coordinates: jax.Array, fresh: jax.Array) -> jax.Array:
-        """The next coordinates from the last ones and the fresh values, without taking every logarithm again."""
-        pieces, old, new = [], 0, 0
-        for part in self.parts:
-            taken = 1 if part.kind is History else part.size
-            pieces += [fresh[new : new + taken], coordinates[old : old + part.size - taken]]
-            old, new = old + part.size, new + taken
-        return jnp.concatenate(pieces)
+    def split(self, coordinates: jax.Array) -> list[jax.Array]:
+        """By part, along the last axis."""
+        return jnp.split(coordinates, np.cumsum([part.size for part in self.parts])[:-1], axis=-1)
 
-    def trajectory(self, first: jax.Array, fresh: jax.Array) -> jax.Array:
-        """(step + 1, coordinate): the states' values, not logs, from the first coordinates and the fresh ones."""
-        copied = self.copied
-        first, fresh = (
-            jnp.where(self.logged, jnp.exp(first), first),
-            jnp.where(self.logged[~copied], jnp.exp(fresh), fresh),
-        )
-        source = np.empty((len(fresh) + 1, len(copied)), int)
-        source[0] = np.arange(len(copied))
-        source[1:, ~copied] = len(copied) + np.arange(fresh.size).reshape(fresh.shape)
-        for column in np.flatnonzero(copied):
-            source[1:, column] = source[:-1, column - 1]
-        return jnp.concatenate([first, fresh.ravel()])[source]
+    def record(self, first: jax.Array, fresh: jax.Array) -> list[jax.Array]:
+        """For each part, its values (not logs) in the order of time, from (coordinate,) and (step, fresh)."""
+        later = jnp.split(fresh, np.cumsum([part.fresh for part in self.parts])[:-1], axis=-1)
+        return [
+            jnp.exp(jnp.append(start[::-1], rest)) if part.kind is History else jnp.vstack([start, rest])
+            for part, start, rest in zip(self.parts, self.split(first), later, strict=True)
+        ]
 
-    def slots(self, steps: int) -> np.ndarray:
-        """(step + 1, coordinate): where each coordinate lies if histories are rings, in which no value ever moves."""
-        t, pieces, start = np.arange(steps + 1)[:, None], [], 0
+    def values(self, record: list[jax.Array], step: jax.Array) -> list[jax.Array]:
+        """From a ``record``: each part's values after so many steps."""
+        return [
+            jax.lax.dynamic_slice_in_dim(own, step, part.size)[::-1] if part.kind is History else own[step]
+            for part, own in zip(self.parts, record, strict=True)
+        ]
+
+    def ring(self, step: jax.Array) -> Int[Array, " coordinate"]:
+        """If histories are rings, in which no value ever moves: the coordinate in each place after so many steps."""
+        sizes = [part.size for part in self.parts]
+        starts, sizes = (np.repeat(each, sizes).astype(np.int32) for each in (np.cumsum([0, *sizes[:-1]]), sizes))
+        within = np.arange(len(starts), dtype=np.int32) - starts
+        return starts + jax.lax.rem(within + step.astype(np.int32) * self.logged, sizes)
+
+    def places(self, length: int) -> Int[np.ndarray, "step fresh"]:
+        """Where in those rings each step puts its fresh coordinates."""
+        places, start, taken = [], 0, np.arange(1, length + 1)[:, None]
         for part in self.parts:
-            pieces.append(start + (np.arange(part.size) - t * (part.kind is History)) % max(part.size, 1))
+            places.append(start + (np.arange(part.fresh) - taken * (part.kind is History)) % max(part.size, 1))
             start += part.size
-        return np.concatenate(pieces, axis=1)
-
-    def without_asides(self, state: PyTree) -> PyTree:
-        """With ones in their place, so that the work which they take is left out of a compiled loop."""
-        return jax.tree.map(
-            lambda p: Aside(jnp.ones_like(p.values)) if isinstance(p, Aside) else p, state, is_leaf=_is_part
-        )
+        return np.hstack(places).astype(np.int32)
 
     def unchanged(self) -> list[jax.Array]:
         """No change of any part's coordinates."""
         return [jnp.zeros(part.size) for part in self.parts]
 
-    def state(self, values: jax.Array, changes: list[jax.Array]) -> PyTree:
+    def state(self, values: list[jax.Array], changes: list[jax.Array]) -> PyTree:
         """The state with these values after small changes of its parts' coordinates. What is set aside gets ones."""
 
         def restored(part: Part, values: jax.Array, change: jax.Array) -> PyTree:
@@ -149,29 +172,52 @@ class Form:
                 return Aside(jnp.ones(part.shape))
             return History(values * (1 + change)) if part.kind is History else (values + change).reshape(part.shape)
 
-        pieces = jnp.split(values, np.cumsum([part.size for part in self.parts])[:-1])
-        return jax.tree.unflatten(self.tree, list(map(restored, self.parts, pieces, changes)))
+        return jax.tree.unflatten(self.tree, list(map(restored, self.parts, values, changes)))
+
+
+def parameters_of(prior: sites.Call, initial: sites.Call) -> dict[str, jax.Array]:
+    """What a posterior keeps of those two, by name."""
+    parameters = {name: site.value for name, site in prior.sites.items()} | prior.outputs | initial.outputs
+    return parameters | {name: site.value for name, site in initial.sites.items() if not jnp.ndim(site.value)}
+
+
+def reported(parameters: dict[str, jax.Array]) -> jax.Array:
+    """Those that a user sees, as one vector."""
+    shown = [jnp.ravel(value) for name, value in sorted(parameters.items()) if not name.startswith("_")]
+    return jnp.concatenate([jnp.zeros(0), *shown], dtype=float)
+
+
+def near(function: Callable[..., PyTree], *point: jax.Array) -> Callable[..., PyTree]:
+    """The function's value after a small change of its arguments. To differentiate that does not run it again."""
+    value, linear = jax.linearize(function, *point)
+
+    def plus(value: jax.Array, tangent: jax.Array) -> jax.Array:
+        return value if tangent.dtype == jax.dtypes.float0 else value + tangent
+
+    return lambda *change: jax.tree.map(plus, value, linear(*change))
 
 
 @jax.jit
+@in_turn
 @kept
-def form_of(model: StateSpaceModel, series: Series) -> Form:
-    """Computes nothing: ``jit`` serves to trace the model once for each set of shapes."""
-    inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)
+def form_of(model: StateSpaceModel, inputs: PyTree) -> Form:
+    """From one step's inputs. It computes nothing: ``jit`` serves to trace the model once for each set of shapes."""
     prior = sites.call(model.prior, draw=sites.placeholder)
     initial = sites.call(model.initial, prior.value, draw=sites.placeholder)
     step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
     sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
-    effects = frozenset(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
+    effects = tuple(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
     outer = [site.infer for name, site in prior.sites.items() if name not in effects for _ in range(sizes[name])]
     parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_part)
     return Form(
         tree=tree,
         parts=tuple(Part(type(p), jnp.shape(p.values)) if _is_part(p) else Part(None, jnp.shape(p)) for p in parts),
-        effect_names=tuple(sorted(effects)),
-        effects=sum(sizes[name] for name in effects),
+        effect_names=effects,
+        effect_sizes=tuple(sizes[name] for name in effects),
         inner=sum(sizes[name] for name in [*effects, *initial.sites]),
         noise=sum(site.value.size for site in step.sites.values()),
         scans=tuple(hints.get(SCAN, _EVEN_SCAN) if SEARCH.items() <= hints.items() else () for hints in outer),
         interchangeable=tuple(i for i, hints in enumerate(outer) if INTERCHANGEABLE.items() <= hints.items()),
+        rts=jnp.size(step.outputs["rt"]) if "rt" in step.outputs else 0,
+        reported=len(reported(parameters_of(prior, initial))),
     )

@@ -1,96 +1,206 @@
-"""The integral over the outer parameters, by adaptive importance sampling of the Laplace marginal.
+"""The integral over the outer parameters, by adaptive multiple importance sampling (AMIS; Cornuet, Marin, Mira and
+Robert 2012) of the Laplace marginal, which is that of INLA (Rue, Martino and Chopin 2009).
 
-Each round's proposal is fitted to the weighted nodes so far. Every node is weighted against the mixture of all
-proposals, so none is wasted.
+After the search, nodes come in rounds. Each round's proposal is fitted to the weighted nodes so far, and every node is
+weighted against the mixture of the rounds' proposals. Once the table is full, a round takes the place of the oldest.
 """
 
-import itertools
-import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.inference.laplace.conditional import IMPOSSIBLE, Conditional, height
-from rtjax.inference.laplace.proposals import Proposal
-from rtjax.inference.laplace.search import Search
-from rtjax.inference.sobol import sobol
-from rtjax.inference.weights import effective
+from rtjax.inference.importance import effective, or_impossible
+from rtjax.inference.laplace import search as searching
+from rtjax.inference.laplace.compiling import kernel, updating
+from rtjax.inference.laplace.nodes import Nodes, Path, Target, take
+from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
+from rtjax.inference.laplace.search import FOUND, NEGLIGIBLE, Search, Top
+from rtjax.inference.laplace.settling import Answer, Request, settle
+from rtjax.inference.parallel import largest, when
+from rtjax.inference.sobol import shifted_sobol
 
-ROUND = 64
+USUAL_NODES = 80
+"""Effective ones."""
 
+_FEW_NODES = 24  # with no more, smaller rounds will do
+_NODES_EACH = 6.4  # slots for each effective node
+_DISTINCT = 0.21  # values of the outer parameters, for each draw
+_MOST_BYTES = 400e6
 _RARELY = 0.15  # if fewer of a round's nodes need a mode of their own, later rounds are not checked for it
-_NEGLIGIBLE = 10.0  # log units below the top
+_CLEAR_GAIN = 4.0
 
 
-class Nodes:
-    """Weighted values of the outer parameters, each with its Gaussian approximation. A round adds ``size``."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Rounds:
+    """The table's layout."""
 
-    def __init__(self, conditional: Conditional, rng: np.random.Generator, size: int = ROUND) -> None:
-        conditional.compile()
-        search, self.size = Search(conditional), size
-        self.conditional, self.rng, self.top = conditional, rng, search.top
-        self.proposals: list[Proposal] = []
-        self.own_modes, self._checking = 0, True
-        self._densities = np.zeros(0)  # at each node, summed over the proposals
-        if not self.top.outer.size:
-            self.top = conditional.mode(self.top.outer, self.top.path)
-            self.all, self.log_proposal = [self.top], np.zeros(1)
-            return
-        first = search.proposals()
-        self.all, self.top = [], search.top
-        for proposal in first:
-            self.add(proposal)
+    size: int
+    kept: int
 
-    def add(self, proposal: Proposal | None = None) -> None:
-        """One more round, by default from a proposal that is fitted to the nodes so far."""
-        if proposal is None:
-            proposal = self.proposals[-1].refitted(self.points, self.log_weights)
-            best = self.all[int(np.argmax(self.heights))]
-            if height(best) > height(self.top) + 4:
-                self.top = self.conditional.mode(best.outer, best.path, tolerance=0.2)
-        uniform = sobol(self.size, len(self.top.outer), self.rng)
-        new = self.conditional.nodes(proposal.draw(np.clip(uniform, 1e-6, 1 - 1e-6)), self.top.path)
-        if self._checking or max(map(height, new)) > height(self.top) + 4:
-            new, moved = self.conditional.refined(new, height(self.top) - _NEGLIGIBLE)
-            self.own_modes += moved
-            self._checking = moved > _RARELY * self.size or not self.proposals
-        self.all += new
-        points = self.points
-        earlier = sum((self.density(one, points[-self.size :]) for one in self.proposals), np.zeros(self.size))
-        self._densities = np.append(self._densities, earlier) + self.density(proposal, points)
-        self.proposals.append(proposal)
-        self.log_proposal = np.log(self._densities / len(self.proposals))
+    @classmethod
+    def of(cls, target: Target, effective: int) -> "Rounds":
+        """With room for so many effective nodes, if the memory allows."""
+        size = 64 if effective > _FEW_NODES else 16
+        fitting = int(_MOST_BYTES / (size * target.length * Nodes.bytes_a_step(target.form)))
+        return cls(size, max(min(max(round(_NODES_EACH * effective / size), 4), fitting), 2))
 
-    def density(self, proposal: Proposal, points: np.ndarray) -> np.ndarray:
-        """Orders of interchangeable coordinates count as one, so a proposal need find only one."""
-        alike = list(self.conditional.form.interchangeable)
-        orders = np.tile(points, (math.factorial(len(alike)), 1, 1))
-        for own, order in zip(orders, itertools.permutations(alike), strict=True):
-            own[:, alike] = points[:, list(order)]
-        return proposal.density(np.concatenate(orders)).reshape(len(orders), -1).mean(axis=0)
 
-    @property
-    def points(self) -> np.ndarray:
-        return np.array([node.outer for node in self.all])
+class Goal(NamedTuple):
+    """Rounds go on until there are ``least``; then until the nodes are good enough or there are ``most``."""
 
-    @property
-    def heights(self) -> np.ndarray:
-        return np.array([height(node) for node in self.all])
+    least: Int[Array, ""]
+    most: Int[Array, ""]
+    effective: Float[Array, ""]
+    draws: Float[Array, ""]
+    distinct: Float[Array, ""]
+    """How many different nodes so many draws should have, if the table has room."""
+
+    @classmethod
+    def of(cls, rounds: Rounds, effective: int, draws: int) -> "Goal":
+        draws, wanted = min(draws, 2000), min(effective, rounds.size * rounds.kept / 5)
+        distinct = _DISTINCT * draws * min(effective / USUAL_NODES, 1)
+        return cls(np.asarray(3), np.asarray(max(rounds.kept + 4, 8)), *map(np.float64, (wanted, draws, distinct)))
+
+
+class Exploration(NamedTuple):
+    space: Space
+    search: Search
+    rounds: Int[Array, ""]
+    proposals: Proposal
+    """Stacked: those of the rounds in the table."""
+    upcoming: Proposal
+    """The next round's, which is fitted to all the nodes."""
+    checking: Bool[Array, ""]
+    own_modes: Int[Array, ""]
+    eliminations: Int[Array, ""]
+    points: Float[Array, "node outer"]
+    """What ``upcoming`` is fitted to, if ``point_weights`` are not all zero: where chains have been."""
+    point_weights: Float[Array, " node"]
+    log_proposal: Float[Array, " node"]
+    log_weights: Float[Array, " node"]
+    """Their sum is the approximation's evidence."""
 
     @property
-    def log_weights(self) -> np.ndarray:
-        """The mean of the weights is the approximation's evidence."""
-        return self.heights - self.log_proposal
+    def count(self) -> jax.Array:
+        """Of the nodes in the table."""
+        return jnp.maximum(jnp.sum(self.log_proposal < jnp.inf), 1)
 
-    @property
-    def weights(self) -> np.ndarray:
-        return special.softmax(self.log_weights)
 
-    @property
-    def effective(self) -> float:
-        return effective(self.log_weights)
+@kernel
+def begin(
+    target: Target, rounds: Rounds, start: tuple[jax.Array, Path], cold: jax.Array, brief: jax.Array
+) -> Exploration:
+    """From the middle of the prior if ``cold``, and else from these outer parameters and this path."""
+    (space, inner), size = Space.of(target), rounds.size * rounds.kept
+    outer = jnp.where(cold, space.centre, start[0])
+    path = start[1]._replace(inner=jnp.where(cold, inner, start[1].inner))
+    top = Top(outer, path, jnp.full((), -jnp.inf, float), outer[space.smooth], 0.5 * space.sds)
+    search, zero = Search.of(space, top, cold, brief), jnp.zeros((), int)
+    proposals = jax.tree.map(lambda leaf: jnp.stack([leaf] * rounds.kept), search.floor)
+    nothing = jnp.full(size, -jnp.inf, float)
+    return Exploration(
+        *(space, search, zero, proposals, search.floor, jnp.ones((), bool), zero, zero),
+        *(jnp.zeros((size, len(outer))), nothing, -nothing, nothing),
+    )
 
-    @property
-    def failed(self) -> float:
-        """The share of the nodes at which the approximation does not exist."""
-        return float(np.mean(self.heights <= IMPOSSIBLE))
+
+@updating(1)
+def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: jax.Array) -> tuple[Nodes, Exploration]:
+    """Search, and then add rounds of nodes. If there is no approximation at all, the weights stay zero."""
+    space, kept, slots = state.space, len(state.proposals.mass), len(state.log_weights)
+    size = slots // kept
+    room = max(size, searching.most_requests(space.form))
+    easier = target.model.starting_form() if hasattr(target.model, "starting_form") else target.model
+
+    def goes_on(state: Exploration) -> jax.Array:
+        distinct = jnp.minimum(jax.nn.softmax(state.log_weights) * goal.draws, 1).sum()
+        wanting = (effective(state.log_weights) < goal.effective) | ((distinct < goal.distinct) & (state.rounds < kept))
+        rounds = (state.rounds < goal.least) | (wanting & (state.rounds < goal.most))
+        return (state.search.stage != FOUND) | (rounds & _has_rounds(state))
+
+    def step(carry: tuple[Nodes, Exploration]) -> tuple[Nodes, Exploration]:
+        nodes, state = carry
+        search, found = state.search, state.search.stage == FOUND
+
+        def ask_round() -> Request:
+            points = state.upcoming.draw(
+                space, shifted_sobol(jax.random.fold_in(key, state.rounds), size, 1 + len(space.centre))
+            )
+            top, first = search.top.log_marginal, state.rounds % kept * size
+            trusted = jnp.where(state.checking, top - NEGLIGIBLE, top + _CLEAR_GAIN)
+            numbers = size, first, 3, top - NEGLIGIBLE + 2, trusted, jnp.inf, False
+            return Request(jnp.pad(points, ((0, room - size), (0, 0))), *numbers)
+
+        request = jax.lax.cond(found, lambda: _typed(ask_round()), lambda: _typed(searching.ask(space, search, room)))
+        wanted = goes_on(state)  # under ``vmap``, perhaps only by other series
+        request = request._replace(count=wanted * request.count)
+        model = jax.tree.map(lambda easy, own: jnp.where(search.easy, easy, own), easier, target.model)
+        nodes, answer = settle(target._replace(model=model), nodes, request, search.top.path)
+        outer, log_marginal = nodes.outer[:slots], nodes.log_marginal[:slots]
+
+        def searched(state: Exploration) -> Exploration:
+            new = searching.tell(space, search, request, answer)
+            alone = jnp.where(np.arange(slots) == 0, new.top.log_marginal, -jnp.inf)
+            return state._replace(search=new, upcoming=new.floor, log_weights=alone)
+
+        state = when(wanted & ~found, searched, state)
+        state = when(wanted & found, lambda state: _after_round(state, request, answer, outer, log_marginal), state)
+        return nodes, state._replace(eliminations=state.eliminations + answer.steps.sum())
+
+    return jax.lax.while_loop(lambda carry: largest(goes_on(carry[1])), step, (nodes, state))
+
+
+@kernel
+def visited(state: Exploration, outer: Float[Array, "draw outer"]) -> Exploration:
+    """Further rounds are fitted to these draws, and not to the approximation's weights."""
+    size = len(state.point_weights)
+    return state._replace(points=outer[np.arange(size) * len(outer) // size], point_weights=jnp.zeros(size))
+
+
+def _typed(request: Request) -> Request:
+    kinds = float, int, int, int, float, float, float, bool
+    return Request(*(jnp.asarray(value, kind) for value, kind in zip(request, kinds, strict=True)))
+
+
+def _has_rounds(state: Exploration) -> jax.Array:
+    return ~state.search.brief & (state.search.top.log_marginal > -jnp.inf) & (state.space.centre.size > 0)
+
+
+def _after_round(
+    state: Exploration, request: Request, answer: Answer, outer: jax.Array, log_marginal: jax.Array
+) -> Exploration:
+    space, top, kept = state.space, state.search.top, len(state.proposals.mass)
+    if not space.centre.size:
+        return state
+    rounds, size = state.rounds + 1, len(outer) // kept
+    proposals = jax.tree.map(lambda all, new: all.at[state.rounds % kept].set(new), state.proposals, state.upcoming)
+    used = np.arange(len(outer)) < rounds * size
+    outer = jnp.where(used[:, None], outer, top.outer)
+    log_proposal = jnp.where(used, log_mixture(space, proposals, np.arange(kept) < rounds, outer), jnp.inf)
+    log_weights = or_impossible(log_marginal - log_proposal - jnp.log(used.sum()))
+
+    visited = state.point_weights.max() > -jnp.inf
+    fitted_to = jnp.where(visited, state.points, outer), jnp.where(visited, state.point_weights, log_weights)
+    upcoming = state.upcoming.refitted(space, *fitted_to)
+    upcoming = jax.tree.map(lambda first, later: jnp.where(rounds == 1, first, later), state.search.peak(), upcoming)
+
+    best = jnp.argmax(answer.log_marginal)
+    higher = jax.tree.map(lambda leaf: take(leaf, best), (request.outer, answer.paths, answer.log_marginal))
+    better = higher[2] > top.log_marginal + _CLEAR_GAIN
+    top = Top(*jax.tree.map(lambda new, old: jnp.where(better, new, old), higher, top[:3]), *top[3:])
+    moved = jnp.sum(answer.steps > 1)
+    return state._replace(
+        search=state.search._replace(top=top),
+        rounds=rounds,
+        proposals=proposals,
+        upcoming=upcoming,
+        checking=(moved > _RARELY * size) | (rounds == 1) | visited,
+        own_modes=state.own_modes + moved,
+        log_proposal=log_proposal,
+        log_weights=log_weights,
+    )

@@ -1,91 +1,195 @@
 """Distributions from which the outer parameters are proposed. Each turns uniform points into parameter vectors."""
 
+import itertools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.nn import logsumexp, softmax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import Distribution, biject_to
 from scipy import special
 
-from rtjax.inference.weights import tempering
+from rtjax.errors import InputError
+from rtjax.inference.importance import tempering
+from rtjax.inference.laplace.form import Form
+from rtjax.inference.laplace.nodes import Target
+from rtjax.statespace import randomness, sites
+from rtjax.statespace.noise import from_normal
+from rtjax.statespace.parameters import unconstrain
 
-_DEGREES = 6.0
+SCORES = np.linspace(-4.5, 4.5, 145)
+"""The normal scores at which the priors' quantiles are tabulated."""
+CELLS = 192
+
+_WIDE, _WIDE_SHARE = 2.0, 0.125  # a part of the points reaches further, so that no weight is huge
 _SMOOTHING = 0.06  # of a searched coordinate's weights, as a share of its proposal's mass
 _TRUST = 12.0  # the last proposal counts as this many points
 
 
-class Histogram(NamedTuple):
-    """The density of a searched coordinate, constant between neighbouring ``edges``."""
+class Space(NamedTuple):
+    """The prior of the outer parameters. Those marked ``SEARCH`` are cut into cells; the others are *smooth*."""
 
-    edges: np.ndarray
-    mass: np.ndarray
-    prior: np.ndarray
+    form: Form
+    quantiles: Float[Array, "score outer"]
+    edges: Float[Array, "searched cell+1"]
 
-    def quantile(self, probability: np.ndarray) -> np.ndarray:
-        return np.interp(probability, np.append(0.0, np.cumsum(self.mass)), self.edges)
+    @classmethod
+    def of(cls, target: Target) -> tuple["Space", Float[Array, " inner"]]:
+        """Also the inner parameters in the middle of their prior."""
+        outer, inner = jax.vmap(lambda score: _at_score(target, score))(SCORES)
+        lower, part = np.divmod(np.interp(edge_scores(target.form), SCORES, np.arange(len(SCORES)) * (1 - 1e-12)), 1)
+        lower, column = lower.astype(int), np.flatnonzero(target.form.searched)[:, None]
+        edges = (1 - part) * outer[lower, column] + part * outer[lower + 1, column]
+        return cls(target.form, outer, edges), inner[len(SCORES) // 2]
 
-    def density(self, x: np.ndarray) -> np.ndarray:
-        return np.pad(self.mass / np.diff(self.edges), 1)[np.searchsorted(self.edges, x)]
+    @property
+    def smooth(self) -> np.ndarray:
+        return np.flatnonzero(~self.form.searched)
 
-    def peakiness(self, x: np.ndarray) -> np.ndarray:
-        """From 0, where the data speak against a value, to 1 on a peak."""
-        return np.pad(self.mass / (self.mass + 2 * self.prior), 1)[np.searchsorted(self.edges, x)]
+    @property
+    def searched(self) -> np.ndarray:
+        return np.flatnonzero(self.form.searched)
 
-    def mixed(self, other: np.ndarray, share: float) -> "Histogram":
-        return self._replace(mass=(1 - share) * self.mass + share * other)
+    @property
+    def centre(self) -> Float[Array, " outer"]:
+        return self.quantiles[len(SCORES) // 2]
 
-    def refitted(self, x: np.ndarray, weights: np.ndarray, share: float) -> "Histogram":
-        """Moved by ``share`` towards weighted points. They are smoothed by rank, so a narrow peak stays narrow."""
-        cumulative = np.append(0.0, np.cumsum(self.mass))
-        cells, points = cumulative[1:] - self.mass / 2, np.interp(x, self.edges, cumulative)
-        spread = np.exp(-0.5 * ((points[:, None] - cells) / _SMOOTHING) ** 2) * self.mass + 1e-300
-        return self.mixed(weights @ (spread / spread.sum(axis=1, keepdims=True)), share)
+    @property
+    def sds(self) -> Float[Array, " smooth"]:
+        return jnp.abs(self.quantiles[np.searchsorted(SCORES, 1.0)] - self.centre)[self.smooth]
+
+    @property
+    def prior(self) -> Float[np.ndarray, "searched cell"]:
+        """The mass of each cell."""
+        mass = np.diff(special.ndtr(edge_scores(self.form)), axis=1)
+        return mass / mass.sum(axis=1, keepdims=True)
+
+    @property
+    def orders(self) -> Int[np.ndarray, "order searched"]:
+        """Those of the searched coordinates that make no difference."""
+        alike = np.searchsorted(self.searched, self.form.interchangeable)
+        every = list(itertools.permutations(alike))
+        orders = np.tile(np.arange(len(self.searched)), (len(every), 1))
+        orders[:, alike] = every
+        return orders
+
+    def cells(self, points: Float[Array, "point outer"]) -> Int[Array, "point searched"]:
+        return jnp.sum(points[:, self.searched, None] >= self.edges[:, 1:-1], axis=2, dtype=np.int32)
+
+    def joined(self, smooth: jax.Array, searched: jax.Array) -> Float[Array, "*point outer"]:
+        return jnp.concatenate([smooth, searched], axis=-1)[..., np.argsort(np.append(self.smooth, self.searched))]
+
+
+def scan_scores(levels: tuple[float, ...]) -> np.ndarray:
+    return np.unique(np.clip(special.ndtri(levels), SCORES[1], SCORES[-2]))
+
+
+def edge_scores(form: Form) -> Float[np.ndarray, "searched cell+1"]:
+    """The cells are finest where the scan is."""
+    knots = [np.concatenate([SCORES[:1], scan_scores(levels), SCORES[-1:]]) for levels in form.scans if levels]
+    edges = [np.interp(np.linspace(0, len(own) - 1, CELLS + 1), np.arange(len(own)), own) for own in knots]
+    return np.reshape(edges, (len(knots), CELLS + 1))
+
+
+def _at_score(target: Target, score: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The outer and inner vectors with every site at this score of its prior."""
+
+    def draw(name: str, distribution: Distribution) -> jax.Array:
+        try:
+            return from_normal(name, distribution, jnp.full(distribution.shape(), score))
+        except InputError:  # no quantile function: match the moments instead
+            transform = biject_to(distribution.support)
+            centre, spread = jax.jvp(transform.inv, (distribution.mean,), (jnp.sqrt(distribution.variance),))
+            return transform(centre + score * spread)
+
+    def only(call: sites.Call, effects: bool) -> jax.Array:
+        chosen = {name: site for name, site in call.sites.items() if (name in target.form.effect_names) == effects}
+        return unconstrain(call._replace(sites=chosen))
+
+    prior = sites.call(target.model.prior, draw=draw)
+    initial = sites.call(target.model.initial, prior.value, draw=draw)
+    return only(prior, False), jnp.concatenate([only(prior, True), unconstrain(initial)])
 
 
 class Proposal(NamedTuple):
-    """Searched coordinates are independent. The others are Student-t, about a mean that depends on their peakiness.
+    """Searched coordinates are independent, with a histogram each. The smooth ones are a mixture of two normals, about
+    a mean that depends on whether the searched ones stand on peaks.
 
     That dependence matters: with a sharp change on the right date, for example, the rest of Rt can be smoother.
     """
 
-    searched: np.ndarray
-    histograms: tuple[Histogram, ...]
-    coefficients: np.ndarray  # (1 + searched, smooth)
-    factor: np.ndarray  # (smooth, smooth)
+    mass: Float[Array, "searched cell"]
+    coefficients: Float[Array, "1+searched smooth"]
+    factor: Float[Array, "smooth smooth"]
+    whitener: Float[Array, "smooth smooth"]  # its inverse
 
     @classmethod
-    def of(cls, searched: np.ndarray, histograms: list[Histogram], means: np.ndarray, sds: np.ndarray) -> "Proposal":
-        return cls(searched, tuple(histograms), np.pad(means[None], ((0, len(histograms)), (0, 0))), np.diag(sds))
+    def of(cls, mass: jax.Array, means: jax.Array, sds: jax.Array) -> "Proposal":
+        return cls(mass, jnp.pad(means[None], ((0, len(mass)), (0, 0))), jnp.diag(sds), jnp.diag(1 / sds))
 
-    def _features(self, points: np.ndarray) -> np.ndarray:
-        found = [one.peakiness(x) for one, x in zip(self.histograms, points[:, self.searched].T, strict=True)]
-        return np.column_stack([np.ones(len(points)), *found])
+    def _features(self, space: Space, cells: jax.Array) -> Float[Array, "point 1+searched"]:
+        """A 1, and each peakiness: from 0, where the data speak against a value, to 1 on a peak."""
+        peakiness = _in_cells(self.mass / (self.mass + 2 * space.prior), cells)
+        return jnp.pad(peakiness, ((0, 0), (1, 0)), constant_values=1.0)
 
-    def draw(self, uniform: np.ndarray) -> np.ndarray:
-        points = np.empty_like(uniform)
-        for one, index in zip(self.histograms, np.flatnonzero(self.searched), strict=True):
-            points[:, index] = one.quantile(uniform[:, index])
-        scores = special.stdtrit(_DEGREES, uniform[:, ~self.searched])
-        points[:, ~self.searched] = self._features(points) @ self.coefficients + scores @ self.factor.T
-        return points
+    def draw(self, space: Space, uniform: Float[Array, "point 1+outer"]) -> Float[Array, "point outer"]:
+        levels, running = uniform[:, 1 + space.searched], jnp.cumsum(self.mass, axis=1)
+        cells = jnp.sum(levels[..., None] >= running[:, :-1], axis=2, dtype=np.int32)
+        below = jnp.clip((_in_cells(running, cells) - levels) / _in_cells(self.mass, cells), 1e-9, 1 - 1e-9)
+        searched = _in_cells(space.edges[:, 1:], cells) - below * _in_cells(jnp.diff(space.edges), cells)
+        scores = randomness.normal_quantile(uniform[:, 1 + space.smooth])
+        scores *= jnp.where(uniform[:, :1] < _WIDE_SHARE, _WIDE, 1.0)
+        return space.joined(self._features(space, cells) @ self.coefficients + scores @ self.factor.T, searched)
 
-    def density(self, points: np.ndarray) -> np.ndarray:
-        residuals = points[:, ~self.searched] - self._features(points) @ self.coefficients
-        scores = residuals @ np.linalg.inv(self.factor).T
-        student = (1 + scores**2 / _DEGREES) ** (-(_DEGREES + 1) / 2)
-        student /= np.sqrt(_DEGREES) * special.beta(0.5, _DEGREES / 2)
-        others = [one.density(x) for one, x in zip(self.histograms, points[:, self.searched].T, strict=True)]
-        return student.prod(axis=1) / np.prod(np.diag(self.factor)) * np.prod(others, axis=0)
+    def log_density(self, space: Space, points: jax.Array, cells: jax.Array) -> Float[Array, " point"]:
+        """Orders of interchangeable coordinates count as one, so a proposal need find only one."""
+        orders, size = space.orders, len(space.smooth)
+        cells = cells[:, orders].reshape(len(points) * len(orders), len(space.searched))
+        centres = (self._features(space, cells) @ self.coefficients @ self.whitener.T).reshape(
+            len(points), len(orders), size
+        )
+        squares = jnp.sum(((points[:, space.smooth] @ self.whitener.T)[:, None] - centres) ** 2, axis=2)
+        narrow = (1 - _WIDE_SHARE) * jnp.exp(-squares / 2 * (1 - _WIDE**-2))
+        smooth = (narrow + _WIDE_SHARE * _WIDE**-size) * jnp.exp(-jnp.minimum(squares / 2 / _WIDE**2, 500))
+        searched = jnp.prod(_in_cells(self.mass / jnp.diff(space.edges), cells), axis=1).reshape(squares.shape)
+        constant = jnp.log(jnp.diag(self.whitener)).sum() - size / 2 * np.log(2 * np.pi)
+        return jnp.log(jnp.mean(smooth * searched, axis=1)) + constant
 
-    def refitted(self, points: np.ndarray, log_weights: np.ndarray) -> "Proposal":
+    def refitted(self, space: Space, points: jax.Array, log_weights: jax.Array) -> "Proposal":
         """Fitted to weighted points. Where few of them carry weight, the weights are flattened first."""
-        weights = special.softmax(tempering(log_weights, _TRUST) * log_weights)
-        effective = 1 / np.sum(weights**2)
+        weights, cells = softmax(tempering(log_weights, _TRUST) * log_weights), space.cells(points)
+        effective = 1 / jnp.sum(weights**2)
         share = effective / (effective + _TRUST)
-        columns = points[:, self.searched].T
-        histograms = [one.refitted(x, weights, share) for one, x in zip(self.histograms, columns, strict=True)]
-        new = self._replace(histograms=tuple(histograms))
-        features, smooth = new._features(points), points[:, ~self.searched]
-        ridge = np.diag(np.append(0.0, np.full(len(histograms), 0.3 / effective)))
-        coefficients = np.linalg.solve(features.T * weights @ features + ridge, features.T * weights @ smooth)
-        residuals = smooth - features @ coefficients
-        covariance = share * (residuals.T * weights @ residuals) + (1 - share) * self.factor @ self.factor.T
-        return new._replace(coefficients=coefficients, factor=np.linalg.cholesky(covariance))
+        new = self._replace(
+            mass=(1 - share) * self.mass + share * jax.vmap(_smoothed, (0, 1, None))(self.mass, cells, weights)
+        )
+        features, smooth = new._features(space, cells), points[:, space.smooth]
+        # One Cholesky factor of the second moments holds both the regression and the covariance of what it leaves.
+        both, count = jnp.hstack([features, smooth]), features.shape[1]
+        ridge = np.diag(np.append(0.0, np.ones(count - 1))) * 0.3 / effective
+        earlier = jax.scipy.linalg.block_diag(ridge, self.factor @ self.factor.T * _TRUST / effective)
+        root = jnp.linalg.cholesky(both.T * weights @ both + earlier)
+        inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
+        factor, whitener = jnp.sqrt(share) * root[count:, count:], inverse[count:, count:] / jnp.sqrt(share)
+        new = Proposal(new.mass, (root[count:, :count] @ inverse[:count, :count]).T, factor, whitener)
+        return jax.tree.map(lambda own, old: jnp.where(jnp.isfinite(inverse.sum()), own, old), new, self)
+
+
+def log_mixture(space: Space, proposals: Proposal, used: jax.Array, points: jax.Array) -> Float[Array, " point"]:
+    """The log density of an equal mixture of those of these stacked proposals that were ``used``."""
+    each = jax.vmap(lambda one: one.log_density(space, points, space.cells(points)))(proposals)
+    return logsumexp(jnp.where(used[:, None], each, -jnp.inf), axis=0) - jnp.log(used.sum())
+
+
+def _in_cells(table: Float[Array, "searched cell"], cells: Int[Array, "point searched"]) -> jax.Array:
+    return jnp.ravel(table).at[cells + table.shape[1] * np.arange(len(table), dtype=np.int32)].get(mode="clip")
+
+
+def _smoothed(mass: jax.Array, cells: jax.Array, weights: jax.Array) -> jax.Array:
+    """A histogram of weighted points. They are smoothed by their rank under ``mass``, so a narrow peak stays narrow."""
+    ranks = jnp.cumsum(mass) - mass / 2
+    spread = jnp.exp(-0.5 * ((ranks[:, None] - ranks) / _SMOOTHING) ** 2) * mass
+    return jnp.zeros_like(mass).at[cells].add(weights) / spread.sum(axis=1) @ spread

@@ -1,179 +1,292 @@
 """Run the exact model under a node's feedback. The result is a draw, and its importance weight is exact.
 
-The loops stop at the last step that is needed, so padding costs next to nothing. JAX cannot differentiate such a loop
-backwards, which is why ``density_and_gradient`` walks back through the days itself.
+Each function is for one trajectory, and is meant for ``vmap``. Only the transitions go day by day. The likelihood is
+found afterwards, for a block of days at once.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from numpyro.distributions import Distribution
+from jax.lax import optimization_barrier as apart
+from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.form import Form
-from rtjax.inference.laplace.gaussian import Feedback, Path
+from rtjax.inference.importance import or_impossible
+from rtjax.inference.laplace.form import REGISTER, near, parameters_of, reported
+from rtjax.inference.laplace.nodes import BLOCK, Nodes, Path, Target, take
+from rtjax.inference.outcomes import Draw
+from rtjax.inference.parallel import largest
 from rtjax.statespace import sites
-from rtjax.statespace.arrays import Either
-from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+from rtjax.statespace.protocol import PyTree, Series
 
 _FURTHEST = 8.0  # deviations of a logarithm count as no larger than this
 
 
-class Setting(NamedTuple):
-    """What all trajectories of a fit share."""
-
-    form: Form
-    model: StateSpaceModel
-    series: Series
-    steps: Either  # with data
-    power: Either
-    """The feedback reads a positive quantity's ratio to the path's on this Box-Cox scale: 0 is its logarithm."""
-
-
-class Node(NamedTuple):
-    """One value of the outer parameters, with its Gaussian approximation."""
-
-    outer: Float[Either, " outer"]
-    path: Path
-    feedback: Feedback
-
-
 class White(NamedTuple):
-    """The coordinates in which the approximation is standard normal."""
+    """The coordinates in which a node's approximation is standard normal."""
 
-    inner: Float[Either, " inner"]
-    noise: Float[Either, "step noise"]
+    inner: Float[Array, "*lane inner"]
+    noise: Float[Array, "*lane step noise"]
+
+    @classmethod
+    def of(cls, target: Target, vector: jax.Array) -> "White":
+        inner, noise = jnp.split(vector, [target.form.inner])
+        return cls(inner, noise.reshape(target.length, target.form.noise))
+
+    @classmethod
+    def size(cls, target: Target) -> int:
+        return target.form.inner + target.length * target.form.noise
+
+    @classmethod
+    def fitted(cls, target: Target, size: int) -> jax.Array:
+        """Which elements of a vector that ends in these coordinates decide the fitted steps."""
+        return np.arange(size) < size - (target.length - target.steps) * target.form.noise
+
+    def log_density(self, steps: jax.Array) -> jax.Array:
+        """Of what decides so many steps, without its constant."""
+        fitted = jnp.arange(len(self.noise))[:, None] < steps
+        return -0.5 * (jnp.sum(self.inner**2) + jnp.sum(jnp.where(fitted, self.noise**2, 0.0)))
 
 
-class Draw(NamedTuple):
-    """What a posterior keeps of a trajectory."""
+class Steering(NamedTuple):
+    """How a trajectory follows the node in ``slot``."""
 
-    parameters: dict[str, jax.Array]
-    outputs: dict[str, jax.Array]  # (step, ...)
-    observed: dict[str, Distribution]
-    """The distributions of the sites of ``observe``, stacked by step."""
-
-
-class Rollout(NamedTuple):
-    log_joint: jax.Array
-    """log p(data, outer, inner, the fitted steps' noise), without the noise's constant."""
-    path: Path
-    draw: Draw
+    slot: Int[Array, "*lane"]
+    outer: Float[Array, "*lane outer"]
+    """Its own outer parameters, which need not be the node's."""
+    power: Float[Array, "*lane"] | None = None
+    """The feedback reads a positive quantity's ratio to the path's on this Box-Cox scale; by default, its logarithm."""
+    stride: Float[Array, "*lane"] | float = 1.0
+    """The part of the Gauss-Newton step to take."""
+    steered: Bool[Array, "*lane"] | bool = True
+    """If not, the model is left to itself."""
 
 
-class _Carry(NamedTuple):
+class _Start(NamedTuple):
+    params: PyTree
     state: PyTree
-    deviation: jax.Array  # of the coordinates alone
-    log_joint: jax.Array
+    inner: jax.Array
+    first: jax.Array
+    deviation: jax.Array
+    log_prior: jax.Array
+    parameters: dict[str, jax.Array]
 
 
-def _deviation(difference: jax.Array, logged: np.ndarray, power: jax.Array) -> jax.Array:
-    bounded = jnp.clip(difference, -_FURTHEST, _FURTHEST)
-    bent = jnp.expm1(power * bounded) / jnp.where(power > 0, power, 1.0)
+def _bent(difference: jax.Array, logged: np.ndarray, power: jax.Array | None) -> jax.Array:
+    if power is None:
+        return difference
+    bent = (jnp.exp(power * jnp.clip(difference, -_FURTHEST, _FURTHEST)) - 1) / jnp.where(power > 0, power, 1.0)
     return jnp.where(logged & (power > 0), bent, difference)
 
 
-def _begin(setting: Setting, node: Node, white: jax.Array, stride: jax.Array | float) -> tuple[PyTree, PyTree]:
-    """What every step reads and the first carry; then the inner parameters, the first coordinates, and all by name."""
-    form, path = setting.form, node.path
-    inner = path.inner + stride * node.feedback.shift + node.feedback.factor @ white
-    prior, initial, log_prior = form.start(setting.model, node.outer, inner)
+def _begin(target: Target, nodes: Nodes, steering: Steering, white: jax.Array | None) -> _Start:
+    form, slot = target.form, steering.slot
+    moved = steering.stride * take(nodes.shift, slot)
+    moved += 0.0 if white is None else jnp.sum(take(nodes.factor, slot) * white, axis=1)
+    inner = take(nodes.path.inner, slot) + jnp.where(steering.steered, moved, 0.0)
+    prior, initial, log_prior = form.start(target.model, steering.outer, inner)
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), initial.value)
     first = form.coordinates(state)
-    constants = prior.value, jnp.append((inner - path.inner)[: form.effects], stride)
-    parameters = {name: site.value for name, site in prior.sites.items()} | prior.outputs | initial.outputs
-    parameters |= {name: site.value for name, site in initial.sites.items() if not jnp.ndim(site.value)}
-    carry = _Carry(state, _deviation(first - path.first, form.logged, setting.power), log_prior)
-    return (constants, carry), (inner, first, parameters)
+    deviation = _bent(first - take(nodes.path.first, slot), form.logged, steering.power)
+    deviation = jnp.concatenate([deviation, moved[: form.effects], jnp.full(1, steering.stride)])
+    deviation = jnp.pad(deviation, (0, form.width - len(deviation)))
+    return _Start(prior.value, state, inner, first, deviation, log_prior, parameters_of(prior, initial))
 
 
-def _step(
-    setting: Setting, node: Node, t: jax.Array, constants: PyTree, carry: _Carry, white: jax.Array
-) -> tuple[_Carry, PyTree]:
-    form, model, (params, statics), fitted = setting.form, setting.model, constants, t < setting.steps
-    now = jax.tree.map(lambda leaf: leaf[t], setting.series)
-    steered = jnp.sum(node.feedback.gain[t] * jnp.concatenate([carry.deviation, statics]), axis=-1)
-    steered += (1 - statics[-1]) * node.path.noise[t]
-    noise = jnp.where(fitted, steered, 0.0) + jnp.sum(node.feedback.spread[t] * white, axis=-1)
-    moved = form.step(model, params, carry.state, now.inputs, noise)
-    fresh = form.coordinates(moved.value, fresh_only=True)
-    seen = sites.observe(model, params, moved.value, now.inputs, now.observed)
-    gained = sites.log_likelihood(seen, now.mask) - 0.5 * jnp.sum(noise**2)
-    deviation = _deviation(fresh - node.path.fresh[t], form.logged[~form.copied], setting.power)
-    carry = _Carry(
-        moved.value, form.advance(carry.deviation, deviation), carry.log_joint + jnp.where(fitted, gained, 0)
+def _of_step(table: jax.Array, slot: jax.Array, step: jax.Array) -> jax.Array:
+    """``table[slot, step]``, by one index, which XLA follows far more quickly than two."""
+    return take(jax.lax.collapse(table, 0, 2), (slot * table.shape[1] + step).astype(np.int32))
+
+
+def _gain(nodes: Nodes, slot: jax.Array, step: jax.Array) -> Float[Array, "noise deviation"]:
+    return _of_step(jax.lax.collapse(nodes.gain, 1, 3), slot, step)
+
+
+def _times(rows: jax.Array, vector: jax.Array) -> jax.Array:
+    """``rows @ vector``, one register after another."""
+    pieces = [
+        rows[:, start : start + REGISTER] * vector[start : start + REGISTER]
+        for start in range(0, len(vector), REGISTER)
+    ]
+    return jnp.sum(sum(pieces[1:], pieces[0]), axis=1)
+
+
+def _replaced(ring: jax.Array, places: jax.Array, fresh: jax.Array) -> jax.Array:
+    for place, value in zip(places, fresh, strict=True):
+        ring = jnp.where(np.arange(len(ring), dtype=np.int32) == place, value, ring)
+    return ring
+
+
+def _forward(
+    target: Target,
+    nodes: Nodes,
+    steering: Steering,
+    white: White | None,
+    start: _Start,
+    keep: Callable[[Series, sites.Call, jax.Array, jax.Array], PyTree],
+    until: jax.Array | None = None,
+) -> PyTree:
+    """What ``keep`` makes of each step's data, transition, noise and fresh coordinates. Later steps get ones."""
+    form, slot, places = target.form, steering.slot, target.form.places(target.length)
+
+    @jax.jit  # traced once, for the shapes and for the loop
+    def step(t: jax.Array, state: PyTree, deviation: jax.Array) -> tuple[PyTree, jax.Array, PyTree]:
+        now, own = target.at(t), None if white is None else take(white.noise, t)
+        noise = _times(_gain(nodes, slot, t), deviation)
+        if white is None:
+            noise = jnp.where(
+                steering.steered, noise + (1 - steering.stride) * _of_step(nodes.path.noise, slot, t), 0.0
+            )
+        else:
+            noise += jnp.sum(_of_step(nodes.spread, slot, t) * own, axis=1)
+        noise = noise if until is None else jnp.where(t < target.steps, noise, own)
+        moved = form.step(target.model, start.params, state, now.inputs, noise)
+        fresh = form.coordinates(moved.value, fresh_only=True)
+        change = _bent(fresh - _of_step(nodes.path.fresh, slot, t), form.logged[~form.copied], steering.power)
+        return moved.value, _replaced(deviation, take(places, t), apart(change)), keep(now, moved, noise, fresh)
+
+    def body(t: jax.Array, carry: tuple[PyTree, jax.Array, list]) -> tuple[PyTree, jax.Array, list]:
+        state, deviation, new = step(t, *carry[:2])
+        pairs = zip(carry[2], jax.tree.leaves(new), strict=True)
+        return state, deviation, [_with_row(*pair, t) for pair in pairs]
+
+    first = jnp.zeros((), int)
+    shapes, tree = jax.tree.flatten(jax.eval_shape(step, first, start.state, start.deviation)[2])
+    carry = start.state, start.deviation, [jnp.ones((target.length, *leaf.shape), leaf.dtype) for leaf in shapes]
+    return jax.tree.unflatten(
+        tree, jax.lax.fori_loop(first, largest(target.steps if until is None else until), body, carry)[2]
     )
-    observed = {name: site.distribution for name, site in seen.sites.items()}
-    return carry, (noise, fresh, moved.outputs | seen.outputs, observed)
 
 
-def _scan(step: Callable[..., PyTree], carry: _Carry, length: int, steps: jax.Array) -> tuple[_Carry, PyTree]:
-    """``lax.scan`` of ``step(t, carry)`` that stops after ``steps``. The rest of its outputs are ones."""
-    step = jax.jit(step)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(step, jnp.zeros_like(steps), carry)[1]
-
-    def body(t: jax.Array, both: tuple[_Carry, PyTree]) -> tuple[_Carry, PyTree]:
-        carry, outputs = step(t, both[0])
-        return carry, [jax.lax.dynamic_update_index_in_dim(*pair, t, 0) for pair in zip(both[1], flat(outputs))]  # noqa: B905
-
-    flat = jax.tree.leaves
-    empty = [jnp.ones((length, *leaf.shape), leaf.dtype) for leaf in flat(shapes)]
-    carry, stacked = jax.lax.fori_loop(jnp.zeros_like(steps), steps, body, (carry, empty))
-    return carry, jax.tree.unflatten(jax.tree.structure(shapes), stacked)
+def _with_row(rows: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
-def rollout(setting: Setting, node: Node, white: White, stride: jax.Array | float, until: jax.Array) -> Rollout:
-    """One trajectory of ``until`` steps. A ``stride`` below 1 takes only that part of the Gauss-Newton step."""
-    (constants, carry), (inner, first, parameters) = _begin(setting, node, white.inner, stride)
+def _log_densities(
+    target: Target, params: PyTree, record: list[jax.Array], noise: jax.Array, block: jax.Array, changes: PyTree = None
+) -> jax.Array:
+    """Of a block's data and noise; if given, after small ``changes`` of each step's coordinates."""
+    form, (steps, fitted) = target.form, target.block(block)
 
-    def step(t: jax.Array, carry: _Carry) -> tuple[_Carry, PyTree]:
-        return _step(setting, node, t, constants, carry, white.noise[t])
+    def one(step: jax.Array, change: list[jax.Array] | None) -> jax.Array:
+        now, state = target.at(step), form.state(form.values(record, step + 1), change or form.unchanged())
+        seen = sites.observe(target.model, params, state, now.inputs, now.observed)
+        return sites.log_likelihood(seen, now.mask) - 0.5 * jnp.sum(take(noise, step) ** 2)
 
-    carry, (noise, fresh, outputs, observed) = _scan(step, carry, len(white.noise), until)
-    return Rollout(carry.log_joint, Path(inner, noise, first, fresh), Draw(parameters, outputs, observed))
-
-
-@kernel
-def rollouts(setting: Setting, nodes: Node, white: White, strides: jax.Array, until: jax.Array) -> Rollout:
-    """Trajectories along the two first axes, (node, lane), of ``white`` and ``strides``."""
-    lanes = jax.vmap(rollout, in_axes=(None, None, 0, 0, None))
-    return jax.vmap(lanes, in_axes=(None, 0, 0, 0, None))(setting, nodes, white, strides, until)
+    return jnp.sum(jnp.where(fitted, jax.vmap(one)(steps, changes), 0.0))
 
 
-def density_and_gradient(setting: Setting, node: Node, white: White) -> tuple[jax.Array, tuple[jax.Array, White]]:
-    """A trajectory's ``log_joint``, and its gradient in the node's outer parameters and in ``white``."""
-    node, white = jax.tree.map(jnp.asarray, (node, white))
+def rollout(target: Target, nodes: Nodes, steering: Steering, white: White | None) -> tuple[jax.Array, Path]:
+    """log p(data, outer, inner, noise) without the noise's constant, and the path. No ``white`` means zeros."""
+    start = _begin(target, nodes, steering, None if white is None else white.inner)
+    noise, fresh = _forward(target, nodes, steering, white, start, lambda now, moved, *both: both)
+    record = target.form.record(start.first, fresh)
 
-    def begin(outer: jax.Array, inner: jax.Array) -> tuple[PyTree, PyTree]:
-        (constants, carry), _ = _begin(setting, node._replace(outer=outer), inner, 1.0)
-        leaves, tree = jax.tree.flatten(constants)
-        real = [leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None for leaf in leaves]
-        whole = [leaf if own is None else None for leaf, own in zip(leaves, real, strict=True)]
-        return (real, carry), (whole, jax.tree.unflatten(tree, [0.0] * len(leaves)))
+    def add(block: jax.Array, total: jax.Array) -> jax.Array:
+        return total + _log_densities(target, start.params, record, noise, block)
 
-    (real, carry), pull_begin, (whole, layout) = jax.vjp(begin, node.outer, white.inner, has_aux=True)
+    log_joint = jax.lax.fori_loop(0, target.blocks, add, start.log_prior)
+    return or_impossible(log_joint), Path(start.inner, noise, start.first, fresh)
 
-    @jax.jit
-    def step(t: jax.Array, real: PyTree, carry: _Carry, noise: jax.Array) -> _Carry:
-        leaves = [other if leaf is None else leaf for leaf, other in zip(real, whole, strict=True)]
-        constants, bare = jax.tree.unflatten(jax.tree.structure(layout), leaves), setting.form.without_asides
-        carry = _step(setting, node, t, constants, carry._replace(state=bare(carry.state)), noise)[0]
-        return carry._replace(state=bare(carry.state))
 
-    def back(done: jax.Array, slopes: PyTree) -> PyTree:
-        t, (of_real, of_carry, of_noise) = setting.steps - 1 - done, slopes
-        before = jax.tree.map(lambda leaf: leaf[t], carries)
-        more, of_carry, of_day = jax.vjp(partial(step, t), real, before, white.noise[t])[1](of_carry)
-        return jax.tree.map(jnp.add, of_real, more), of_carry, of_noise.at[t].set(of_day)
+def log_ratio(target: Target, nodes: Nodes, steering: Steering, white: White) -> jax.Array:
+    """log(exact / approximate) of a draw, given its node."""
+    constant = take(nodes.log_volume, steering.slot) - take(nodes.log_marginal, steering.slot)
+    return or_impossible(rollout(target, nodes, steering, white)[0] - white.log_density(target.steps) + constant)
 
-    last, carries = _scan(lambda t, c: (step(t, real, c, white.noise[t]), c), carry, len(white.noise), setting.steps)
-    of_real, of_carry, of_noise = jax.tree.map(jnp.zeros_like, (real, last, white.noise))
-    slopes = of_real, of_carry._replace(log_joint=jnp.ones(())), of_noise
-    of_real, of_carry, of_noise = jax.lax.fori_loop(jnp.zeros_like(setting.steps), setting.steps, back, slopes)
-    of_outer, of_inner = pull_begin((of_real, of_carry))
-    return last.log_joint, (of_outer, White(of_inner, of_noise))
+
+def replay(target: Target, nodes: Nodes, steering: Steering, white: White, until: jax.Array) -> Draw:
+    """All that a posterior keeps of a draw, through the forecast."""
+    start = _begin(target, nodes, steering, white.inner)
+
+    def keep(now: Series, moved: sites.Call, *_: jax.Array) -> PyTree:
+        seen = sites.observe(target.model, start.params, moved.value, now.inputs, now.observed)
+        return moved.outputs | seen.outputs, {name: site.distribution for name, site in seen.sites.items()}
+
+    return Draw(start.parameters, *_forward(target, nodes, steering, white, start, keep, until))
+
+
+class Slopes(NamedTuple):
+    log_joint: jax.Array
+    of_outer: jax.Array
+    of_white: White
+    rt: Float[Array, "step _"]
+    """Without an Rt among the transition's outputs, the fresh coordinates."""
+    parameters: Float[Array, " parameter"]
+    """Those that are reported."""
+
+
+def gradient(target: Target, nodes: Nodes, steering: Steering, white: White) -> Slopes:
+    """A rollout's log density, and its gradient in the outer parameters and in ``white``.
+
+    JAX cannot differentiate a loop of unknown length backwards, so this walks back through the blocks itself. Within
+    a block it finds all days' derivatives at once, and only the chain rule goes day by day.
+    """
+    form, slot, places = target.form, steering.slot, target.form.places(target.length)
+
+    def begin(outer: jax.Array, inner: jax.Array) -> tuple[tuple[jax.Array, ...], _Start]:
+        start = _begin(target, nodes, steering._replace(outer=outer), inner)
+        return (form.split(start.first), start.deviation, form.effects_of(start.inner), start.log_prior), start
+
+    def keep(now: Series, moved: sites.Call, noise: jax.Array, fresh: jax.Array) -> PyTree:
+        return noise, fresh, jnp.ravel(moved.outputs.get("rt", fresh)).astype(float)
+
+    (_, _, effects, _), pull_begin, start = jax.vjp(begin, steering.outer, white.inner, has_aux=True)
+    noise, fresh, rt = _forward(target, nodes, steering, white, start, keep)
+    record, unchanged = form.record(start.first, fresh), jax.tree.map(jnp.zeros_like, (steering.outer, effects))
+    shifted = near(lambda *both: form.prior(target.model, *both, density=False)[0].value, steering.outer, effects)
+    no_changes = [jnp.zeros((BLOCK, part.size)) for part in form.parts]
+
+    def move(step: jax.Array, params: PyTree, noise: jax.Array, change: list[jax.Array]) -> jax.Array:
+        state = form.state(form.values(record, step), change)
+        moved = form.step(target.model, params, state, target.at(step).inputs, noise)
+        return form.coordinates(moved.value, fresh_only=True)
+
+    def back(done: jax.Array, carry: PyTree) -> PyTree:
+        (log_joint, of_static, of_state, of_deviation, of_white), block = carry, target.blocks - 1 - done
+        steps, fitted = target.block(block)
+        own = take(noise, steps)
+
+        def both(static: PyTree, changes: PyTree) -> tuple[jax.Array, jax.Array]:
+            params = shifted(*static)
+            moved = jax.vmap(move, (0, None, 0, 0))(steps, params, own, no_changes)
+            return _log_densities(target, params, record, noise, block, changes), moved
+
+        (gained, _), pull = jax.vjp(both, unchanged, no_changes)
+        seen = pull((jnp.ones(()), jnp.zeros_like(fresh[:BLOCK])))[1]
+        pulls = jax.vmap(lambda step, *rest: jax.vjp(lambda *x: move(step, start.params, *x), *rest)[1])(
+            steps, own, no_changes
+        )
+        difference = take(fresh, steps) - _of_step(nodes.path.fresh, slot, steps)
+        bends = jax.grad(lambda x: _bent(x, form.logged[~form.copied], steering.power).sum())(difference)
+
+        def day(done: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            (of_state, of_deviation, of_days), t = carry, fitted.sum() - 1 - done
+            of_state, at = (
+                [x + take(y, t) for x, y in zip(of_state, seen, strict=True)],
+                take(places, block * BLOCK + t),
+            )
+            of_fresh = jnp.concatenate([own[: part.fresh] for part, own in zip(form.parts, of_state, strict=True)])
+            of_fresh += take(bends, t) * take(of_deviation, at)
+            of_noise, of_before = jax.tree.map(lambda leaf: take(leaf, t), pulls)(of_fresh)
+            of_noise = apart(of_noise - take(own, t))
+            gain, cleared = _gain(nodes, slot, block * BLOCK + t), _replaced(of_deviation, at, np.zeros(len(at)))
+            of_deviation = sum((of_noise[i] * gain[i] for i in range(form.noise)), cleared)
+            copied = [jnp.pad(x[part.fresh :], (0, part.fresh)) for part, x in zip(form.parts, of_state, strict=True)]
+            of_state = list(map(jnp.add, copied, of_before))
+            return of_state, of_deviation, _with_row(of_days, jnp.append(of_fresh, of_noise), t)
+
+        of_days = jnp.zeros((BLOCK, fresh.shape[1] + form.noise))
+        of_state, of_deviation, of_days = jax.lax.fori_loop(0, fitted.sum(), day, (of_state, of_deviation, of_days))
+        of_fresh, of_noise = jnp.split(of_days, [fresh.shape[1]], axis=1)
+        of_static = jax.tree.map(jnp.add, of_static, pull((jnp.ones(()), of_fresh))[0])
+        of_block = jnp.sum(_of_step(nodes.spread, slot, steps) * of_noise[..., None], axis=1)
+        of_white = jax.lax.dynamic_update_slice_in_dim(of_white, of_block, block * BLOCK, 0)
+        return log_joint + gained, of_static, of_state, of_deviation, of_white
+
+    carry = start.log_prior, unchanged, form.unchanged(), *map(jnp.zeros_like, (start.deviation, white.noise))
+    log_joint, (of_outer, of_effects), *of_start, of_noise = jax.lax.fori_loop(0, target.blocks, back, carry)
+    more, of_inner = pull_begin((*of_start, of_effects, jnp.ones(())))
+    return Slopes(log_joint, of_outer + more, White(of_inner, of_noise), rt, reported(start.parameters))

@@ -1,59 +1,185 @@
-"""One NUTS transition of the states, given the outer parameters.
+"""One draw of each chain: Metropolis moves of the few outer parameters, and then NUTS for the states.
 
-It moves in the coordinates in which those parameters' Laplace approximation is standard normal. The map from them to
+NUTS moves in the coordinates in which those parameters' Laplace approximation is standard normal. The map from them to
 the model's noise is one-to-one with a constant Jacobian, so the target is the exact posterior however poor the
 approximation is; a good one only makes trajectories short.
+
+The outer parameters form funnels with the noise and may have several peaks, and NUTS crosses both very slowly. Here a
+move of them keeps the white position, so the whole trajectory moves along to the same place in the new approximation.
 """
 
 from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc import metrics, nuts
+from jaxtyping import Array, Float, Int
 
-from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.rollout import Draw, Node, Setting, White, density_and_gradient, rollout
+from rtjax.inference.importance import or_impossible, systematic
+from rtjax.inference.laplace.gaussian import approximate
+from rtjax.inference.laplace.nodes import Nodes, Path, Target, take
+from rtjax.inference.laplace.outer import Exploration
+from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
+from rtjax.inference.laplace.rollout import Steering, White, gradient, replay, rollout
+from rtjax.inference.outcomes import Draw
+from rtjax.statespace import randomness
 
-
-class WhitePosterior(NamedTuple):
-    """A position is the white inner parameters, then the white noise."""
-
-    setting: Setting
-    node: Node
-
-    def white(self, position: jax.Array) -> White:
-        inner, noise = jnp.split(position, [self.setting.form.inner])
-        return White(inner, noise.reshape(self.node.path.noise.shape))
-
-    def log_density(self, position: jax.Array) -> jax.Array:
-        """With its gradient attached, for BlackJAX to find. The noise after the data is standard normal."""
-        at, form = jax.lax.stop_gradient(position), self.setting.form
-        log_joint, (_, slopes) = density_and_gradient(self.setting, self.node, self.white(at))
-        slope = jnp.concatenate([slopes.inner, slopes.noise.ravel()])
-        later = jnp.arange(len(at)) >= form.inner + self.setting.steps * form.noise
-        return log_joint + self.node.feedback.log_volume + slope @ (position - at) - 0.5 * jnp.sum(later * position**2)
+_WALK_ACCEPTANCE = 0.3
+_WALKS = 2
 
 
-def first_adaptation() -> DualAveragingAdaptationState:
-    return jax.tree.map(lambda leaf: jnp.array(leaf, float), dual_averaging_adaptation(0.8)[0](0.1))
+class Sampler(NamedTuple):
+    """What all chains share."""
+
+    target: Target
+    until: Int[Array, ""]  # the end of the forecast
+    space: Space
+    proposals: Proposal
+    """Stacked, and mixed in equal shares. The first is fitted to all the nodes; the others reach further."""
+    path: Path
+    power: Float[Array, ""]
+    starts: Float[Array, "chain outer"]
+    acceptance: Float[Array, ""]
+    key: jax.Array
+
+    @classmethod
+    def of(
+        cls,
+        key: jax.Array,
+        target: Target,
+        until: jax.Array,
+        outer: jax.Array,
+        explored: Exploration,
+        power: jax.Array,
+        acceptance: jax.Array,
+        chains: int,
+    ) -> "Sampler":
+        search, uniform = explored.search, randomness.uniforms(key, ())
+        each = explored.upcoming, explored.upcoming, search.floor, search.peak()
+        proposals = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        starts = outer[systematic(uniform, jax.nn.softmax(explored.log_weights), chains)]
+        return cls(target, until, explored.space, proposals, search.top.path, power, starts, acceptance, key)
 
 
-@kernel
-def advance(
-    target: WhitePosterior,
+class Chains(NamedTuple):
+    nodes: Nodes
+    """Two slots for each chain: its own, and that of its next proposal."""
+    slot: Int[Array, " chain"]
+    position: Float[Array, "chain white"]
+    log_density: Float[Array, " chain"]
+    adaptation: DualAveragingAdaptationState
+    log_scale: Float[Array, " chain"]  # of the walk
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> "Chains":
+        """Their first move takes them to the sampler's ``starts``."""
+        count, target = len(sampler.starts), sampler.target
+        first = dual_averaging_adaptation(0.8)[0](0.1)
+        adaptation = jax.tree.map(lambda leaf: jnp.full(count, leaf, float), first)
+        drawn = jax.vmap(lambda key: randomness.normals(key, (White.size(target),)))(_keys(sampler.key, count))
+        unknown = jnp.full(count, -jnp.inf, float)
+        return cls(
+            Nodes.empty(target, 2 * count), 2 * jnp.arange(count), drawn / 2, unknown, adaptation, jnp.zeros(count)
+        )
+
+
+def _keys(key: jax.Array, count: int) -> jax.Array:
+    return jax.vmap(lambda index: randomness.branch(key, index))(np.arange(count))
+
+
+def transition(sampler: Sampler, chains: Chains, count: jax.Array, adapting: jax.Array) -> tuple[Chains, Draw, dict]:
+    """The ``count``-th, from 1. Also gives the draws, and their statistics under ArviZ's names."""
+    key, size = jax.random.fold_in(sampler.key, count), sampler.starts.shape[1]
+    # More moves for more parameters: independent ones, which cross between peaks, and two local steps.
+    moves = _WALKS + 1 + size // 3 if size else (count == 1).astype(int)
+
+    def move(number: jax.Array, carry: tuple[Chains, jax.Array]) -> tuple[Chains, jax.Array]:
+        chains, accepted = _outer_move(sampler, carry[0], randomness.branch(key, 1 + number), count, number)
+        change = (adapting & (number < _WALKS)) * (accepted - _WALK_ACCEPTANCE) / jnp.sqrt(count)
+        return chains._replace(log_scale=chains.log_scale + change), carry[1] + accepted * (size > 0)
+
+    chains, accepted = jax.lax.fori_loop(0, moves, move, (chains, jnp.zeros_like(chains.slot)))
+
+    def one(key: jax.Array, slot: jax.Array, position: jax.Array, adaptation: DualAveragingAdaptationState) -> tuple:
+        return _no_u_turn(sampler, chains.nodes, key, slot, position, adaptation, adapting)
+
+    keys = _keys(randomness.branch(key, 0), len(chains.slot))
+    position, adaptation, draw, statistics = jax.vmap(one)(keys, chains.slot, chains.position, chains.adaptation)
+    chains = chains._replace(position=position, adaptation=adaptation, log_density=statistics["lp"])
+    return chains, draw, statistics | {"outer_moves": accepted}
+
+
+def _outer_move(
+    sampler: Sampler, chains: Chains, key: jax.Array, count: jax.Array, number: jax.Array
+) -> tuple[Chains, jax.Array]:
+    target, lanes, first = sampler.target.fitted(), len(chains.slot), (count == 1) & (number == 0)
+    outer, correction = sampler.starts, jnp.zeros(lanes)
+    if outer.size:
+        old, scale = take(chains.nodes.outer, chains.slot), jnp.exp(chains.log_scale)
+        new, correction = jax.vmap(_propose, (None, 0, 0, 0, None))(
+            sampler, _keys(key, lanes), old, scale, number < _WALKS
+        )
+        outer = jnp.where(first, outer, new)
+    slots, paths = chains.slot ^ 1, jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes), sampler.path)
+    nodes = approximate(target, chains.nodes, slots, outer, paths, np.zeros(lanes, bool))
+
+    def log_density(slot: jax.Array, outer: jax.Array, position: jax.Array) -> jax.Array:
+        log_joint = rollout(target, nodes, Steering(slot, outer, sampler.power), White.of(target, position))[0]
+        return or_impossible(log_joint + take(nodes.log_volume, slot))
+
+    proposed = jax.vmap(log_density)(slots, outer, chains.position)
+    accepted = first | (jnp.log(randomness.uniforms(key, (lanes,))) < proposed - chains.log_density + correction)
+    slot, held = jnp.where(accepted, slots, chains.slot), jnp.where(accepted, proposed, chains.log_density)
+    return chains._replace(nodes=nodes, slot=slot, log_density=held), accepted
+
+
+def _propose(
+    sampler: Sampler, key: jax.Array, old: jax.Array, scale: jax.Array, walks: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A random step of that ``scale``, or else an independent draw; with the log of the Hastings ratio."""
+    space, proposals = sampler.space, sampler.proposals
+    step = scale * proposals.factor[0] @ randomness.normals(key, space.smooth.shape)
+    which, order, uniform = jnp.split(randomness.uniforms(randomness.branch(key, 0), (3 + len(old),)), [1, 2])
+    chosen = jax.tree.map(lambda leaf: leaf[(len(leaf) * which[0]).astype(int)], proposals)
+    # In any order, or a chain that holds them in another order than the proposals do would hardly ever move.
+    new, orders = chosen.draw(space, uniform[None])[0], jnp.asarray(space.orders)
+    new = space.joined(new[space.smooth], new[space.searched][orders[(len(orders) * order[0]).astype(int)]])
+    there, back = log_mixture(space, proposals, np.ones(len(proposals.mass), bool), jnp.stack([new, old]))
+    return jnp.where(walks, old.at[space.smooth].add(step), new), jnp.where(walks, 0.0, back - there)
+
+
+def _no_u_turn(
+    sampler: Sampler,
+    nodes: Nodes,
+    key: jax.Array,
+    slot: jax.Array,
     position: jax.Array,
     adaptation: DualAveragingAdaptationState,
-    key: jax.Array,
     adapting: jax.Array,
-    acceptance: float,
-) -> tuple[jax.Array, DualAveragingAdaptationState, dict[str, jax.Array]]:
-    """The next position and step size, and the transition's statistics under ArviZ's names."""
+) -> tuple[jax.Array, DualAveragingAdaptationState, Draw, dict[str, jax.Array]]:
+    target, steering = sampler.target.fitted(), Steering(slot, take(nodes.outer, slot), sampler.power)
+    free = White.fitted(target, len(position))
+
+    @jax.jit
+    def with_slope(position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = gradient(target, nodes, steering, White.of(target, position))
+        slope = jnp.concatenate([found.of_white.inner, found.of_white.noise.ravel()])
+        return found.log_joint + take(nodes.log_volume, slot), free * slope
+
+    def log_density(position: jax.Array) -> jax.Array:
+        """With its gradient attached, for BlackJAX to find."""
+        value, slope = with_slope(at := jax.lax.stop_gradient(position))
+        return value + jnp.sum(slope * (position - at))
+
+    # The noise after the data gets no momentum. It is drawn afresh.
+    metric = metrics.default_metric(jnp.ones_like(position))
+    metric = metric._replace(sample_momentum=lambda key, position: free * randomness.normals(key, position.shape))
     step_size = jnp.exp(jnp.where(adapting, adaptation.log_step_size, adaptation.log_step_size_avg))
-    sampler = blackjax.nuts(target.log_density, step_size, jnp.ones_like(position))
-    start = sampler.init(position)
-    state, info = sampler.step(key, start)
-    adapted = dual_averaging_adaptation(acceptance)[1](adaptation, jnp.nan_to_num(info.acceptance_rate))
+    start = nuts.init(position, log_density)
+    state, info = nuts.build_kernel()(key, start, log_density, step_size, metric)
+    adapted = dual_averaging_adaptation(sampler.acceptance)[1](adaptation, jnp.nan_to_num(info.acceptance_rate))
     statistics = {
         "diverging": info.is_divergent,
         "n_steps": info.num_integration_steps,
@@ -62,11 +188,11 @@ def advance(
         "lp": jnp.where(jnp.isfinite(start.logdensity_grad).all(), state.logdensity, jnp.nan),
         "step_size": step_size,
     }
-    return state.position, jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, adaptation), statistics
-
-
-@kernel
-def evaluate(target: WhitePosterior, position: jax.Array, days: jax.Array) -> tuple[jax.Array, Draw]:
-    """The log density of the outer parameters and of what decides the fitted steps; and the draw."""
-    result = rollout(*target, target.white(position), 1.0, days)
-    return result.log_joint + target.node.feedback.log_volume, result.draw
+    white = jnp.where(free, state.position, randomness.normals(randomness.branch(key, 0), position.shape))
+    draw = replay(sampler.target, nodes, steering, White.of(target, white), sampler.until)
+    return (
+        state.position,
+        jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, adaptation),
+        draw,
+        statistics,
+    )

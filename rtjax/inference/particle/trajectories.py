@@ -84,7 +84,9 @@ def _replay(
     return scalars | initial.outputs, outputs, observed
 
 
-def posterior_of(problem: Problem, draw: Draw, seed: int | np.random.Generator, *, scores: bool = True, **others: Any) -> Posterior:
+def posterior_of(
+    problem: Problem, draw: Draw, seed: int | np.random.Generator, *, scores: bool = True, **others: Any
+) -> Posterior:
     """On the host and in float64: the draws of the problem's own days, with a draw of the data given each."""
     parameters, *by_step = jax.tree.map(np.asarray, draw)
     by_step = jax.tree.map(lambda leaf: leaf[:, :, : len(problem.days)], by_step)

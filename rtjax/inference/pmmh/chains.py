@@ -113,7 +113,9 @@ def advance(estimator: Estimator, mixture: Mixture, plan: Plan, position: Positi
             return (held, moved | accepted, valid), (held[0], accepted, valid)
 
         offers = (Position(vectors, seeds, found.log_target), densities[:-1]), own.walked, own.log_uniforms
-        ((position, _), *_), (held, accepted, valid) = jax.lax.scan(test, ((position, densities[-1]), False, True), offers)
+        ((position, _), *_), (held, accepted, valid) = jax.lax.scan(
+            test, ((position, densities[-1]), False, True), offers
+        )
         new = Moves(held, accepted, own.walked, vectors, found, found.log_target - densities[:-1])
         moves = jax.tree.map(lambda past, leaf: past.at[index].set(leaf, mode="drop"), moves, new)
         return done + valid.sum(), position, moves
@@ -147,6 +149,8 @@ def tuned(proposals: Proposals, warmup: Moves, done: jax.Array) -> Proposals:
     """With the walk's stride, and its share of the proposals, suited to the last two segments."""
     index = jnp.arange(warmup.accepted.shape[1])
     latest = (index >= done - 2 * SEGMENT) & (index < done)
-    of_walk, of_fresh = (jnp.mean(warmup.accepted, where=latest & (warmup.walked == kind), dtype=float) for kind in (True, False))
+    of_walk, of_fresh = (
+        jnp.mean(warmup.accepted, where=latest & (warmup.walked == kind), dtype=float) for kind in (True, False)
+    )
     stride = jnp.clip(proposals.stride * jnp.exp(of_walk - _WALK_ACCEPTANCE), 0.3, 1.2)
     return Proposals(proposals.mixture, stride, of_fresh < _POOR_ACCEPTANCE)

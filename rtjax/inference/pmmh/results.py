@@ -102,7 +102,9 @@ def posterior(problem: Problem, draw: Draw, details: Details, wanted: float, see
         sample_stats={"lp": widened(held.log_target)},
         tables={"convergence": checks.table} if len(checks.table) else {},
         diagnostics=checks.diagnostics | figures | found.diagnostics,
-        evidence="the guided filter misses a mode; set engine.filter=bootstrap" if details.misses_a_mode else found.evidence,
+        evidence="the guided filter misses a mode; set engine.filter=bootstrap"
+        if details.misses_a_mode
+        else found.evidence,
         notices=tuple(notices),
     )
 

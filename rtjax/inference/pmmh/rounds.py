@@ -148,7 +148,9 @@ def advance(sizes: Sizes, estimator: Estimator, state: State, stretch: int) -> S
 
 
 def run_filters(estimator: Estimator, state: State, listed: Any, count: Any) -> Moves:
-    order = Order(estimator._replace(references=state.references), state.proposals, state.seed, state.clock, listed, count)
+    order = Order(
+        estimator._replace(references=state.references), state.proposals, state.seed, state.clock, listed, count
+    )
     chain_count = len(state.positions.seed)
     together = (_CHAINS_A_CALL if estimator.stretch > SEGMENT else 1) if parallel.on_cpu() else chain_count
     return _moved(order, (np.arange(chain_count), state.positions, state.listed), together, None)
@@ -163,7 +165,9 @@ def _moved(order: Order, row: tuple[jax.Array, Position, tuple[jax.Array, Seeds]
     walks = ~listed & ((clock.stage == Stage.WARMUP) | (clock.stage == Stage.SAMPLING))
 
     def of_segment(later: jax.Array) -> chains.Plan:
-        return chains.plan(randomness.branch(_key(seed, clock.segments + later), chain + 1), estimator, proposals, walks)
+        return chains.plan(
+            randomness.branch(_key(seed, clock.segments + later), chain + 1), estimator, proposals, walks
+        )
 
     plan = jax.vmap(of_segment)(jnp.arange(len(vectors) // SEGMENT))
     plan = jax.tree.map(lambda leaf: leaf.reshape(len(vectors), *leaf.shape[2:]), plan)
@@ -175,7 +179,10 @@ def _moved(order: Order, row: tuple[jax.Array, Position, tuple[jax.Array, Seeds]
 
 @parallel.chore
 def _learned(sizes: Sizes, state: State, moves: Moves, count: jax.Array) -> State:
-    stage, keys = state.clock.stage, randomness.branches(randomness.branch(_key(state.seed, state.clock.segments), 0), (3,))
+    stage, keys = (
+        state.clock.stage,
+        randomness.branches(randomness.branch(_key(state.seed, state.clock.segments), 0), (3,)),
+    )
     state = _at(state, segments=state.clock.segments + -(-count // SEGMENT), references=jnp.zeros_like(count))
     lessons = {
         Stage.SEARCH: lambda state: _searched(keys, sizes, state, moves),
@@ -225,7 +232,11 @@ def _measured(sizes: Sizes, state: State, moves: Moves) -> State:
 def _warmed_up(key: jax.Array, sizes: Sizes, state: State, moves: Moves) -> State:
     """The only stage of the chains in which their proposals change."""
     moves = jax.tree.map(lambda leaf: leaf[:, :SEGMENT], moves)
-    warmup, done, proposals = _written(state.warmup, moves, state.clock.done), state.clock.done + SEGMENT, state.proposals
+    warmup, done, proposals = (
+        _written(state.warmup, moves, state.clock.done),
+        state.clock.done + SEGMENT,
+        state.proposals,
+    )
     if moves.proposed.size:
         mixture = proposals.mixture.refitted(key, *chains.lessons(warmup, done))
         proposals = chains.tuned(proposals._replace(mixture=mixture), warmup, done)

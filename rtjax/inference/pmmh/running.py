@@ -46,7 +46,9 @@ class Runner:
         self.filters = [True] * tuning.can_guide(settings, self.data) + [False] * (settings.filter != "guided")
         versions = json.dumps([rtjax.__version__, jax.__version__])
         self.checkpoints = {
-            guided: Checkpoint(run.checkpoints, json.dumps([to_plain(settings), run.seed, guided]), self.data, lambda: versions)
+            guided: Checkpoint(
+                run.checkpoints, json.dumps([to_plain(settings), run.seed, guided]), self.data, lambda: versions
+            )
             for guided in self.filters
         }
 
@@ -58,7 +60,11 @@ class Runner:
                 sizes, state = _with_room(sizes, state)
                 state = self._advanced(sizes, estimator, state)
             found = results.finished(
-                self.arrays, estimator, state, picks, lambda done: self.run.progress("Drawing trajectories", done, draws)
+                self.arrays,
+                estimator,
+                state,
+                picks,
+                lambda done: self.run.progress("Drawing trajectories", done, draws),
             )
             posterior = results.posterior(self.problem, *jax.device_get(found), settings.wanted_ess, self.run.seed)
             # The trajectories may mix more slowly than the parameters, which is known only now.
@@ -124,7 +130,9 @@ class Runner:
 
     def _template(self, guided: bool) -> _Saved:
         seed, number = self._seeds(_CHAINS), np.int64(0)
-        return _Saved(np.array(0), jax.eval_shape(rounds.begin, self._sizes(guided), self.data, None, seed, number, number))
+        return _Saved(
+            np.array(0), jax.eval_shape(rounds.begin, self._sizes(guided), self.data, None, seed, number, number)
+        )
 
     def _sizes(self, guided: bool) -> Sizes:
         return tuning.sizes_for(self.settings, self.data, guided, _FIRST_ROOM, LONGEST_STRETCH)

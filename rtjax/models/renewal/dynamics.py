@@ -102,6 +102,7 @@ class Dynamics:
     covariates: Effects | None = None
     holidays: bool = field(default=False, metadata={"static": True})
     wastewater: Wastewater | None = None
+    forecasts: bool = field(default=True, metadata={"static": True})
 
     @property
     def has_counts(self) -> bool:
@@ -118,6 +119,10 @@ class Dynamics:
         signals = tuple(replace(signal, delay=signal.delay.padded(days)) for signal in self.signals)
         wastewater = self.wastewater and replace(self.wastewater, shedding=self.wastewater.shedding.padded(days))
         return replace(self, generation_time=self.generation_time.padded(days), signals=signals, wastewater=wastewater)
+
+    def fitted_form(self) -> "Dynamics":
+        """The same up to the last row, and cheaper: it leaves out what only the forecast needs."""
+        return replace(self, forecasts=False)
 
     def starting_form(self) -> "Dynamics":
         """Without stray rows. A search that began with them could take a whole sharp wave for backlogs."""
@@ -178,8 +183,9 @@ class Dynamics:
         known, coming = (
             (0.0, 0.0) if day.covariates is None else (jnp.sum(x * params["effects"]) for x in day.covariates)
         )
-        generation_time = self.generation_time.nominal
-        memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt + known, noise, generation_time)
+        generation_time, log_rt = self.generation_time.nominal, log_rt + known
+        if self.forecasts:
+            memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt, noise, generation_time)
         rt = jnp.exp(log_rt + coming)
         pressure = branching.weighted(state.infections, params["generation_time"]) + day.imported_pressure
         mean = rt * pressure + BACKGROUND + (day.rt.step == 0) * params["introduced"]
@@ -203,10 +209,13 @@ class Dynamics:
                 expected *= numpyro.deterministic(f"{role}_ratio", jnp.exp(drift[role]))
             if role == "positive":
                 numpyro.deterministic("prevalence", expected)
-            shift = self.outlook.reporting_shift(memory, day.ahead, own["size"], generation_time, role == "cases")
-            expected *= own["weekday"][day.weekday] * jnp.exp(day.holiday @ own["holiday"] + shift)
+            shift = jnp.sum(day.holiday * own["holiday"]) if self.holidays else 0.0
+            if self.forecasts:
+                shift += self.outlook.reporting_shift(memory, day.ahead, own["size"], generation_time, role == "cases")
+            expected *= own["weekday"][day.weekday] * jnp.exp(shift)
             rows[role] = state.rows[role].push(expected + day.signals[role].continues * state.rows[role].values[0])
-        return State(rt_state, infections, hazard, rows, drift, self.outlook.remember(memory, day.ahead, new))
+        outlook = self.outlook.remember(memory, day.ahead, new) if self.forecasts else state.outlook
+        return State(rt_state, infections, hazard, rows, drift, outlook)
 
     def observe(self, params: dict[str, Any], state: State, day: RenewalDay) -> None:
         if self.wastewater is not None and day.samples is not None:

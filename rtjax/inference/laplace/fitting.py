@@ -1,0 +1,218 @@
+"""The steps of a fit in order: nodes, weighted draws, and chains if their weights fail.
+
+This is the whole algorithm, for the pure function and for the host alike. On the host each kernel is one call, and
+Python takes the branches, so the chains are compiled only for a series that needs them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rtjax.contracts.components import Progress
+from rtjax.inference.laplace import chains, outer, weighing
+from rtjax.inference.laplace.chains import CHAINS, Chains
+from rtjax.inference.laplace.compiling import kernel
+from rtjax.inference.laplace.mixing import AIM, DOUBTFUL, Mixing
+from rtjax.inference.laplace.nodes import Nodes, Path, Target
+from rtjax.inference.laplace.outer import Exploration, Goal, Rounds
+from rtjax.inference.laplace.rollout import Steering, White, replay
+from rtjax.inference.laplace.weighing import Picks, Weighed
+from rtjax.inference.outcomes import Draw
+from rtjax.inference.parallel import is_traced
+from rtjax.statespace import randomness
+from rtjax.statespace.protocol import PyTree
+
+State = TypeVar("State")
+
+_FEW_NODES, _MORE_ROUNDS, _ATTEMPTS = 12, 4, 3
+_NEAR_REACH, _FAR_REACH = 0.15, 0.6
+"""Chains that stay near their nodes swap more often, which mostly mixes best. Where swaps fail, HMC must go further."""
+_REPLAYS = 8
+
+
+class ByChains(NamedTuple):
+    """How the chains did. All is zero if there were none."""
+
+    mixing: Mixing
+    transitions: Int[Array, ""]
+    accepted: Float[Array, " 2"]
+    log_evidence: Float[Array, ""]
+    variance: Float[Array, ""]
+    warmups: Int[Array, ""]
+    step_size: Float[Array, ""]
+    attempts: Int[Array, ""]
+
+
+class Found(NamedTuple):
+    nodes: Nodes
+    explored: Exploration
+    weighed: Weighed
+    by_chains: ByChains
+    picks: Picks
+
+
+def loop(goes_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
+    if is_traced(state):
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def _read(tree: PyTree) -> PyTree:
+    """On the host, as NumPy's: to compute with a few numbers of a device would be a call each time."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def _where(chosen: jax.Array, one: PyTree, other: PyTree) -> PyTree:
+    if is_traced(chosen):
+        return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), one, other)
+    return one if chosen else other
+
+
+@kernel
+def _keys(key: jax.Array) -> list[jax.Array]:
+    return list(jax.random.split(key, 4))
+
+
+class Approximation(NamedTuple):
+    nodes: Nodes
+    explored: Exploration
+    weighed: Weighed
+    picks: Picks
+
+
+def approximation(
+    key: jax.Array,
+    target: Target,
+    nodes: Nodes,
+    rounds: Rounds,
+    goal: Goal,
+    draws: int,
+    *,
+    trial: bool = False,
+    brief: bool = False,
+    start: tuple[np.ndarray, Path] | None = None,
+) -> Approximation:
+    """The nodes, and their weighted draws; or only the ``trial`` of those. ``target`` is in its fitted form.
+
+    If ``brief``, there is one node, in slot 0: the top of the smooth outer parameters, as found from ``start``.
+    """
+    for_nodes, for_weights, _, _ = _keys(key)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), (nodes.outer, nodes.path))
+    explored = outer.begin(target, rounds, start or blank, np.bool_(start is None), np.bool_(brief))
+    nodes, explored = outer.explore(target, nodes, explored, goal, for_nodes)
+    weighed = weighing.weigh(
+        target, nodes, explored.log_weights, explored.log_proposal, _room(draws), for_weights, np.bool_(trial)
+    )
+    return Approximation(nodes, explored, *weighed)
+
+
+def _room(draws: int) -> np.ndarray:
+    """Its length tells a kernel the number of draws, which is a multiple of ``CHAINS``."""
+    return np.zeros(-(-draws // CHAINS) * CHAINS, bool)
+
+
+def find(
+    key: jax.Array,
+    target: Target,
+    nodes: Nodes,
+    rounds: Rounds,
+    goal: Goal,
+    draws: int,
+    show: Progress | None,
+    fall_back: bool = True,
+) -> Found:
+    """Equally weighted draws. There are a multiple of ``CHAINS`` of them."""
+    (for_nodes, _, for_chains, _), room, target = _keys(key), _room(draws), target.fitted()
+    nodes, explored, weighed, picks = approximation(key, target, nodes, rounds, goal, draws)
+    zero, none = np.zeros(()), np.zeros((), int)
+    found = Found(
+        nodes,
+        explored,
+        weighed,
+        ByChains(Mixing(zero, zero, zero), none, np.zeros(2), zero, zero, none, zero, none),
+        picks,
+    )
+    if not fall_back:
+        return found
+    needed = ~_read(weighed.passed) & (_read(explored.search.top.log_marginal) > -np.inf)
+
+    def attempt(carry: tuple[jax.Array, Found, Chains | None]) -> tuple[jax.Array, Found, Chains | None]:
+        """The chains start again if they crowd on a few nodes, which the approximation then misjudged, or mix slowly."""
+        _, found, reach = carry
+        number, nodes, explored = _read(found.by_chains.attempts), found.nodes, found.explored
+        state = chains.begin(target, nodes, explored, weighed.power, reach, room, for_chains, number)
+
+        def crowded(state: Chains) -> jax.Array:
+            effective, mixing = _read((state.effective_nodes, state.mixing))
+            few = (
+                (effective > 0)
+                & (effective < _FEW_NODES)
+                & ~mixing.reaches(np.maximum(np.multiply(AIM, draws), DOUBTFUL))
+            )
+            return few & (number == 0) & (nodes.outer.shape[1] > 0)
+
+        def stretch(both: tuple[Chains, Picks]) -> tuple[Chains, Picks]:
+            if show is not None:
+                show("HMC", int(both[0].transitions), int(chains.most_transitions(_read(target.steps), len(room))))
+            return chains.advance(target, nodes, both[0], room)
+
+        state, picks = loop(lambda both: ~_read(both[0].finished) & ~crowded(both[0]), stretch, (state, found.picks))
+        slow = ~_read(state.mixing).reaches(DOUBTFUL) & (_read(state.transitions) > 0) & (reach < _FAR_REACH)
+        again = (crowded(state) | slow) & (nodes.outer.shape[1] > 0)
+        numbers = (
+            state.mixing,
+            state.transitions,
+            state.accepted,
+            state.log_evidence,
+            state.variance,
+            state.warmups,
+            state.tuning.step_size,
+        )
+        # More nodes where the chains have been. Without another attempt, this adds none.
+        more = _read(explored.rounds) + _MORE_ROUNDS * again
+        nodes, explored = outer.explore(
+            target, nodes, outer.visited(explored, picks.outer), goal._replace(least=more, most=more), for_nodes
+        )
+        found = Found(nodes, explored, weighed, ByChains(*numbers, number + 1), picks)
+        return again, found, _where(crowded(state), np.float64(_NEAR_REACH), np.float64(_FAR_REACH))
+
+    return loop(lambda carry: carry[0], attempt, (needed, found, np.float64(_NEAR_REACH)))[1]
+
+
+@kernel
+def _replayed(
+    target: Target, nodes: Nodes, picks: Picks, power: jax.Array, until: jax.Array, key: jax.Array, index: jax.Array
+) -> Draw:
+    def one(index: jax.Array) -> Draw:
+        slot, outer, white = (leaf[index] for leaf in picks)
+        # Each draw has a forecast of its own, even if it repeats another's past.
+        fresh = randomness.normals(randomness.branch(key, index), white.shape)
+        white = jnp.where(White.fitted(target, len(white)), white, fresh)
+        return replay(target, nodes, Steering(slot, outer, power), White.of(target, white), until)
+
+    return jax.vmap(one)(index)
+
+
+def draws_of(key: jax.Array, target: Target, found: Found, until: jax.Array) -> Draw:
+    """By (draw, ...). On the host they come in a few parts, whose padding is cut off at once."""
+    key, parts = _keys(key)[3], np.arange(len(found.picks.slot)).reshape(_REPLAYS, -1)
+
+    def part(index: jax.Array) -> Draw:
+        return _replayed(target, found.nodes, found.picks, found.weighed.power, until, key, index)
+
+    if is_traced(found):
+        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(part, parts))
+    whole = None
+    for index in parts:
+        own = jax.tree.map(np.asarray, part(index))
+        leaves, tree = jax.tree.flatten(Draw(own.parameters, *jax.tree.map(lambda leaf: leaf[:, :until], own[1:])))
+        whole = whole or [np.empty((parts.size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        for table, leaf in zip(whole, leaves, strict=True):
+            table[index[0] : index[-1] + 1] = leaf
+    return jax.tree.unflatten(tree, whole)
