@@ -41,7 +41,7 @@ def one_run(template: Problem, engine: Any, seed: int) -> dict[str, float]:
     for label, step in {"first": 0, "middle": last // 2, "last": last, "forecast": len(template.days) - 1}.items():
         ranked[f"rt {label}"] = posterior.series["rt"][:, :, step], truth["rt"][step]
     rng = np.random.default_rng(seed)
-    ranks = {name: _rank(*pair, rng) for name, pair in ranked.items() if not name.startswith("_")}
+    ranks = {name: rank(*pair, rng) for name, pair in ranked.items() if not name.startswith("_")}
     return {
         "seed": seed,
         "failed": 0,
@@ -49,7 +49,7 @@ def one_run(template: Problem, engine: Any, seed: int) -> dict[str, float]:
     } | ranks
 
 
-def _rank(draws: np.ndarray, truth: float, rng: np.random.Generator) -> int:
+def rank(draws: np.ndarray, truth: float, rng: np.random.Generator) -> int:
     """Ties, which a discrete quantity has, are broken at random."""
     thinned = draws.ravel()[np.linspace(0, draws.size - 1, RANKS - 1).astype(int)]
     return int(np.sum(thinned < truth) + rng.integers(np.sum(thinned == truth) + 1))

@@ -36,10 +36,6 @@ class Binomial(Ordered, dist.BinomialProbs):
     """NumPyro's."""
 
 
-class _Gamma(Ordered, dist.Gamma):
-    """NumPyro's."""
-
-
 class NegativeBinomial(Ordered, dist.GammaPoisson):
     """Counts with variance ``mean + mean**2 / size``.
 
@@ -51,7 +47,14 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
 
     def __init__(self, mean: jax.Array, size: jax.Array | float) -> None:
         super().__init__(size, size / (mean + _SMALLEST_MEAN), validate_args=False)
-        self._gamma = _Gamma(self.concentration, self.rate, validate_args=False)
+
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        """Without NumPyro's ``_gamma``, which would store both parameters a second time."""
+        return tuple(name for name in super().gather_pytree_data_fields() if name != "_gamma")
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return dist.GammaPoisson(self.concentration, self.rate, validate_args=False).sample(key, sample_shape)
 
     def log_prob(self, value: jax.Array) -> jax.Array:
         size = self.concentration

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rtjax.inference.importance import effective, log_mean, or_impossible, systematic, tempering
 from rtjax.inference.laplace import mixing as mixings
 from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.mixing import AIM, DOUBTFUL, Mixing
+from rtjax.inference.laplace.mixing import DOUBTFUL, Mixing, aim
 from rtjax.inference.laplace.moves import Chain, Tempered, Tuning, hamiltonian, swap
 from rtjax.inference.laplace.nodes import Nodes, Target, take
 from rtjax.inference.laplace.outer import Exploration
@@ -59,6 +59,7 @@ class Chains(NamedTuple):
     mixing: Mixing
     effective_nodes: Float[Array, ""]
     finished: Bool[Array, ""]
+    visits: Float[Array, "chain node"]
 
 
 def most_transitions(steps: jax.Array, draws: int) -> jax.Array:
@@ -110,6 +111,7 @@ def begin(
             variance,
         ),
         *(zero, zero, zero, zero + _FIRST, jnp.zeros(2), kept, Mixing(*jnp.zeros(3)), jnp.zeros(()), possible < CHAINS),
+        jnp.zeros((CHAINS, len(tempered.start))),
     )
 
 
@@ -127,10 +129,9 @@ def advance(target: Target, nodes: Nodes, state: Chains, room: jax.Array) -> tup
         order = _in_order(state.kept)
         mixing = mixings.of(take(state.kept.watched, order), mixings.watched_count(target)[0])
         counts = jnp.zeros(len(nodes.outer)).at[take(state.kept.picks.slot, order)].add(1.0)
-        aim = np.maximum(np.multiply(AIM, draws), DOUBTFUL)
-        finished = mixing.reaches(jnp.where(state.transitions < enough, aim, np.array(DOUBTFUL))) | (
-            state.transitions >= most
-        )
+        finished = jnp.where(state.transitions < enough, mixing.reaches(aim(draws)), mixing.rt_reaches(DOUBTFUL))
+        finished &= mixing.reaches(DOUBTFUL) | (state.transitions >= most / 2)
+        finished |= state.transitions >= most
         return state._replace(
             mixing=mixing,
             effective_nodes=counts.sum() ** 2 / jnp.sum(counts**2),
@@ -161,11 +162,19 @@ def _transition(target: Target, nodes: Nodes, state: Chains) -> Chains:
     picks = Picks(
         chains.slot, jax.vmap(lambda *one: tempered.outer(nodes, *one))(chains.slot, shifts), white.astype(jnp.float32)
     )
-    swapped = swap(target, nodes, tempered, chains, randomness.branch(key, 1))
-    rates = jnp.stack([acceptance, jnp.mean(swapped.slot != chains.slot, dtype=float)])
+
+    def swapping(number: jax.Array, carry: tuple[Chain, jax.Array, jax.Array]) -> tuple[Chain, jax.Array, jax.Array]:
+        chains, visits, rate = carry
+        new = swap(target, nodes, tempered, chains, visits, number > 0, randomness.branch(key, 3 + number))
+        visits += (tempered.heat == 1) * (new.slot[:, None] == np.arange(visits.shape[1]))
+        return new, visits, rate + jnp.mean(new.slot != chains.slot, dtype=float) / 2
+
+    swapped, visits, rate = jax.lax.fori_loop(0, 2, swapping, (chains, state.visits, jnp.zeros(())))
+    rates = jnp.stack([acceptance, rate])
     transitions = state.transitions + ~adapting
     state = state._replace(
         chains=swapped,
+        visits=visits,
         tuning=jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuning, state.tuning),
         warmups=state.warmups + adapting,
         settling=state.settling + (tempered.heat == 1),

@@ -16,7 +16,9 @@ _OPTIONS = (
     {"xla_cpu_use_fusion_emitters": False},  # the older code generator compiles such loops in half the time
     {"xla_cpu_prefer_vector_width": 512},
     {"xla_cpu_experimental_ynn_fusion_type": ""},  # that library's calls cost more than such small sums
-    {"xla_disable_hlo_passes": "cse_barrier_expander"},  # or JAX 0.10 drops the barriers before it fuses loops
+    # JAX 0.10 would drop the barriers before it fuses loops. And a loop that reads a row of a large table would be
+    # taken for a large loop, and handed to several threads on each day.
+    {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"},
 )
 
 

@@ -113,7 +113,7 @@ class Laplace(Settings):
         used = explored.log_proposal < np.inf
         failed = xp.sum(used & (explored.log_weights == -np.inf)) / xp.maximum(used.sum(), 1)
         se = xp.where(weighed.passed, weighed.evidence_se, xp.sqrt(xp.abs(by_chains.variance)))
-        usable = weighed.passed | (by_chains.mixing.reaches(DOUBTFUL) & (se <= _WORST_EVIDENCE_SE))
+        usable = weighed.passed | (by_chains.mixing.rt_reaches(DOUBTFUL) & (se <= _WORST_EVIDENCE_SE))
         log_evidence = xp.where(weighed.passed, weighed.log_evidence, by_chains.log_evidence)
         log_evidence = xp.where(usable & (not hasattr(problem.dynamics, "relaxed")), log_evidence, np.nan)
         count = xp.maximum(explored.rounds * rounds.size, 1)
@@ -208,8 +208,16 @@ def _about_chains(by_chains: ByChains, rhats: dict[str, float]) -> Iterator[Noti
     yield Notice("chains-used", message, "note")
     if not mixing.reaches(USELESS):
         yield Notice("approximation-failed", f"The chains disagree with each other. {_ADVICE}", "unreliable")
-    elif not mixing.reaches(DOUBTFUL):
+    elif not mixing.rt_reaches(DOUBTFUL):
         yield Notice("approximation-unchecked", f"The chains mixed slowly, so estimates may be slightly off. {_ADVICE}")
+    apart = sorted(((rhat, name) for name, rhat in rhats.items() if rhat > _HIGHEST_RHAT and name != "rt"), reverse=True)
+    if apart or mixing.parameter < DOUBTFUL[2]:
+        named = ", ".join(f"{name} (R-hat {rhat:.2f})" for rhat, name in apart) or "a parameter"
+        message = (
+            f"The chains do not quite agree on {named}. The worst has {mixing.parameter:.0f} effective draws. Before "
+            "you report these parameters, raise engine.draws."
+        )
+        yield Notice("parameters-imprecise", message, "warning" if mixing.parameter < DOUBTFUL[2] else "note")
 
 
 def _about_nodes(details: _Details, effective: float, wanted: int) -> Iterator[Notice]:

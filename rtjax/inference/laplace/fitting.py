@@ -16,7 +16,7 @@ from rtjax.contracts.components import Progress
 from rtjax.inference.laplace import chains, outer, weighing
 from rtjax.inference.laplace.chains import CHAINS, Chains
 from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.mixing import AIM, DOUBTFUL, Mixing
+from rtjax.inference.laplace.mixing import DOUBTFUL, Mixing, aim
 from rtjax.inference.laplace.nodes import Nodes, Path, Target
 from rtjax.inference.laplace.outer import Exploration, Goal, Rounds
 from rtjax.inference.laplace.rollout import Steering, White, replay
@@ -153,7 +153,7 @@ def find(
             few = (
                 (effective > 0)
                 & (effective < _FEW_NODES)
-                & ~mixing.reaches(np.maximum(np.multiply(AIM, draws), DOUBTFUL))
+                & ~mixing.reaches(aim(draws))
             )
             return few & (number == 0) & (nodes.outer.shape[1] > 0)
 
@@ -163,7 +163,7 @@ def find(
             return chains.advance(target, nodes, both[0], room)
 
         state, picks = loop(lambda both: ~_read(both[0].finished) & ~crowded(both[0]), stretch, (state, found.picks))
-        slow = ~_read(state.mixing).reaches(DOUBTFUL) & (_read(state.transitions) > 0) & (reach < _FAR_REACH)
+        slow = ~_read(state.mixing).rt_reaches(DOUBTFUL) & (_read(state.transitions) > 0) & (reach < _FAR_REACH)
         again = (crowded(state) | slow) & (nodes.outer.shape[1] > 0)
         numbers = (
             state.mixing,

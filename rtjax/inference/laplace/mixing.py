@@ -10,10 +10,8 @@ from jaxtyping import Array, Float
 from rtjax.inference.laplace.nodes import Target, take
 from rtjax.inference.laplace.rollout import Slopes
 
-AIM = 1 / 8, 1 / 22, 1 / 22
-"""For each draw that is asked for, in the order of ``Mixing``."""
-DOUBTFUL, USELESS = (100, 45, 45), (40, 24, 20)
-"""The sizes at which the user is warned, and at which the fit is unreliable."""
+DOUBTFUL, USELESS = (100, 45, 45), (40, 24, 18)
+"""The sizes, in the order of ``Mixing``, at which the user is warned, and at which the fit is unreliable."""
 
 _DAYS = 20
 
@@ -25,8 +23,16 @@ class Mixing(NamedTuple):
     least: Float[Array, ""]
     parameter: Float[Array, ""]  # the least of any reported parameter
 
-    def reaches(self, sizes: tuple[float, ...] | jax.Array) -> jax.Array:
-        return (self.median >= sizes[0]) & (self.least >= sizes[1]) & (self.parameter >= sizes[2])
+    def rt_reaches(self, sizes: tuple[float, ...]) -> jax.Array:
+        return (self.median >= sizes[0]) & (self.least >= sizes[1])
+
+    def reaches(self, sizes: tuple[float, ...]) -> jax.Array:
+        return self.rt_reaches(sizes) & (self.parameter >= sizes[2])
+
+
+def aim(draws: int) -> tuple[float, ...]:
+    """The sizes at which chains may stop early."""
+    return tuple(map(max, (draws / 8, draws / 22, draws / 44), DOUBTFUL))
 
 
 def watched(target: Target, found: Slopes) -> Float[Array, " quantity"]:

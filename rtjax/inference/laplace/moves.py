@@ -23,7 +23,8 @@ from rtjax.statespace import randomness
 _ACCEPTANCE = 0.75
 _TRAVEL, _MOST_LEAPS = 2.1, 16  # a little over a quarter turn makes a standard normal forget where it was
 _NEAR = 0.55  # the sd of the way from a node to the centre of its offers, in posterior sds
-_OFFERS = 4
+_OFFERS = 3
+_FEW_VISITS = 200.0
 
 
 class Chain(NamedTuple):
@@ -136,31 +137,36 @@ def hamiltonian(
     return chains, Tuning(step_size, jnp.maximum(0.8 * tuning.mass + 0.2 * squares, 0.5)), chances.mean(), watched
 
 
-def swap(target: Target, nodes: Nodes, tempered: Tempered, chains: Chain, key: jax.Array) -> Chain:
+def swap(
+    target: Target, nodes: Nodes, tempered: Tempered, chains: Chain, visits: jax.Array, local: jax.Array, key: jax.Array
+) -> Chain:
     """Offer each chain several other nodes, with the same position, and draw one of them or its own by its weight.
 
-    A centre is drawn near the chain's node. Half of the offers are near that centre, and half anywhere. Given the
-    centre this is a Gibbs step among the candidates (Tjelmeland 2004), so all of them are run at once.
+    This is a Gibbs step among the candidates (Tjelmeland 2004), so all of them are run at once. If it is ``local``,
+    it is also given a centre that is drawn near the chain's node. Offers follow the nodes' weights, and the other
+    chains' ``visits`` by (chain, node), which show where those weights are too low.
     """
     if not nodes.outer.shape[1]:
         return chains
-    # The nodes' log weights at this heat, if their approximations were exact; but a little flatter.
-    offered = log_softmax(0.9 * (tempered.start + tempered.heat * tempered.excess))
+    # The nodes' weights at this heat, if their approximations were exact; but a little flatter.
+    weights = softmax(0.9 * (tempered.start + tempered.heat * tempered.excess))
 
-    def one(chain: Chain, key: jax.Array) -> Chain:
+    def one(chain: Chain, visited: jax.Array, key: jax.Array) -> Chain:
         place = take(tempered.places, chain.slot)
         centre = place + _NEAR * randomness.normals(key, place.shape)
-        close = -0.5 * jnp.sum(((tempered.places - centre) / _NEAR) ** 2, axis=1)
-        chances = softmax(offered + close / 2)
+        close = -0.5 * local * jnp.sum(((tempered.places - centre) / _NEAR) ** 2, axis=1)
+        offered = weights + visited / (visited.sum() + _FEW_VISITS)
+        chances = offered * jnp.exp(jnp.maximum(0.8 * close, -300))
         uniform = randomness.uniforms(randomness.branch(key, 0), (_OFFERS + 1,))
         running = jnp.cumsum(chances)
         others = jnp.sum(running <= uniform[1:, None] * running[-1], axis=1)
         slots = jnp.append(chain.slot, others)
         ratios = jax.vmap(lambda slot: tempered.log_ratio(target, nodes, slot, chain.position))(others)
         ratios = jnp.append(chain.log_ratio, ratios)
-        logs = take(tempered.start + close - jnp.log(chances), slots) + tempered.heat * ratios
+        logs = take(tempered.start + close, slots) - jnp.log(take(chances, slots)) + tempered.heat * ratios
         running = jnp.cumsum(softmax(or_impossible(logs)))
         chosen = jnp.sum(running[:-1] <= uniform[0] * running[-1])
         return Chain(take(slots, chosen), chain.position, take(ratios, chosen))
 
-    return jax.vmap(one)(chains, jax.vmap(lambda index: randomness.branch(key, index))(np.arange(len(chains.slot))))
+    keys = jax.vmap(lambda index: randomness.branch(key, index))(np.arange(len(chains.slot)))
+    return jax.vmap(one)(chains, visits.sum(axis=0) - visits, keys)
