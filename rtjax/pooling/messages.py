@@ -8,10 +8,10 @@ from scipy import linalg
 
 from rtjax.errors import InferenceError
 from rtjax.inference.laplace import Laplace, workspace
-from rtjax.inference.laplace.engine import NO_APPROXIMATION
 from rtjax.inference.laplace.fitting import approximation
 from rtjax.inference.laplace.nodes import Path
 from rtjax.inference.laplace.outer import Goal, Rounds
+from rtjax.inference.laplace.reporting import NO_APPROXIMATION
 from rtjax.inference.outcomes import key_of
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of

@@ -7,7 +7,7 @@ import jax
 
 from rtjax.statespace.protocol import SEARCH
 
-SCAN = "rtjax_scan"
+SCAN, STORY = "rtjax_scan", "rtjax_story"
 
 INTERCHANGEABLE = {"rtjax_interchangeable": True}
 """For one searched site of a few elements, such as the dates of changes, whose order makes no difference."""
@@ -19,6 +19,10 @@ class Aside(NamedTuple):
     values: jax.Array
 
 
-def scanned_at(levels: Iterable[float]) -> dict[str, object]:
-    """``SEARCH``, with the levels of the prior's quantiles to try, where evenly spaced ones would miss a peak."""
-    return {**SEARCH, SCAN: tuple(float(level) for level in levels)}
+def scanned_at(levels: Iterable[float], story: float | None = None) -> dict[str, object]:
+    """``SEARCH``, with the levels of the prior's quantiles to try, where evenly spaced ones would miss a peak.
+
+    ``story`` is a high level at which the other parameters may take quite other values, so that a scan from the
+    prior's median would not show its peak.
+    """
+    return {**SEARCH, SCAN: tuple(float(level) for level in levels), STORY: story}

@@ -101,17 +101,23 @@ def begin(
     )
     kept = Kept(jnp.zeros(cells, int), picks, jnp.zeros((cells, CHAINS, sum(watched))))
     return Chains(
-        *(
-            key,
-            tempered._replace(heat=heat),
-            chains,
-            Tuning.of(target, size),
-            jnp.zeros(CHAINS),
-            log_evidence,
-            variance,
-        ),
-        *(zero, zero, zero, zero + _FIRST, jnp.zeros(2), kept, Mixing(*jnp.zeros(3)), jnp.zeros(()), possible < CHAINS),
-        jnp.zeros((CHAINS, len(tempered.start))),
+        key=key,
+        tempered=tempered._replace(heat=heat),
+        chains=chains,
+        tuning=Tuning.of(target, size),
+        log_weights=jnp.zeros(CHAINS),
+        log_evidence=log_evidence,
+        variance=variance,
+        warmups=zero,
+        settling=zero,
+        transitions=zero,
+        next_check=zero + _FIRST,
+        accepted=jnp.zeros(2),
+        kept=kept,
+        mixing=Mixing(*jnp.zeros(3)),
+        effective_nodes=jnp.zeros(()),
+        finished=possible < CHAINS,
+        visits=jnp.zeros((CHAINS, len(tempered.start))),
     )
 
 

@@ -16,7 +16,7 @@ from rtjax.contracts.components import Progress
 from rtjax.inference.laplace import chains, outer, weighing
 from rtjax.inference.laplace.chains import CHAINS, Chains
 from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.mixing import DOUBTFUL, Mixing, aim
+from rtjax.inference.laplace.mixing import DOUBTFUL, USELESS, Mixing, aim
 from rtjax.inference.laplace.nodes import Nodes, Path, Target
 from rtjax.inference.laplace.outer import Exploration, Goal, Rounds
 from rtjax.inference.laplace.rollout import Steering, White, replay
@@ -28,10 +28,11 @@ from rtjax.statespace.protocol import PyTree
 
 State = TypeVar("State")
 
-_FEW_NODES, _MORE_ROUNDS, _ATTEMPTS = 12, 4, 3
+_FEW_NODES = 12
 _NEAR_REACH, _FAR_REACH = 0.15, 0.6
 """Chains that stay near their nodes swap more often, which mostly mixes best. Where swaps fail, HMC must go further."""
 _REPLAYS = 8
+_WORST_EVIDENCE_SE = 1.0
 
 
 class ByChains(NamedTuple):
@@ -42,8 +43,6 @@ class ByChains(NamedTuple):
     accepted: Float[Array, " 2"]
     log_evidence: Float[Array, ""]
     variance: Float[Array, ""]
-    warmups: Int[Array, ""]
-    step_size: Float[Array, ""]
     attempts: Int[Array, ""]
 
 
@@ -55,7 +54,25 @@ class Found(NamedTuple):
     picks: Picks
 
 
-def loop(goes_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
+class Summary(NamedTuple):
+    """All that is reported of a fit, apart from its draws."""
+
+    weighed: Weighed
+    by_chains: ByChains
+    slots: Int[Array, " draw"]
+    exists: Bool[Array, ""]
+    """Whether there is an approximation at all."""
+    nodes: Int[Array, ""]
+    own_modes: Int[Array, ""]
+    failed: Float[Array, ""]
+    """The share of the nodes at which there is none."""
+    log_evidence: Float[Array, ""]
+    """NaN if it is too uncertain."""
+    evidence_se: Float[Array, ""]
+    reliable: Bool[Array, ""]
+
+
+def _loop(goes_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
     if is_traced(state):
         return jax.lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -132,57 +149,58 @@ def find(
     nodes, explored, weighed, picks = approximation(key, target, nodes, rounds, goal, draws)
     zero, none = np.zeros(()), np.zeros((), int)
     found = Found(
-        nodes,
-        explored,
-        weighed,
-        ByChains(Mixing(zero, zero, zero), none, np.zeros(2), zero, zero, none, zero, none),
-        picks,
+        nodes, explored, weighed, ByChains(Mixing(zero, zero, zero), none, np.zeros(2), zero, zero, none), picks
     )
     if not fall_back:
         return found
     needed = ~_read(weighed.passed) & (_read(explored.search.top.log_marginal) > -np.inf)
 
-    def attempt(carry: tuple[jax.Array, Found, Chains | None]) -> tuple[jax.Array, Found, Chains | None]:
+    def attempt(carry: tuple[jax.Array, Found, jax.Array]) -> tuple[jax.Array, Found, jax.Array]:
         """The chains start again if they crowd on a few nodes, which the approximation then misjudged, or mix slowly."""
         _, found, reach = carry
-        number, nodes, explored = _read(found.by_chains.attempts), found.nodes, found.explored
+        number, varies = _read(found.by_chains.attempts), found.nodes.outer.shape[1] > 0
+        further = outer.widened(found.explored, goal, found.picks.outer, number > 0)
+        nodes, explored = outer.explore(target, found.nodes, *further, for_nodes)
         state = chains.begin(target, nodes, explored, weighed.power, reach, room, for_chains, number)
 
         def crowded(state: Chains) -> jax.Array:
             effective, mixing = _read((state.effective_nodes, state.mixing))
-            few = (
-                (effective > 0)
-                & (effective < _FEW_NODES)
-                & ~mixing.reaches(aim(draws))
-            )
-            return few & (number == 0) & (nodes.outer.shape[1] > 0)
+            return (effective > 0) & (effective < _FEW_NODES) & ~mixing.reaches(aim(draws)) & (number == 0) & varies
 
         def stretch(both: tuple[Chains, Picks]) -> tuple[Chains, Picks]:
             if show is not None:
                 show("HMC", int(both[0].transitions), int(chains.most_transitions(_read(target.steps), len(room))))
             return chains.advance(target, nodes, both[0], room)
 
-        state, picks = loop(lambda both: ~_read(both[0].finished) & ~crowded(both[0]), stretch, (state, found.picks))
-        slow = ~_read(state.mixing).rt_reaches(DOUBTFUL) & (_read(state.transitions) > 0) & (reach < _FAR_REACH)
-        again = (crowded(state) | slow) & (nodes.outer.shape[1] > 0)
-        numbers = (
-            state.mixing,
-            state.transitions,
-            state.accepted,
-            state.log_evidence,
-            state.variance,
-            state.warmups,
-            state.tuning.step_size,
+        state, picks = _loop(lambda both: ~_read(both[0].finished) & ~crowded(both[0]), stretch, (state, found.picks))
+        slow = (
+            ~_read(state.mixing).rt_reaches(DOUBTFUL) & (_read(state.transitions) > 0) & (reach < _FAR_REACH) & varies
         )
-        # More nodes where the chains have been. Without another attempt, this adds none.
-        more = _read(explored.rounds) + _MORE_ROUNDS * again
-        nodes, explored = outer.explore(
-            target, nodes, outer.visited(explored, picks.outer), goal._replace(least=more, most=more), for_nodes
-        )
+        numbers = state.mixing, state.transitions, state.accepted, state.log_evidence, state.variance
         found = Found(nodes, explored, weighed, ByChains(*numbers, number + 1), picks)
-        return again, found, _where(crowded(state), np.float64(_NEAR_REACH), np.float64(_FAR_REACH))
+        return crowded(state) | slow, found, _where(crowded(state), np.float64(_NEAR_REACH), np.float64(_FAR_REACH))
 
-    return loop(lambda carry: carry[0], attempt, (needed, found, np.float64(_NEAR_REACH)))[1]
+    return _loop(lambda carry: carry[0], attempt, (needed, found, np.float64(_NEAR_REACH)))[1]
+
+
+@kernel
+def summary(explored: Exploration, weighed: Weighed, by_chains: ByChains, slots: jax.Array, rounds: Rounds) -> Summary:
+    se = jnp.where(weighed.passed, weighed.evidence_se, jnp.sqrt(jnp.abs(by_chains.variance)))
+    certain = by_chains.mixing.rt_reaches(DOUBTFUL) & (se <= _WORST_EVIDENCE_SE)
+    return Summary(
+        weighed=weighed,
+        by_chains=by_chains,
+        slots=slots,
+        exists=explored.search.top.log_marginal > -jnp.inf,
+        nodes=jnp.maximum(explored.rounds * rounds.size, 1),
+        own_modes=explored.own_modes,
+        failed=jnp.sum((explored.log_proposal < jnp.inf) & (explored.log_weights == -jnp.inf)) / explored.count,
+        log_evidence=jnp.where(
+            weighed.passed, weighed.log_evidence, jnp.where(certain, by_chains.log_evidence, jnp.nan)
+        ),
+        evidence_se=se,
+        reliable=weighed.passed | by_chains.mixing.reaches(USELESS),
+    )
 
 
 @kernel

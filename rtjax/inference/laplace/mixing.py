@@ -42,6 +42,7 @@ def watched(target: Target, found: Slopes) -> Float[Array, " quantity"]:
 
 
 def watched_count(target: Target) -> tuple[int, int]:
+    """How many of those are of Rt, and how many are parameters."""
     return _DAYS * (target.form.rts or int((~target.form.copied).sum())), target.form.reported
 
 

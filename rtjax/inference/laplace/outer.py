@@ -18,7 +18,7 @@ from rtjax.inference.laplace import search as searching
 from rtjax.inference.laplace.compiling import kernel, updating
 from rtjax.inference.laplace.nodes import Nodes, Path, Target, take
 from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
-from rtjax.inference.laplace.search import FOUND, NEGLIGIBLE, Search, Top
+from rtjax.inference.laplace.search import CLEAR_GAIN, FOUND, NEGLIGIBLE, Search, Top, either
 from rtjax.inference.laplace.settling import Answer, Request, settle
 from rtjax.inference.parallel import largest, when
 from rtjax.inference.sobol import shifted_sobol
@@ -31,7 +31,7 @@ _NODES_EACH = 6.4  # slots for each effective node
 _DISTINCT = 0.21  # values of the outer parameters, for each draw
 _MOST_BYTES = 400e6
 _RARELY = 0.15  # if fewer of a round's nodes need a mode of their own, later rounds are not checked for it
-_CLEAR_GAIN = 4.0
+_FIRST_ROUNDS, _SPARE_ROUNDS, _WIDER = 3, 2, 1.5
 
 
 @jax.tree_util.register_static
@@ -47,7 +47,7 @@ class Rounds:
         """With room for so many effective nodes, if the memory allows."""
         size = 64 if effective > _FEW_NODES else 16
         fitting = int(_MOST_BYTES / (size * target.length * Nodes.bytes_a_step(target.form)))
-        return cls(size, max(min(max(round(_NODES_EACH * effective / size), 4), fitting), 2))
+        return cls(size, max(min(max(round(_NODES_EACH * effective / size), 4) + _SPARE_ROUNDS, fitting), 2))
 
 
 class Goal(NamedTuple):
@@ -64,7 +64,11 @@ class Goal(NamedTuple):
     def of(cls, rounds: Rounds, effective: int, draws: int) -> "Goal":
         draws, wanted = min(draws, 2000), min(effective, rounds.size * rounds.kept / 5)
         distinct = _DISTINCT * draws * min(effective / USUAL_NODES, 1)
-        return cls(np.asarray(3), np.asarray(max(rounds.kept + 4, 8)), *map(np.float64, (wanted, draws, distinct)))
+        return cls(
+            np.asarray(_FIRST_ROUNDS + 1),
+            np.asarray(max(rounds.kept + 2, 8)),
+            *map(np.float64, (wanted, draws, distinct)),
+        )
 
 
 class Exploration(NamedTuple):
@@ -77,7 +81,6 @@ class Exploration(NamedTuple):
     """The next round's, which is fitted to all the nodes."""
     checking: Bool[Array, ""]
     own_modes: Int[Array, ""]
-    eliminations: Int[Array, ""]
     points: Float[Array, "node outer"]
     """What ``upcoming`` is fitted to, if ``point_weights`` are not all zero: where chains have been."""
     point_weights: Float[Array, " node"]
@@ -104,8 +107,17 @@ def begin(
     proposals = jax.tree.map(lambda leaf: jnp.stack([leaf] * rounds.kept), search.floor)
     nothing = jnp.full(size, -jnp.inf, float)
     return Exploration(
-        *(space, search, zero, proposals, search.floor, jnp.ones((), bool), zero, zero),
-        *(jnp.zeros((size, len(outer))), nothing, -nothing, nothing),
+        space=space,
+        search=search,
+        rounds=zero,
+        proposals=proposals,
+        upcoming=search.floor,
+        checking=jnp.ones((), bool),
+        own_modes=zero,
+        points=jnp.zeros((size, len(outer))),
+        point_weights=nothing,
+        log_proposal=-nothing,
+        log_weights=nothing,
     )
 
 
@@ -119,7 +131,9 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
 
     def goes_on(state: Exploration) -> jax.Array:
         distinct = jnp.minimum(jax.nn.softmax(state.log_weights) * goal.draws, 1).sum()
-        wanting = (effective(state.log_weights) < goal.effective) | ((distinct < goal.distinct) & (state.rounds < kept))
+        wanting = (effective(state.log_weights) < goal.effective) | (
+            (distinct < goal.distinct) & (state.rounds < kept - _SPARE_ROUNDS)
+        )
         rounds = (state.rounds < goal.least) | (wanting & (state.rounds < goal.most))
         return (state.search.stage != FOUND) | (rounds & _has_rounds(state))
 
@@ -132,11 +146,11 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
                 space, shifted_sobol(jax.random.fold_in(key, state.rounds), size, 1 + len(space.centre))
             )
             top, first = search.top.log_marginal, state.rounds % kept * size
-            trusted = jnp.where(state.checking, top - NEGLIGIBLE, top + _CLEAR_GAIN)
+            trusted = jnp.where(state.checking, top - NEGLIGIBLE, top + CLEAR_GAIN)
             numbers = size, first, 3, top - NEGLIGIBLE + 2, trusted, jnp.inf, False
-            return Request(jnp.pad(points, ((0, room - size), (0, 0))), *numbers)
+            return Request.of(jnp.pad(points, ((0, room - size), (0, 0))), *numbers)
 
-        request = jax.lax.cond(found, lambda: _typed(ask_round()), lambda: _typed(searching.ask(space, search, room)))
+        request = jax.lax.cond(found, ask_round, lambda: searching.ask(space, search, room))
         wanted = goes_on(state)  # under ``vmap``, perhaps only by other series
         request = request._replace(count=wanted * request.count)
         model = jax.tree.map(lambda easy, own: jnp.where(search.easy, easy, own), easier, target.model)
@@ -149,22 +163,34 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
             return state._replace(search=new, upcoming=new.floor, log_weights=alone)
 
         state = when(wanted & ~found, searched, state)
-        state = when(wanted & found, lambda state: _after_round(state, request, answer, outer, log_marginal), state)
-        return nodes, state._replace(eliminations=state.eliminations + answer.steps.sum())
+        return nodes, when(
+            wanted & found, lambda state: _after_round(state, request, answer, outer, log_marginal), state
+        )
 
     return jax.lax.while_loop(lambda carry: largest(goes_on(carry[1])), step, (nodes, state))
 
 
 @kernel
-def visited(state: Exploration, outer: Float[Array, "draw outer"]) -> Exploration:
-    """Further rounds are fitted to these draws, and not to the approximation's weights."""
-    size = len(state.point_weights)
-    return state._replace(points=outer[np.arange(size) * len(outer) // size], point_weights=jnp.zeros(size))
+def widened(
+    state: Exploration, goal: Goal, outer: Float[Array, "draw outer"], visited: jax.Array
+) -> tuple[Exploration, Goal]:
+    """For chains, since the approximation is then poor and the nodes must reach beyond its posterior.
 
-
-def _typed(request: Request) -> Request:
-    kinds = float, int, int, int, float, float, float, bool
-    return Request(*(jnp.asarray(value, kind) for value, kind in zip(request, kinds, strict=True)))
+    If chains have ``visited`` these outer parameters, further rounds are fitted to those.
+    """
+    size, proposal, rounds = (
+        len(state.point_weights),
+        state.upcoming,
+        state.rounds + jnp.where(visited, 4, _SPARE_ROUNDS),
+    )
+    mass = 0.7 * proposal.mass + 0.3 * state.search.floor.mass
+    state = state._replace(
+        upcoming=Proposal(mass, proposal.coefficients, _WIDER * proposal.factor, proposal.whitener / _WIDER),
+        checking=jnp.ones((), bool),
+        points=outer[np.arange(size) * len(outer) // size],
+        point_weights=jnp.where(visited, jnp.zeros(size), -jnp.inf),
+    )
+    return state, goal._replace(least=rounds, most=rounds)
 
 
 def _has_rounds(state: Exploration) -> jax.Array:
@@ -187,19 +213,20 @@ def _after_round(
     visited = state.point_weights.max() > -jnp.inf
     fitted_to = jnp.where(visited, state.points, outer), jnp.where(visited, state.point_weights, log_weights)
     upcoming = state.upcoming.refitted(space, *fitted_to)
-    upcoming = jax.tree.map(lambda first, later: jnp.where(rounds == 1, first, later), state.search.peak(), upcoming)
+    second, matters = state.search.second()
+    upcoming = either(rounds == 1, state.search.peak(), either((rounds == 2) & matters, second, upcoming))
 
     best = jnp.argmax(answer.log_marginal)
     higher = jax.tree.map(lambda leaf: take(leaf, best), (request.outer, answer.paths, answer.log_marginal))
-    better = higher[2] > top.log_marginal + _CLEAR_GAIN
-    top = Top(*jax.tree.map(lambda new, old: jnp.where(better, new, old), higher, top[:3]), *top[3:])
+    better = higher[2] > top.log_marginal + CLEAR_GAIN
+    top = Top(*either(better, higher, top[:3]), *top[3:])
     moved = jnp.sum(answer.steps > 1)
     return state._replace(
         search=state.search._replace(top=top),
         rounds=rounds,
         proposals=proposals,
         upcoming=upcoming,
-        checking=(moved > _RARELY * size) | (rounds == 1) | visited,
+        checking=(moved > _RARELY * size) | (rounds == 1) | ((rounds == 2) & matters) | visited,
         own_modes=state.own_modes + moved,
         log_proposal=log_proposal,
         log_weights=log_weights,

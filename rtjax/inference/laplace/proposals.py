@@ -24,7 +24,7 @@ SCORES = np.linspace(-4.5, 4.5, 145)
 """The normal scores at which the priors' quantiles are tabulated."""
 CELLS = 192
 
-_WIDE, _WIDE_SHARE = 2.0, 0.125  # a part of the points reaches further, so that no weight is huge
+_WIDE, _WIDE_SHARE = 2.0, 0.1875  # a part of the points reaches further, so that no weight is huge
 _SMOOTHING = 0.06  # of a searched coordinate's weights, as a share of its proposal's mass
 _TRUST = 12.0  # the last proposal counts as this many points
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.inference.importance import or_impossible
@@ -38,6 +39,12 @@ class Request(NamedTuple):
     """Steps go on while they gain more than this, even if the model is linear enough."""
     cold: Bool[Array, ""]
     """Whether to start from the model left to itself, with only the path's inner parameters."""
+
+    @classmethod
+    def of(cls, *given: ArrayLike, **named: ArrayLike) -> "Request":
+        """With the types that all requests must share."""
+        kinds = float, int, int, int, float, float, float, bool
+        return cls(*map(jnp.asarray, cls(*given, **named), kinds))  # type: ignore[arg-type]
 
 
 class Answer(NamedTuple):

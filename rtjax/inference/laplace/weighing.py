@@ -24,6 +24,9 @@ _LEAST_EFFECTIVE = 300
 _HOPELESS = 1.5  # an sd of the log ratios at which too few draws would be effective
 _NEAR_MISS = 0.85  # of Pareto k
 _MOST_BATCHES = 5
+# Where the approximation is poor in one part of the posterior, nearly all draws there get next to no weight. That part
+# then goes missing, and the tail of the weights does not show it.
+_LOST, _MOST_LOST = 4.0, 0.04  # log units below the median ratio; and the share of such draws
 
 
 class Picks(NamedTuple):
@@ -39,6 +42,8 @@ class Weighed(NamedTuple):
     power: Float[Array, ""]
     spreads: Float[Array, " power"]
     """Of the log ratios on each scale: an sd that a few hopeless draws do not decide."""
+    lost: Float[Array, ""]
+    """The share of the draws whose ratio is so low that they stand for nothing."""
     pareto_k: Float[Array, ""]
     effective: Float[Array, ""]
     log_evidence: Float[Array, ""]
@@ -50,6 +55,7 @@ class _Sample(NamedTuple):
     slots: Int[Array, "batch draw"]
     log_ratios: Float[Array, "batch draw"]
     weights: Float[Array, " all"]
+    median_ratio: Float[Array, ""]
     found: Weighed
     goes_on: Bool[Array, ""]
 
@@ -97,36 +103,28 @@ def weigh(
 
         ratios = jax.lax.fori_loop(0, jnp.where(trying, 1, blocks), block, jnp.full(size, -jnp.inf, float))
         slots, every = sample.slots.at[row].set(slots), sample.log_ratios.at[row].set(ratios)
-        spreads = jnp.where(trying, _spreads(ratios[:_LANES].reshape(len(POWERS), _TRIAL)), sample.found.spreads)
+        spreads, medians = _spreads(ratios[:_LANES].reshape(len(POWERS), _TRIAL))
+        spreads = jnp.where(trying, spreads, sample.found.spreads)
         # The middle scale is never far from the best, and does least harm at the nodes that a trial does not reach.
         best = jnp.argmin(spreads * np.array([1.0, 0.8, 1.0]))
+        usual = jnp.where(trying, take(medians, best), sample.median_ratio)
         drawn = jnp.where(trying, _LANES, (row + 1) * size)
-        found, weights = _assessed(every.ravel(), slots.ravel(), offsets, drawn, jnp.sum(log_proposal < jnp.inf))
-        light = found.pareto_k <= jnp.clip(1 - 1 / jnp.log10(drawn), HIGHEST_PARETO_K, 0.75)
+        *checks, weights = _assessed(every.ravel(), slots.ravel(), offsets, drawn, jnp.sum(log_proposal < jnp.inf))
+        lost = jnp.sum(every < jnp.where(np.arange(_MOST_BATCHES) > row, -jnp.inf, usual - _LOST)[:, None]) / drawn
+        pareto_k, effective = checks[:2]
+        light = pareto_k <= jnp.clip(1 - 1 / jnp.log10(drawn), HIGHEST_PARETO_K, 0.75)
         # Pareto k is noisy, and more draws settle a near miss. They cannot mend a clear failure.
-        hopeful = found.effective > jnp.where(found.pareto_k < _NEAR_MISS, least / 2, 2 * least)
-        again = hopeful & ~(light & (found.effective >= draws / 4)) & (row + 1 < _MOST_BATCHES)
-        passed = ~trying & light & (found.effective >= least)
-        found = found._replace(passed=passed, power=jnp.asarray(POWERS)[best], spreads=spreads)
-        return _Sample(
-            sample.batches + 1,
-            slots,
-            every,
-            weights,
-            found,
-            jnp.where(trying, ~trial & (spreads[best] < _HOPELESS), again),
-        )
+        hopeful = (effective > jnp.where(pareto_k < _NEAR_MISS, least / 2, 2 * least)) & (lost <= _MOST_LOST)
+        again = hopeful & ~(light & (effective >= draws / 4)) & (row + 1 < _MOST_BATCHES)
+        passed = ~trying & light & (effective >= least) & (lost <= _MOST_LOST)
+        found = Weighed(passed, take(POWERS, best), spreads, ~trying * lost, *checks)
+        goes_on = jnp.where(trying, ~trial & (take(spreads, best) < _HOPELESS), again)
+        return _Sample(sample.batches + 1, slots, every, weights, usual, found, goes_on)
 
     nothing, zero = jnp.full((_MOST_BATCHES, size), -jnp.inf, float), jnp.zeros(())
-    found = Weighed(jnp.zeros((), bool), zero, jnp.zeros(len(POWERS)), zero, zero, zero, zero)
-    first = _Sample(
-        jnp.full((), -1, int),
-        jnp.zeros(nothing.shape, int),
-        nothing,
-        jnp.zeros(nothing.size),
-        found,
-        jnp.ones((), bool),
-    )
+    found = Weighed(jnp.zeros((), bool), zero, jnp.zeros(len(POWERS)), *[zero] * 5)
+    empty = jnp.zeros(nothing.shape, int), nothing, jnp.zeros(nothing.size)
+    first = _Sample(jnp.full((), -1, int), *empty, zero, found, jnp.ones((), bool))
     sample = jax.lax.while_loop(lambda sample: sample.goes_on, batch, first)
 
     chosen = systematic(randomness.uniforms(for_picks, ()), sample.weights, draws)
@@ -139,16 +137,20 @@ def weigh(
     return sample.found, Picks(slots, take(nodes.outer, slots), jax.vmap(white_of)(size + chosen))
 
 
-def _spreads(ratios: Float[Array, "power draw"]) -> Float[Array, " power"]:
-    ordered = jnp.sort(jnp.maximum(ratios - jnp.maximum(ratios.max(), -1e300), -1e6), axis=1)
-    lower, upper = ordered[:, round(0.16 * _TRIAL - 0.5)], ordered[:, round(0.84 * _TRIAL - 0.5)]
-    return jnp.where(upper > -1e6, upper - lower, 1e6) / 2
+def _spreads(ratios: Float[Array, "power draw"]) -> tuple[Float[Array, " power"], Float[Array, " power"]]:
+    """And the medians."""
+    ordered = jnp.sort(jnp.maximum(ratios, -1e6), axis=1)
+    lower, median, upper = (ordered[:, round(level * _TRIAL - 0.5)] for level in (0.16, 0.5, 0.84))
+    return jnp.where(upper > -1e6, upper - lower, 1e6) / 2, median
 
 
 def _assessed(
     ratios: jax.Array, slots: jax.Array, offsets: jax.Array, drawn: jax.Array, nodes: jax.Array
-) -> tuple[Weighed, jax.Array]:
-    """The checks and the evidence, whose error takes the nodes as independent (or the draws, if there is one node)."""
+) -> tuple[jax.Array, ...]:
+    """The last four fields of ``Weighed``, and the smoothed weights.
+
+    The evidence's error takes the nodes as independent, or the draws if there is one node.
+    """
     log_weights = ratios + take(offsets, slots)
     (weights, _), (pareto_k, given_node) = jax.vmap(psis, (0, None))(jnp.stack([log_weights, ratios]), drawn)
     # The tail may be a few nodes' own weights, each repeated in many draws. Those are judged by their ESS.
@@ -158,5 +160,5 @@ def _assessed(
     log_evidence, variance = log_mean(log_weights, drawn)
     shares = jnp.zeros(len(offsets)).at[slots].add(jnp.exp(log_weights - logsumexp(log_weights)))
     variance = jnp.where(nodes > 1, jnp.sum(shares**2) - 1 / nodes, variance)
-    found = jnp.fmin(pareto_k, 99.0), jnp.nan_to_num(1 / jnp.sum(weights**2)), log_evidence, jnp.sqrt(variance)
-    return Weighed(None, None, None, *found), weights
+    effective = jnp.nan_to_num(1 / jnp.sum(weights**2))
+    return jnp.fmin(pareto_k, 99.0), effective, log_evidence, jnp.sqrt(jnp.abs(variance)), weights

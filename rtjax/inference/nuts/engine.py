@@ -17,10 +17,10 @@ from rtjax.errors import InferenceError, Notice
 from rtjax.inference import convergence, mixing
 from rtjax.inference.laplace import Laplace, workspace
 from rtjax.inference.laplace.compiling import kernel
-from rtjax.inference.laplace.engine import NO_APPROXIMATION
 from rtjax.inference.laplace.fitting import Approximation, approximation
 from rtjax.inference.laplace.nodes import Nodes, Target
 from rtjax.inference.laplace.outer import Goal, Rounds
+from rtjax.inference.laplace.reporting import NO_APPROXIMATION
 from rtjax.inference.nuts.kernel import Chains, Sampler, transition
 from rtjax.inference.outcomes import Draw, Outcome, key_of, require_float64
 from rtjax.inference.stretches import Loop

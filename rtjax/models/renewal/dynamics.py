@@ -33,6 +33,8 @@ STRAY = 0.002  # the chance that a row is a backlog, or far off for another reas
 _CLUSTERING = 5.0  # the variance of one day's infections that superspreaders add, for each infection and unit of noise
 _FOUND_LOG_ODDS = 10.0, 4.0  # nearly always 1; below a half in 0.6% of series, whose surveillance is only starting
 _FOUND_SCAN = (5e-5, 3e-4, 0.001, 0.004, 0.012, 0.04, 0.5)
+# A rough Rt and superspreading are two stories for the same swings, and each may have a peak of its own.
+_NOISE_SCAN = scanned_at((0.1, 0.5, 0.8, 0.9, 0.955, 0.98, 0.995), story=0.97)
 _CONTRASTS = helmert(7)
 
 
@@ -132,7 +134,9 @@ class Dynamics:
         params = {"rt": self.rt.prior(), "generation_time": self.generation_time.sample("generation_time")}
         if self.covariates is not None:
             params["effects"] = self.covariates.prior(params["rt"])
-        params["noise"] = numpyro.sample("transmission_overdispersion", _noise_prior())
+        params["noise"] = numpyro.sample(
+            "transmission_overdispersion", _noise_prior(), infer=_NOISE_SCAN if isinstance(self.rt, RtPrior) else None
+        )
         params["introduced"] = numpyro.sample("_introduced", dist.LogNormal(-0.5, 1.5), infer=EFFECT)
         if self.has_counts:
             odds = numpyro.sample("_found_log_odds", dist.Normal(*_FOUND_LOG_ODDS), infer=scanned_at(_FOUND_SCAN))
