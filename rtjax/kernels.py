@@ -1,7 +1,7 @@
 """The engines' algorithms as pure functions, for your own loops under ``jit`` and ``vmap``.
 
-Each takes a ``Problem`` from ``rtjax.bind``. A kernel has ``init(key, ...) -> state`` and
-``step(key, state) -> (state, info)``. They compute in JAX's current precision; the engines use float64.
+Each takes a ``Problem`` from ``rtjax.bind``, which may be traced, or under ``vmap`` one from ``rtjax.stack``. A kernel
+has ``init(key, ...) -> state`` and ``step(key, state) -> (state, info)``. They compute in JAX's current precision.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,8 +20,7 @@ from rtjax.inference.gaussian.flat import flat_of
 from rtjax.inference.gaussian.kalman import Score
 from rtjax.inference.mixture import Mixture
 from rtjax.inference.mixture.kernel import Belief
-from rtjax.inference.parallel import is_traced
-from rtjax.inference.particle import Particle, filtering
+from rtjax.inference.particle import Particle, filtering, rounding
 from rtjax.inference.particle.statics import as_arrays, at_values, require_allowed
 from rtjax.inference.pmmh import kernel as metropolis
 from rtjax.inference.pmmh.references import Data
@@ -86,6 +85,8 @@ def sample(key: jax.Array, problem: Problem, engine: EngineChoice = None) -> Sam
         raise InputError(f"The engine {registry.name_of(chosen)} has no pure form. Use rtjax.fit, or another engine.")
     if jnp.ndim(problem.fitted_steps):
         raise InputError("These problems are stacked. Use jax.vmap(rtjax.kernels.sample), with a key for each.")
+    if hasattr(chosen, "precision"):
+        rounding.require_small(problem)
     return _sample(key, replace(problem, engine=chosen))
 
 
@@ -103,7 +104,7 @@ def program(problem: Problem, *, observed: bool = True) -> Callable[[], None]:
         problem: From ``rtjax.bind``. Each site of a step has one value for each of ``problem.days``.
         observed: Whether the sites of ``observe`` are conditioned on the data. If not, they are drawn.
     """
-    series = problem.unpadded().series
+    series = _single(problem).unpadded().series
     return lambda: generative.program(problem.dynamics, series if observed else Series(series.inputs, {}, {}))
 
 
@@ -144,7 +145,7 @@ def pmmh(problem: Problem, particles: int = 1000, *, scale: ArrayLike = 0.1, ess
         scale: Of the walk on ``vector``: a standard deviation, one for each element, or a root of the covariance.
         ess_threshold: Resample when the effective share of the particles is below this.
     """
-    data = Data(problem.dynamics, problem.series, problem.fitted_steps)
+    data = Data(_single(problem).dynamics, problem.series, problem.fitted_steps)
     chain = metropolis.Chain(data, _method(particles, "systematic", ess_threshold))
 
     def init(key: jax.Array, parameters: Parameters) -> metropolis.State:
@@ -229,14 +230,19 @@ def _method(particles: int, resampling: Any, ess_threshold: float) -> filtering.
     return filtering.Method(checked.particles, checked.resampling, checked.ess_threshold)
 
 
+def _single(problem: Problem) -> Problem:
+    if jnp.ndim(problem.fitted_steps):
+        raise InputError("These problems are stacked. Build the kernel inside a function, and jax.vmap that over them.")
+    return problem
+
+
 def _open_ended(problem: Problem) -> Series:
     """With a last step that has no data, which any later index reads too."""
-    series = problem.unpadded().series
+    series = _single(problem).unpadded().series
     return jax.tree.map(jnp.asarray, pad(series, len(problem.days) + 1))
 
 
 def _params(problem: Problem, parameters: Parameters) -> PyTree:
     params, allowed = at_values(problem.dynamics, as_arrays(parameters))
-    if not is_traced(allowed):
-        require_allowed(allowed, parameters)
+    require_allowed(allowed, parameters)
     return params

@@ -116,15 +116,15 @@ def on_cpu() -> bool:
     return bool(devices.available()[0].platform == "cpu")
 
 
-def by_row(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree, int, Show], PyTree]:
-    """From ``function(given, row)``, one of ``(given, rows, most, show)`` that serves under a trace and on the host.
+def by_row(function: Callable[[PyTree, PyTree], PyTree], *, light: bool = False) -> Callable[..., PyTree]:
+    """From ``function(given, row)``, one of ``(given, rows, most, show=None)`` for under a trace and on the host.
 
     At ``most`` so many rows go into a call. On the host the calls are spread over the cores or devices. Their compiled
-    code is the same however the rows are divided, and so are the results.
+    code is the same however the rows are divided, and so are the results. ``light`` work is compiled as a ``chore``.
     """
     one = jax.jit(in_turn(function))
 
-    @kernel
+    @(chore if light else kernel)
     def some(given: PyTree, rows: PyTree, count: jax.Array) -> PyTree:
         if not on_cpu():
             return jax.vmap(one, (None, 0))(given, rows)
@@ -137,7 +137,7 @@ def by_row(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, Py
         blank = jax.tree.map(lambda leaf: jnp.zeros((_rows_in(rows), *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, count, add, blank)
 
-    def over(given: PyTree, rows: PyTree, most: int, show: Show) -> PyTree:
+    def over(given: PyTree, rows: PyTree, most: int, show: Show = None) -> PyTree:
         if is_traced((given, rows)):
             return jax.lax.map(partial(one, given), rows, batch_size=None if on_cpu() else most)
         (given, rows), total = jax.device_get((given, rows)), _rows_in(rows)
@@ -156,6 +156,14 @@ def by_row(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, Py
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     return over
+
+
+def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """``function`` of the rows as (batch, ``size``, ...), with its results by row again. Repeats fill the last batch."""
+    count = _rows_in(rows)
+    filled = np.arange(-(-count // size) * size).reshape(-1, size) % count
+    found = function(jax.tree.map(lambda leaf: leaf[filled], rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(filled.size, *leaf.shape[2:])[:count], found)
 
 
 def _rows_in(tree: PyTree) -> int:

@@ -47,7 +47,9 @@ class Prior(Settings):
 
     def run(self, problem: Problem, run: Run) -> Posterior:
         with jax.enable_x64(True):
-            outcome = jax.device_get(self.fit(_key(np.random.default_rng([run.seed, 1])), jax.tree.map(np.asarray, problem)))
+            outcome = jax.device_get(
+                self.fit(_key(np.random.default_rng([run.seed, 1])), jax.tree.map(np.asarray, problem))
+            )
         return self.posterior(problem, outcome, run.seed)
 
     def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:

@@ -44,7 +44,7 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
     """Counts with variance ``mean + mean**2 / size``.
 
     It is NumPyro's distribution with a density that is quicker to compile and to run: its log-gamma terms do not
-    involve the mean, so many draws or particles share them. They cancel badly in float32 beyond counts of about 1e5.
+    involve the mean, so many draws or particles share them. They cancel badly in float32 beyond counts of about 1e4.
     """
 
     has_standard_density = True
@@ -55,7 +55,7 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
 
     def log_prob(self, value: jax.Array) -> jax.Array:
         size = self.concentration
-        shared = log_gamma(value + size) - log_gamma(size) - log_gamma(value + 1.0)
+        shared = _log_rising(size, value) - log_gamma(value + 1.0)
         return shared - size * jnp.log1p(1 / self.rate) - value * jnp.log1p(self.rate)
 
     def curvature(self, value: jax.Array) -> jax.Array:
@@ -158,6 +158,17 @@ def log_gamma(x: jax.Array) -> jax.Array:
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / y
     ratios = (x / y) * ((x + 1) / y) * ((x + 2) / y) * ((x + 3) / y) * ((x + 4) / y) * ((x + 5) / y)
     return (x - 0.5) * jnp.log(y) - y + 0.5 * np.log(2 * np.pi) + series - jnp.log(ratios)
+
+
+def _log_rising(size: jax.Array, count: jax.Array) -> jax.Array:
+    """log Gamma(size + count) - log Gamma(size). In float32 that difference would be lost for a large size."""
+    plain = log_gamma(count + size) - log_gamma(size)
+    if plain.dtype != jnp.float32:
+        return plain
+    large = jnp.maximum(size, 30.0)
+    total = large + count
+    series = (large - 0.5) * jnp.log1p(count / large) + count * (jnp.log(total) - 1) + (1 / total - 1 / large) / 12
+    return jnp.where(size > 30, series, plain)
 
 
 def chance_stray(value: np.ndarray, mean: np.ndarray, size: np.ndarray, stray: float) -> np.ndarray:

@@ -12,7 +12,6 @@ import pytest
 from rtjax import InferenceError, InputError
 from rtjax.contracts.components import Run
 from rtjax.inference.particle import Method, Particle, memory, run_filter
-from rtjax.inference.particle.engine import smooth
 from tests import linear_gaussian
 from tests.particle import support
 
@@ -109,10 +108,8 @@ def test_bad_settings_are_refused_before_the_run(settings, message):
 def test_the_kernel_lowers_for_cuda_without_host_callbacks():
     problem = support.problem()
     with jax.enable_x64(True):
-        kernel = jax.jit(
-            lambda seed: smooth(problem.dynamics, problem.series, 8, seed, Method(64), np.zeros(4))[1].outputs
-        )
-        assert "gpu_callback" not in jax.export.export(kernel, platforms=["cuda"])(np.zeros(2, np.uint32)).mlir_module()
+        kernel = jax.jit(lambda key: Particle(particles=64, draws=4).fit(key, problem).draw.outputs)
+        assert "gpu_callback" not in jax.export.export(kernel, platforms=["cuda"])(jax.random.key(0)).mlir_module()
 
 
 ON_DEVICES = """
@@ -125,7 +122,7 @@ used, smooth = [], engine.smooth
 
 def watched(*args):
     result = smooth(*args)
-    used.append(sorted(device.id for device in result[0].log_likelihood.devices()))
+    used.append(sorted(device.id for device in result[1].log_likelihood.devices()))
     return result
 
 engine.smooth = watched

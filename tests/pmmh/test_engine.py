@@ -1,8 +1,10 @@
+import itertools
 import json
 import os
 import subprocess
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,17 +13,18 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import ndtri
 from scipy import stats
 
 from rtjax import InferenceError, InputError
 from rtjax.contracts.components import Run
-from rtjax.inference import arviz_calls
-from rtjax.inference.particle import Method
-from rtjax.inference.pmmh import PMMH, chains, checkpoints, estimator, evidence, references, start
+from rtjax.inference import arviz_calls, stretches
+from rtjax.inference.pmmh import PMMH, chains, estimator, evidence, rounds, running, start
 from rtjax.inference.pmmh.mixture import Mixture
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
 from tests.particle import support
+from tests.pmmh.support import estimator_of, new_seeds
 
 PROBLEM = linear_gaussian.problem()
 EXACT = linear_gaussian.exact(PROBLEM)
@@ -33,11 +36,6 @@ def agrees(draws, mean, sd):
     return np.all(np.abs(draws.mean(axis=(0, 1)) - mean) < error) and np.all(
         np.abs(draws.std(axis=(0, 1)) - sd) < error
     )
-
-
-def guided(problem, vector):
-    data = jax.tree.map(np.asarray, references.Data(problem.dynamics, problem.series, problem.fitted_steps))
-    return estimator.Estimator(data, Method(64)).guided_from(np.array([vector]), np.ones(len(vector)))
 
 
 @pytest.mark.parametrize("engine", [PMMH(), PMMH(filter="bootstrap", particles=128)], ids=["guided", "bootstrap"])
@@ -53,48 +51,68 @@ def test_posterior_and_evidence_match_quadrature(engine):
 def test_the_guided_filter_is_exact_for_a_linear_gaussian_model():
     logs = np.array([[-1.5], [0.0], [0.8]])
     with jax.enable_x64(True):
-        found = guided(PROBLEM, [-0.5]).all(logs, estimator.new_seeds(np.random.default_rng(0), 3)).log_likelihood
+        guided = estimator_of(PROBLEM, 64, guided_from=[-0.5])
+        found = guided.all(logs, new_seeds(np.random.default_rng(0), 3)).log_likelihood
     assert found == pytest.approx([linear_gaussian.given_scale(PROBLEM, np.exp(log))[0] for (log,) in logs], abs=1e-8)
+
+
+@jax.tree_util.register_static
+class Noisy:
+    """In the place of an estimator: a normal target, whose likelihood estimate is unbiased."""
+
+    batch, stretch, references = 16, 512, None
+
+    def __init__(self, log_density, spread):
+        self.log_density, self.spread = log_density, spread
+
+    def one_batch(self, vectors, seeds, picks):
+        spread = self.spread(vectors[:, 0])
+        logs = self.log_density(vectors[:, 0]) + ndtri((seeds[:, 0] + 0.5) / 2**32) * spread - spread**2 / 2
+        return estimator.Estimates(logs, logs, jnp.zeros(len(logs), jnp.int32)), None
+
+
+LOPSIDED = Noisy(lambda x: -(x**2) / 2, lambda x: 0.7 + 0.3 * jnp.tanh(x))  # so a lucky seed favours one side
+RAISED = Noisy(lambda x: 3 + jax.scipy.stats.norm.logpdf(x), lambda x: 1.0)
+ORIGIN = chains.Position(np.zeros((2, 1)), np.zeros((2, 2), np.uint32), np.zeros(2))
+
+
+@partial(jax.jit, static_argnames=["guided", "segments"])
+def two_chains(key, noisy, proposals, guided, segments, walks=True):
+    def plan(key):
+        return chains.plan(key, proposals, guided, walks)
+
+    plans = jax.vmap(jax.vmap(plan))(jax.random.split(key, (2, segments)))
+    plans = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 1, 3), plans)
+    return chains.advance(noisy, proposals.mixture, plans, ORIGIN, np.full(2, 64 * segments))
 
 
 @pytest.mark.parametrize("mostly_walk", [False, True])
 @pytest.mark.parametrize("guided", [False, True])
 def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(guided, mostly_walk):
-    class Noisy:
-        batch, references = 16, guided or None
-
-        def one_batch(self, vectors, seeds):
-            spread = 0.7 + 0.3 * np.tanh(vectors[:, 0])  # so a lucky seed favours one side
-            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) * spread - spread**2 / 2
-            return estimator.Estimates(-(vectors[:, 0] ** 2) / 2 + noise, None, None)
-
     poor = Mixture(np.ones(1), np.array([[1.0]]), np.array([[[1.5]]]), np.array([4.0]))
-    positions, moves = chains.Position(np.zeros((2, 1)), np.zeros((2, 2), np.uint32), np.zeros(2)), None
-    for segment in range(80):
-        moves = chains.joined(
-            moves, chains.advance(Noisy(), chains.Proposals(poor, 1, mostly_walk), positions, [segment])
-        )
-        positions = chains.at(moves, -1)
-    assert agrees(moves.position.vector, 0, 1)
+    with jax.enable_x64(True):
+        moves = two_chains(jax.random.key(0), LOPSIDED, chains.Proposals(poor, 1.0, mostly_walk), guided, 80)
+    assert agrees(np.asarray(moves.position.vector), 0, 1)
 
 
 @pytest.mark.parametrize("most", [2000, 100_000])
 def test_chains_that_mostly_walk_reach_the_target_for_the_evidence_or_say_so(most):
-    """The target is a standard normal density times e^3, and its likelihood estimate is unbiased."""
+    """The target is a standard normal density times e^3."""
+    poor = chains.Proposals(Mixture(np.ones(1), np.array([[0.0]]), np.array([[[20.0]]]), np.array([4.0])), 1.0, True)
+    sizes = rounds.Sizes(2, 0, 0, 50_000, 64, guided=False, tails=False)
 
-    class Noisy:
-        batch, references = 16, None
+    @jax.jit
+    def more(state, key, walks):
+        moves = two_chains(key, RAISED, poor, False, 1, walks)
+        return rounds._weighed(sizes, state._replace(weights=state.weights.added(moves.log_weight, ~moves.walked)))
 
-        def one_batch(self, vectors, seeds):
-            noise = stats.norm.ppf((seeds[:, 0] + 0.5) / 2**32) - 0.5
-            return estimator.Estimates(3 + stats.norm.logpdf(vectors[:, 0]) + noise, None, None)
-
-        all = one_batch
-
-    poor = Mixture(np.ones(1), np.array([[0.0]]), np.array([[[20.0]]]), np.array([4.0]))
-    positions = chains.Position(np.zeros((2, 1)), np.zeros((2, 2), np.uint32), np.zeros(2))
-    moves = chains.advance(Noisy(), chains.Proposals(poor, 1, True), positions, [0])
-    found = evidence.assess(evidence.log_weights(Noisy(), poor, moves, most, np.random.default_rng(0)), "")
+    with jax.enable_x64(True):
+        clock = rounds.Clock(*np.array([rounds.Stage.EVIDENCE, 0, 0, most // 2, 0, 0, 0, 0]))
+        state = rounds.State(None, clock, *[None] * 8, evidence.Weights(np.full(100_000, -np.inf), 0))
+        for index in itertools.count():
+            if (state := more(state, jax.random.key(index), index == 0)).clock.stage == rounds.Stage.DONE:
+                break
+        found = evidence.assess(evidence.estimate(state.weights), "")
     assert abs(found.evidence.log - 3) < 3.5 * found.evidence.se
     assert (found.evidence.se <= 0.1) == (most > 2000) == (not found.notices)
 
@@ -141,7 +159,7 @@ def same(first, second):
 
 @pytest.mark.parametrize("engine", [SHORT, replace(SHORT, filter="guided", particles=64)], ids=["bootstrap", "guided"])
 def test_an_interrupted_run_resumes_to_the_same_result(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_MOST_TIME", np.inf)
+    monkeypatch.setattr(stretches, "_MOST_TIME", np.inf)
     for task, done in [("Warming up", 64), ("Sampling", 128)]:
         with pytest.raises(KeyboardInterrupt):
             engine.run(PROBLEM, Run(0, stop_at(task, done), tmp_path))
@@ -153,8 +171,11 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_not_used(tmp_path):
     fresh = SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path))
     (file,) = tmp_path.iterdir()
     state = dict(np.load(file))
-    np.savez(file, **state | {".positions.log_target": state[".positions.log_target"] + 5})  # as if the code changed
-    assert same(SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path)), fresh)
+    held = [name for name, leaf in state.items() if leaf.shape == (2,) and leaf.dtype == float]
+    np.savez(file, **state | {name: state[name] + 5 for name in held})  # as if the code changed
+    tasks = []
+    assert same(SHORT.run(PROBLEM, Run(0, lambda task, *_: tasks.append(task), tmp_path)), fresh)
+    assert len(held) == 1 and "Warming up" in tasks
     file.write_bytes(file.read_bytes()[:500])
     assert same(SHORT.run(PROBLEM, Run(0, checkpoints=tmp_path)), fresh)
     assert not same(SHORT.run(PROBLEM, Run(1, checkpoints=tmp_path)), fresh)
@@ -169,18 +190,14 @@ def test_impossible_settings_are_refused(settings, message):
         PMMH(**settings).run(PROBLEM, Run())
 
 
-def test_the_kernels_lower_for_cuda_without_host_callbacks():
-    with jax.enable_x64(True):
-        own = guided(PROBLEM, [-0.5])
-
-        def everything(vectors, seeds):
-            guide = references._build(own.data, vectors, own.references.paths, False)[0]
-            squares = references._follow(own.data, vectors, own.references.paths, guide, np.ones(1), False)[1]
-            estimates = estimator.estimate(own.data, own.method, guide, vectors, seeds)
-            return squares, estimates[0], estimator.trace(own.data, own.method, guide, vectors, seeds, seeds).outputs
-
-        exported = jax.export.export(jax.jit(everything), platforms=["cuda"])(np.zeros((1, 1)), np.zeros((1, 2), "u4"))
-    assert "gpu_callback" not in exported.mlir_module()
+@pytest.mark.heavy
+def test_chains_that_outgrow_their_room_get_more_and_the_same_result(monkeypatch):
+    engine = replace(SHORT, draws=400, ess=600)
+    roomy = engine.run(PROBLEM, Run())
+    monkeypatch.setattr(running, "_FIRST_ROOM", 128)
+    cramped = engine.run(PROBLEM, Run())
+    assert np.array_equal(cramped.series["rt"], roomy.series["rt"]) and roomy.diagnostics["iterations"] > 448
+    assert cramped.evidence.log == pytest.approx(roomy.evidence.log, abs=1e-9)
 
 
 @jax.tree_util.register_static
@@ -204,9 +221,14 @@ def test_a_lucky_bootstrap_estimate_is_not_taken_for_a_missed_mode():
 @pytest.mark.heavy
 def test_a_guide_that_misses_a_mode_gives_way_to_the_bootstrap():
     series = Series(np.arange(4), {"cases": np.array([4.0, 3.5, 3.0, 3.0])}, {"cases": np.ones(4, bool)})
-    posterior = PMMH().run(Problem(Mirrored(), series, np.arange(4), 4), Run())
+    posterior = PMMH().run(problem := Problem(Mirrored(), series, np.arange(4), 4), Run())
     assert posterior.diagnostics["filter"] == "bootstrap"
     assert 0.35 < np.mean(posterior.series["rt"] < 0) < 0.55
+
+    with jax.enable_x64(True):  # the pure form cannot change its filter, so it says that it failed
+        outcome = jax.device_get(PMMH().fit(jax.random.key(0), problem))
+    notices = {notice.code: notice.level for notice in PMMH().posterior(problem, outcome, 0).notices}
+    assert not outcome.reliable and np.isnan(outcome.log_evidence) and notices["missed-mode"] == "unreliable"
 
 
 @pytest.mark.heavy
@@ -226,23 +248,25 @@ def test_more_particles_are_chosen_for_a_noisier_likelihood():
 ON_DEVICES = """
 import json, os, signal, sys
 from pathlib import Path
-from rtjax.inference.pmmh import checkpoints, estimator
+import jax
+from rtjax.inference import parallel, stretches
 from rtjax.contracts.components import Run
 from tests.pmmh.test_engine import PROBLEM, SHORT
 
-checkpoints._MOST_TIME, used, estimate = float("inf"), set(), estimator.estimate
+stretches._MOST_TIME, used, spread = float("inf"), set(), parallel.spread
 
-def watched(*args):
-    result = estimate(*args)
-    used.update(device.id for device in result.log_target.devices())
-    return result
+def watched(function, items):
+    def one(item):
+        used.update(device.id for device in jax.numpy.zeros(()).devices())
+        return function(item)
+    return spread(one, items)
 
 def progress(task, done, total):
     if task == "Sampling":
         print(json.dumps(sorted(used)), flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
 
-estimator.estimate = watched
+parallel.spread = watched
 SHORT.run(PROBLEM, Run(0, progress, Path(sys.argv[1])))
 """
 

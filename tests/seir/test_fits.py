@@ -9,11 +9,9 @@ from scipy import special, stats
 import rtjax
 from rtjax.data.reading import read
 from rtjax.inference import PMMH, arviz_calls
-from rtjax.inference.particle import Method
-from rtjax.inference.pmmh.estimator import Estimator, new_seeds
-from rtjax.inference.pmmh.references import Data
 from rtjax.models import SEIR, SIR
 from rtjax.planning.plans import make_plan
+from tests.pmmh.support import estimator_of, new_seeds
 from tests.seir import oracle
 
 STUDY = Path(__file__).parents[2] / "models" / "spannaus2021"
@@ -51,10 +49,9 @@ def test_the_guided_likelihood_is_that_of_a_large_bootstrap_filter(data):
     problem, rng = MODEL.bind(read(data, MODEL.needs), 10), np.random.default_rng(0)
     vector = np.array([0.0, -2.0, -2.0, 0.0])
     with jax.enable_x64(True):
-        arrays = jax.tree.map(np.asarray, Data(problem.dynamics, problem.series, problem.fitted_steps))
-        guided = Estimator(arrays, Method(64)).guided_from(vector[None] + 0.5, np.ones(4))
+        guided = estimator_of(problem, 64, guided_from=vector + 0.5)
         small = guided.all(np.tile(vector, (160, 1)), new_seeds(rng, 160)).log_likelihood
-        large = Estimator(arrays, Method(100_000)).all(np.tile(vector, (16, 1)), new_seeds(rng, 16)).log_likelihood
+        large = estimator_of(problem, 100_000).all(np.tile(vector, (16, 1)), new_seeds(rng, 16)).log_likelihood
     ratios = [np.exp(logs - small.mean()) for logs in (small, large)]
     error = np.hypot(*(each.std(ddof=1) / len(each) ** 0.5 for each in ratios))
     assert abs(ratios[0].mean() - ratios[1].mean()) < 4 * error < 0.6

@@ -116,7 +116,9 @@ def terrain_of(model: StateSpaceModel, series: Series, held: dict[str, Either], 
     low, lower, upper, high = jnp.quantile(draws, np.array([0.002, 0.25, 0.75, 0.95]), axis=0)
     sizes = [math.prod(free_shape(distribution)) for distribution in free.values()]
     bounded = np.repeat([ends(distribution) is not None for distribution in free.values()], sizes)
-    inner = jnp.where(bounded, jnp.stack([jnp.minimum(low, -_INNER), jnp.maximum(high, _INNER)]), np.c_[[-np.inf, np.inf]])
+    inner = jnp.where(
+        bounded, jnp.stack([jnp.minimum(low, -_INNER), jnp.maximum(high, _INNER)]), np.c_[[-np.inf, np.inf]]
+    )
     return Terrain(draws, (upper - lower) / (2 * _HALF_IQR), inner, np.repeat([not read[name] for name in free], sizes))
 
 
@@ -129,10 +131,8 @@ def only_finite(vectors: jax.Array) -> jax.Array:
 
 def climb(given: Given, swarms: Swarms) -> tuple[Swarms, Passes]:
     """Take each swarm through the schedule, in batches under ``vmap``. On the host the batches run on all cores."""
-    count = len(swarms.particles)
-    filled = np.arange(-(-count // BATCH) * BATCH).reshape(-1, BATCH) % count
-    found = _batch(given, jax.tree.map(lambda leaf: leaf[filled], swarms), 1 if parallel.on_cpu() else len(filled), None)
-    return jax.tree.map(lambda leaf: leaf.reshape(filled.size, *leaf.shape[2:])[:count], found)
+    most = 1 if parallel.on_cpu() else -(-len(swarms.particles) // BATCH)
+    return parallel.in_batches(lambda batches: _batch(given, batches, most), swarms, BATCH)
 
 
 @parallel.by_row

@@ -98,9 +98,7 @@ def step(
         return jax.lax.cond(has_data(jax.tree.map(lambda leaf: leaf[index], series)), perturb, lambda: (cloud, lost))
 
     swarm = swarm + randomness.normals(keys[0, 2], swarm.shape) @ jnp.transpose(steps.first)
-    first = sample_all(
-        lambda vector: settled(carrier, None, carrier.initial(vector), inputs), keys[0, 0], count, swarm
-    )
+    first = sample_all(lambda vector: settled(carrier, None, carrier.initial(vector), inputs), keys[0, 0], count, swarm)
     log_weights = jnp.zeros(count)
     if with_prior:
         log_weights = or_impossible(jax.vmap(lambda vector: carrier.at(vector, density=True)[1])(swarm))

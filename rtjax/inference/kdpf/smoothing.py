@@ -104,7 +104,9 @@ def _take_until(steps: jax.Array, taken: _Taken, waiting: _Waiting, weights: jax
         step, place = taken.steps, taken.steps % waiting.ancestors.shape[1]
         ancestors = waiting.ancestors[:, place]
         shares, chosen = jnp.zeros_like(weights).at[ancestors].add(weights), ancestors[picks]
-        results = jax.tree.map(lambda past, ring: past.at[step].set(ring[place, chosen]), taken.results, waiting.results)
+        results = jax.tree.map(
+            lambda past, ring: past.at[step].set(ring[place, chosen]), taken.results, waiting.results
+        )
         worth = jnp.stack([jnp.count_nonzero(shares), resampling.effective_size(shares)])
         return _Taken(step + 1, results, taken.worth.at[step].set(worth))
 

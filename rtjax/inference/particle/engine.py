@@ -21,7 +21,7 @@ from rtjax.inference.particle import memory, rounding
 from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.rounding import Precision, Rounding
 from rtjax.inference.particle.statics import WithoutStatics, without_statics
-from rtjax.inference.particle.trajectories import draw_trajectories, posterior_of
+from rtjax.inference.particle.trajectories import draw_lineages, posterior_of, replay
 from rtjax.statespace import randomness
 from rtjax.statespace.protocol import Problem, Series
 
@@ -137,13 +137,14 @@ class Particle(Settings):
 @parallel.kernel
 def smooth(given: Given, seed: jax.Array) -> tuple[Draw, Health]:
     """One filter, and its trajectories."""
-    (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (2,))
+    (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (3,))
     series = jax.tree.map(jnp.asarray, series)
     filtered = run_filter(model, series, None, keys[0], method, steps=steps, record=True)
-    drawn = draw_trajectories(model, series, steps, None, filtered, keys[1], len(slots))
-    shares = jnp.zeros(method.particles).at[drawn.forebears[:, 0]].add(1 / len(slots))
+    lineages, futures = draw_lineages(filtered, keys[1], len(slots)), randomness.branches(keys[2], (len(slots),))
+    drawn = jax.vmap(partial(replay, model, series, steps, None))(lineages, futures)
+    shares = jnp.zeros(method.particles).at[lineages.forebear].add(1 / len(slots))
     parameters = {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
-    return Draw(parameters, drawn.outputs, drawn.observed), Health(*filtered[:3], jnp.sum(shares**2))
+    return drawn._replace(parameters=parameters), Health(*filtered[:3], jnp.sum(shares**2))
 
 
 @parallel.kernel

@@ -180,7 +180,9 @@ def run_filter(
 
 def until(series: Series, steps: Int[Either, ""] | int) -> Series:
     """Without the data after the first ``steps`` steps."""
-    return series._replace(mask={name: (mask.T & (jnp.arange(len(mask)) < steps)).T for name, mask in series.mask.items()})
+    return series._replace(
+        mask={name: (mask.T & (jnp.arange(len(mask)) < steps)).T for name, mask in series.mask.items()}
+    )
 
 
 def has_data(now: Series) -> jax.Array:

@@ -31,9 +31,7 @@ LARGEST_ERROR = 0.03  # of one step's log density
 
 _PROBED = 64  # draws, at which that error is measured
 _NUDGE = 2e-6  # some twenty roundings, and far too little for a log density to bend
-_FIX = (
-    'Set engine.precision=float64, or for rtjax.kernels call jax.config.update("jax_enable_x64", True) first.'
-)
+_FIX = 'Set engine.precision=float64, or for rtjax.kernels call jax.config.update("jax_enable_x64", True) first.'
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

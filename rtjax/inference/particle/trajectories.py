@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
-from numpyro.distributions import Distribution
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.inference.outcomes import Draw
@@ -20,49 +19,32 @@ from rtjax.statespace.predictive import predict
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 
-class Trajectories(NamedTuple):
-    """Each leaf's first axis is the draw."""
+class Lineage(NamedTuple):
+    """The values of the sample sites along one particle's past."""
 
-    parameters: dict[str, jax.Array]
-    """The scalar sample sites of ``initial``, and its deterministic sites."""
-    outputs: dict[str, jax.Array]  # (draw, step, ...)
-    observed: dict[str, Distribution]
-    """The distributions of the sites of ``observe``, stacked by draw and step."""
-    forebears: jax.Array  # (draw, step): draws with the same index at a step share their past up to it
+    first: dict[str, jax.Array]
+    sites: dict[str, jax.Array]  # (step, ...)
+    forebear: jax.Array
+    """Its index at the first step. Lineages with the same one share their beginning."""
 
 
-def draw_trajectories(
-    model: StateSpaceModel,
-    series: Series,
-    steps: Int[Either, ""],
-    params: PyTree,
-    filtered: Filtered,
-    key: jax.Array,
-    count: int,
-) -> Trajectories:
-    """``count`` draws from a filter that was run with ``record`` for ``steps`` steps. Later steps are simulated."""
+def draw_lineages(filtered: Filtered, key: jax.Array, count: int) -> Lineage:
+    """``count`` draws, along a new first axis, from a filter that was run with ``record``."""
     assert filtered.genealogy is not None
     first, values, ancestors = filtered.genealogy
-    choice, future = randomness.branches(key, (2,))
-    forebears = resampling.lineages(ancestors, resampling.multinomial(choice, filtered.weights, count))
 
-    def follow(index: jax.Array, key: jax.Array) -> Trajectories:
+    def follow(index: jax.Array) -> Lineage:
         start = {name: leaf[index[0]] for name, leaf in first.items()}
-        own = {name: leaf[jnp.arange(len(index)), index] for name, leaf in values.items()}
-        return Trajectories(*_replay(model, series, steps, params, start, own, key), index)
+        return Lineage(start, {name: leaf[jnp.arange(len(index)), index] for name, leaf in values.items()}, index[0])
 
-    return jax.vmap(follow)(forebears.T, randomness.branches(future, (count,)))
+    return jax.vmap(follow, 1)(resampling.lineages(ancestors, resampling.multinomial(key, filtered.weights, count)))
 
 
-def _replay(
-    model: StateSpaceModel,
-    series: Series,
-    steps: Int[Either, ""],
-    params: PyTree,
-    start: dict,
-    values: dict,
-    key: jax.Array,
-) -> tuple[dict, dict, dict]:
+def replay(
+    model: StateSpaceModel, series: Series, steps: Int[Either, ""], params: PyTree, lineage: Lineage, key: jax.Array
+) -> Draw:
+    """One lineage's first ``steps`` steps. Later ones are simulated. Its parameters are those of ``initial``."""
+    start, values, _ = lineage
     initial = sites.call(model.initial, params, draw=sites.given(start))
     inputs, length = jax.tree.map(lambda leaf: leaf[0], series.inputs), len(jax.tree.leaves(series.mask)[0])
     state = settled(model, params, initial.value, inputs)
@@ -81,10 +63,12 @@ def _replay(
     slices = (series, jnp.arange(length) < steps, values, randomness.branches(key, (length,)))
     scalars = {name: value for name, value in start.items() if value.ndim == 0}
     outputs, observed = jax.lax.scan(step, state, slices)[1]
-    return scalars | initial.outputs, outputs, observed
+    return Draw(scalars | initial.outputs, outputs, observed)
 
 
-def posterior_of(problem: Problem, draw: Draw, seed: int | np.random.Generator, *, scores: bool = True, **others: Any) -> Posterior:
+def posterior_of(
+    problem: Problem, draw: Draw, seed: int | np.random.Generator, *, scores: bool = True, **others: Any
+) -> Posterior:
     """On the host and in float64: the draws of the problem's own days, with a draw of the data given each."""
     parameters, *by_step = jax.tree.map(np.asarray, draw)
     by_step = jax.tree.map(lambda leaf: leaf[:, :, : len(problem.days)], by_step)

@@ -7,13 +7,16 @@ A guided filter's estimate is nearly smooth in the parameters for a given seed, 
 that holds a lucky estimate can then walk away with it, where any new estimate would be rejected.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rtjax.inference.pmmh.estimator import Estimates, Estimator, Seeds, new_seeds
+from rtjax.inference import parallel
+from rtjax.inference.particle.trajectories import Lineage
+from rtjax.inference.pmmh.estimator import BATCH, LONGEST_STRETCH, Estimates, Estimator, Seeds, new_seeds
 from rtjax.inference.pmmh.kernel import accepts
 from rtjax.inference.pmmh.mixture import Mixture, flattened
 from rtjax.statespace import randomness
@@ -21,6 +24,7 @@ from rtjax.statespace import randomness
 SEGMENT = 64
 """Iterations between two adaptations. Each segment has random numbers of its own."""
 
+_CHAINS_A_CALL = 4
 _WALK_ACCEPTANCE = 0.15  # lower than for an exact likelihood, whose noise rejects steps of any size
 _POOR_ACCEPTANCE = 0.05
 _REMEMBERED = 16  # segments, whose fresh proposals the mixture is fitted to
@@ -67,18 +71,20 @@ class Plan(NamedTuple):
     """A fresh proposal, or a step of the walk."""
     seeds: Seeds
     log_uniforms: jax.Array
+    picks: Seeds | None = None
+    """If there are any, each filter also gives a lineage."""
 
 
-def plan(key: jax.Array, estimator: Estimator, proposals: Proposals, walks: jax.Array | bool = True) -> Plan:
+def plan(key: jax.Array, proposals: Proposals, guided: bool, walks: jax.Array | bool = True) -> Plan:
     """For one segment. Unless it ``walks``, every proposal is fresh."""
     mixture, keys, index = proposals.mixture, randomness.branches(key, (4,)), jnp.arange(SEGMENT)
     size = mixture.centres.shape[1]
-    walked = jnp.where(proposals.mostly_walk, index % 4 < 3, index % max(estimator.batch, 4) == 0) & (size > 0) & walks
+    walked = jnp.where(proposals.mostly_walk, index % 4 < 3, index % (BATCH if guided else 4) == 0) & (size > 0) & walks
     steps = randomness.normals(keys[0], (SEGMENT, size)) @ mixture.factors[0].T
     steps *= 2.38 * proposals.stride / max(size, 1) ** 0.5
     return Plan(
         walked,
-        walked & (index % 2 == 0) & (estimator.references is not None),
+        walked & (index % 2 == 0) & guided,
         jnp.where(walked[:, None], steps, mixture.draw(keys[1], SEGMENT)),
         new_seeds(keys[2], SEGMENT),
         jnp.log1p(-randomness.uniforms(keys[3], (SEGMENT,))),
@@ -92,17 +98,52 @@ def blank(position: Position, iterations: int) -> Moves:
     return jax.tree.map(lambda leaf: jnp.zeros((iterations, *leaf.shape), leaf.dtype), one)
 
 
-def advance(estimator: Estimator, mixture: Mixture, plan: Plan, position: Position, count: jax.Array | int) -> Moves:
-    """The first ``count`` iterations of the plan. Later ones hold anything."""
-    log_density, room = mixture.log_density, len(plan.walked)
+def advance(estimator: Estimator, mixture: Mixture, plans: Plan, positions: Position, counts: Any) -> Moves:
+    """Each chain takes the first ``counts`` iterations of its plan. Later moves hold anything."""
+    if estimator.references is not None and not parallel.is_traced(plans):
+        # A guided filter is slow to compile and cheap to record, so one program serves here and for ``evaluate``.
+        plans = plans._replace(picks=plans.seeds)
+    return _advanced((estimator, mixture), (plans, positions, counts), _together(estimator, len(counts)))[0]
 
-    def one_batch(carry: tuple[jax.Array, Position, Moves]) -> tuple[jax.Array, Position, Moves]:
-        done, position, moves = carry
-        index = done + jnp.arange(estimator.batch)
-        own = jax.tree.map(lambda leaf: leaf[jnp.minimum(index, room - 1)], plan)
+
+def evaluate(
+    estimator: Estimator, mixture: Mixture, vectors: Any, seeds: Any, picks: Any, show: parallel.Show = None
+) -> tuple[Estimates, Lineage]:
+    """The estimate at each vector and a lineage of its filter, by the code that ``advance`` runs."""
+    traced, count = parallel.is_traced(vectors), len(vectors)
+    size, room = (SEGMENT, SEGMENT) if traced else (estimator.stretch, LONGEST_STRETCH)
+
+    def of_rows(rows: tuple) -> tuple[Estimates, Lineage]:
+        vectors, seeds, picks = (leaf[:, np.arange(room) % size] for leaf in rows)
+        no, zeros = np.zeros(seeds.shape[:2], bool), np.zeros(seeds.shape[:2], vectors.dtype)
+        plans, positions = Plan(no, no, vectors, seeds, zeros, picks), Position(vectors[:, 0], seeds[:, 0], zeros[:, 0])
+        counts = np.minimum(count - size * np.arange(len(seeds)), size)
+        shown = show and (lambda done: show(min(done * size, count)))
+        moves, lineages = _advanced((estimator, mixture), (plans, positions, counts), _together(estimator, 4), shown)
+        return jax.tree.map(lambda leaf: leaf[:, :size], (moves.estimates, lineages))
+
+    return parallel.in_batches(of_rows, (vectors, seeds, picks), size)
+
+
+def _together(estimator: Estimator, chains: int) -> int:
+    """How many chains go into one call."""
+    return (_CHAINS_A_CALL if estimator.stretch > SEGMENT else 1) if parallel.on_cpu() else chains
+
+
+@parallel.by_row
+def _advanced(given: tuple[Estimator, Mixture], row: tuple[Plan, Position, jax.Array]) -> tuple[Moves, Lineage | None]:
+    (estimator, mixture), (plan, position, count) = given, row
+    log_density, room, batch = mixture.log_density, len(plan.walked), estimator.batch
+    plan = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[:batch]]), plan)
+    filters = jax.jit(lambda *rows: estimator.one_batch(*rows))
+
+    def one_batch(carry: tuple) -> tuple:
+        done, position, past = carry
+        own = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, done, batch), plan)
         vectors = own.vectors + jnp.where(own.walked[:, None], position.vector, 0.0)
         seeds = jnp.where(own.same_seed[:, None], position.seed, own.seeds)
-        found, densities = estimator.one_batch(vectors, seeds), log_density(jnp.vstack([vectors, position.vector]))
+        found, lineages = filters(vectors, seeds, own.picks)
+        densities = log_density(jnp.vstack([vectors, position.vector]))
 
         def test(carry: tuple, slices: tuple) -> tuple[tuple, tuple]:
             (held, moved, valid), (offered, walked, log_uniform) = carry, slices
@@ -113,12 +154,20 @@ def advance(estimator: Estimator, mixture: Mixture, plan: Plan, position: Positi
             return (held, moved | accepted, valid), (held[0], accepted, valid)
 
         offers = (Position(vectors, seeds, found.log_target), densities[:-1]), own.walked, own.log_uniforms
-        ((position, _), *_), (held, accepted, valid) = jax.lax.scan(test, ((position, densities[-1]), False, True), offers)
+        ((position, _), *_), (held, accepted, valid) = jax.lax.scan(
+            test, ((position, densities[-1]), False, True), offers
+        )
         new = Moves(held, accepted, own.walked, vectors, found, found.log_target - densities[:-1])
-        moves = jax.tree.map(lambda past, leaf: past.at[index].set(leaf, mode="drop"), moves, new)
-        return done + valid.sum(), position, moves
+        past = jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, done, 0), past, (new, lineages))
+        return done + valid.sum(), position, past
 
-    return jax.lax.while_loop(lambda carry: carry[0] < count, one_batch, (0, position, blank(position, room)))[2]
+    shapes = jax.eval_shape(filters, *jax.tree.map(lambda leaf: leaf[:batch], (plan.vectors, plan.seeds, plan.picks)))
+    lineages = jax.tree.map(
+        lambda leaf: jnp.zeros((min(room, estimator.stretch), *leaf.shape[1:]), leaf.dtype), shapes[1]
+    )
+    first = jnp.zeros((), int), position, (blank(position, room + batch), lineages)
+    moves, lineages = jax.lax.while_loop(lambda carry: carry[0] < count, one_batch, first)[2]
+    return jax.tree.map(lambda leaf: leaf[:room], moves), lineages
 
 
 def lessons(warmup: Moves, done: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -147,6 +196,8 @@ def tuned(proposals: Proposals, warmup: Moves, done: jax.Array) -> Proposals:
     """With the walk's stride, and its share of the proposals, suited to the last two segments."""
     index = jnp.arange(warmup.accepted.shape[1])
     latest = (index >= done - 2 * SEGMENT) & (index < done)
-    of_walk, of_fresh = (jnp.mean(warmup.accepted, where=latest & (warmup.walked == kind), dtype=float) for kind in (True, False))
+    of_walk, of_fresh = (
+        jnp.mean(warmup.accepted, where=latest & (warmup.walked == kind), dtype=float) for kind in (True, False)
+    )
     stride = jnp.clip(proposals.stride * jnp.exp(of_walk - _WALK_ACCEPTANCE), 0.3, 1.2)
     return Proposals(proposals.mixture, stride, of_fresh < _POOR_ACCEPTANCE)

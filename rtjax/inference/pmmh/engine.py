@@ -66,7 +66,9 @@ def _fit(static: _Static, key: jax.Array, problem: Problem) -> Outcome:
 
     state = tuning.begin(settings, sizes, data, jax.random.bits(for_chains, (2,), "uint32"), most)
     state = jax.lax.while_loop(lambda state: state.clock.stage < Stage.DONE, advance, state)
-    draw, details = results.finished(problem, estimator, state, new_seeds(for_picks, settings.chains, settings.draws))
+    draw, details = results.finished(
+        problem, sizes, estimator, state, new_seeds(for_picks, settings.chains, settings.draws)
+    )
     if guided and settings.filter == "auto":
         details = details._replace(misses_a_mode=tuning.against_bootstrap(sizes, estimator, state).misses_a_mode)
     return results.outcome(problem, draw, jax.tree.map(jnp.asarray, details))

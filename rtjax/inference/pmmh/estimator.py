@@ -1,21 +1,21 @@
 """Unbiased estimates of the posterior density, for a batch of parameter vectors at a time."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from rtjax.inference import parallel
 from rtjax.inference.outcomes import Draw
 from rtjax.inference.particle.filtering import Method
-from rtjax.inference.particle.trajectories import draw_trajectories
+from rtjax.inference.particle.trajectories import Lineage, draw_lineages, replay
 from rtjax.inference.pmmh.kernel import Chain
 from rtjax.inference.pmmh.references import Data, References, guide_for
 from rtjax.statespace import randomness
+from rtjax.statespace.parameters import constrain
 from rtjax.statespace.protocol import PyTree
 from rtjax.statespace.randomness import key_from
 
@@ -26,6 +26,7 @@ BATCH = 16
 
 LONGEST_STRETCH = 512
 _SHORTEST_STRETCH = 64
+_REPLAYS = 128
 _WORK = 2**23  # particles times steps times filters in a stretch: a few seconds of a CPU
 
 
@@ -61,37 +62,29 @@ class Estimator(NamedTuple):
     def with_particles(self, particles: int) -> "Estimator":
         return self._replace(method=replace(self.method, particles=particles))
 
-    def one_batch(self, vectors: jax.Array, seeds: Seeds) -> Estimates:
-        def one(vector: jax.Array, seed: jax.Array) -> Estimates:
-            state, filtered = self._chain(vector).init(key_from(seed), vector)
-            return Estimates(state.log_target, state.log_likelihood, filtered.failed_at)
+    def one_batch(self, vectors: jax.Array, seeds: Seeds, picks: Seeds | None = None) -> tuple[Estimates, Any]:
+        """With the seeds ``picks``, each filter also gives the ``Lineage`` of one particle."""
 
-        return _over_batch(one, vectors, seeds)
+        def one(vector: jax.Array, seed: Seeds, pick: Seeds | None) -> tuple[Estimates, Lineage | None]:
+            guide = None if self.references is None else guide_for(self.references, self.data, vector)
+            state, filtered = Chain(self.data, self.method, guide).init(key_from(seed), vector, record=pick is not None)
+            lineage = None if pick is None else _first(draw_lineages(filtered, key_from(pick), 1))
+            return Estimates(state.log_target, state.log_likelihood, filtered.failed_at), lineage
+
+        if len(vectors) > 1:
+            return jax.vmap(one)(vectors, seeds, picks)
+        # vmap would turn a lone filter's choice of whether to resample into doing both.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*_first((vectors, seeds, picks))))
 
     def all(self, vectors: Any, seeds: Any) -> Estimates:
         """For any number of vectors, under a trace or on the host."""
-        return self._in_batches(_estimates, (vectors, seeds))
+        most = self.stretch // self.batch
+        return parallel.in_batches(lambda batches: _estimates(self, batches, most), (vectors, seeds), self.batch)
 
-    def trajectories(self, vectors: Any, seeds: Any, picks: Any, show: Callable[[int], None] | None = None) -> Draw:
-        """Likewise one from each filter, chosen and forecast by the seeds ``picks``."""
-        return self._in_batches(_trajectories, (vectors, seeds, picks), show)
 
-    def _trajectory(self, vector: jax.Array, seed: Seeds, pick: Seeds) -> Draw:
-        prior, filtered = self._chain(vector).filter(key_from(seed), vector, record=True)
-        drawn = draw_trajectories(*self.data, prior.value, filtered, key_from(pick), 1)
-        parameters, outputs, observed = jax.tree.map(lambda leaf: leaf[0], drawn[:3])
-        return Draw(prior.named | parameters, outputs, observed)
-
-    def _chain(self, vector: jax.Array) -> Chain:
-        guide = None if self.references is None else guide_for(self.references, self.data, vector)
-        return Chain(self.data, self.method, guide)
-
-    def _in_batches(self, function: Any, rows: tuple, show: Callable[[int], None] | None = None) -> PyTree:
-        count, batch = len(rows[0]), self.batch
-        filled = np.arange(-(-count // batch) * batch).reshape(-1, batch) % count
-        shown = show and (lambda batches: show(min(batches * batch, count)))
-        found = function(self, tuple(row[filled] for row in rows), self.stretch // batch, shown)
-        return jax.tree.map(lambda leaf: leaf.reshape(filled.size, *leaf.shape[2:])[:count], found)
+def trajectories(data: Data, vectors: Any, lineages: Lineage, picks: Any) -> Draw:
+    """Each lineage, run again and forecast. Under a trace or on the host."""
+    return parallel.in_batches(lambda batches: _replayed(data, batches, 8), (vectors, lineages, picks), _REPLAYS)
 
 
 def new_seeds(key: jax.Array, *shape: int) -> Seeds:
@@ -100,16 +93,18 @@ def new_seeds(key: jax.Array, *shape: int) -> Seeds:
 
 @parallel.by_row
 def _estimates(estimator: Estimator, batch: tuple) -> Estimates:
-    return estimator.one_batch(*batch)
+    return estimator.one_batch(*batch)[0]
 
 
-@parallel.by_row
-def _trajectories(estimator: Estimator, batch: tuple) -> Draw:
-    return _over_batch(estimator._trajectory, *batch)
+@partial(parallel.by_row, light=True)
+def _replayed(data: Data, batch: tuple) -> Draw:
+    def one(vector: jax.Array, lineage: Lineage, pick: Seeds) -> Draw:
+        prior = constrain(data.model.prior, vector)
+        drawn = replay(*data, prior.value, lineage, randomness.branch(key_from(pick), 0))
+        return drawn._replace(parameters=prior.named | drawn.parameters)
+
+    return jax.vmap(one)(*batch)
 
 
-def _over_batch(function: Any, *batch: Any) -> Any:
-    """``vmap``, which would turn a lone filter's choice of whether to resample into doing both."""
-    if len(batch[-1]) > 1:
-        return jax.vmap(function)(*batch)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*(leaf[0] for leaf in batch)))
+def _first(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], tree)

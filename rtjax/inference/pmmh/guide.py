@@ -118,7 +118,14 @@ def build(
 
 
 def follow(
-    model: StateSpaceModel, series: Series, steps: Any, params: PyTree, path: Path, guide: Guide, stride: jax.Array, far: Any
+    model: StateSpaceModel,
+    series: Series,
+    steps: Any,
+    params: PyTree,
+    path: Path,
+    guide: Guide,
+    stride: jax.Array,
+    far: Any,
 ) -> tuple[Path, jax.Array]:
     """The path that goes ``stride`` of the way from ``path`` to the guide's centre, and its sum of squares."""
     start, step, to_state = _maps(model, series, params, path)

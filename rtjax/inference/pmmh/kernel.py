@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from rtjax.inference.particle.filtering import Filtered, Method, Proposal, run_filter
 from rtjax.inference.particle.propagation import or_impossible
 from rtjax.inference.pmmh.references import Data
-from rtjax.statespace.parameters import Constrained, constrain
+from rtjax.statespace.parameters import constrain
 
 
 class State(NamedTuple):
@@ -36,15 +36,12 @@ class Chain(NamedTuple):
     method: Method
     guide: Proposal | None = None
 
-    def filter(self, key: jax.Array, vector: jax.Array, *, record: bool = False) -> tuple[Constrained, Filtered]:
-        """The prior at ``vector``, and one filter there."""
+    def init(self, key: jax.Array, vector: jax.Array, *, record: bool = False) -> tuple[State, Filtered]:
+        """One filter at ``vector``."""
         (model, series, steps), prior = self.data, constrain(self.data.model.prior, vector)
-        return prior, run_filter(
+        filtered = run_filter(
             model, series, prior.value, key, self.method, steps=steps, proposal=self.guide, record=record
         )
-
-    def init(self, key: jax.Array, vector: jax.Array) -> tuple[State, Filtered]:
-        prior, filtered = self.filter(key, vector)
         log_target = or_impossible(prior.log_prior + filtered.log_likelihood)
         return State(prior.named, vector, filtered.log_likelihood, log_target), filtered
 

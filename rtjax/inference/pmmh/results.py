@@ -1,6 +1,5 @@
 """From finished chains to an ``Outcome``: a trajectory for each kept draw, and the checks. Then its ``Posterior``."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import convergence, mixing
+from rtjax.inference import convergence, mixing, parallel
 from rtjax.inference.outcomes import Draw, Outcome
 from rtjax.inference.particle import rounding
 from rtjax.inference.particle.engine import impossible
 from rtjax.inference.particle.trajectories import posterior_of, widened
 from rtjax.inference.pmmh import evidence, rounds
 from rtjax.inference.pmmh.chains import Position
-from rtjax.inference.pmmh.estimator import Estimator
+from rtjax.inference.pmmh.estimator import Estimator, trajectories
+from rtjax.inference.pmmh.rounds import Sizes, State
 from rtjax.statespace.protocol import Problem
 
 _LARGEST_SD = 2.0
@@ -41,12 +41,13 @@ class Details(NamedTuple):
 
 
 def finished(
-    problem: Problem, estimator: Estimator, state: rounds.State, picks: Any, show: Callable[[int], None] | None = None
+    problem: Problem, sizes: Sizes, estimator: Estimator, state: State, picks: Any, show: parallel.Show = None
 ) -> tuple[Draw, Details]:
     """Under a trace, or on the host. ``picks`` (chain, draw, 2) are the seeds of the trajectories."""
     shape, held = picks.shape[:2], rounds.kept(state, picks.shape[1])
-    rows = (leaf.reshape(shape[0] * shape[1], leaf.shape[2]) for leaf in (held.vector, held.seed, picks))
-    draw = estimator._replace(references=state.references).trajectories(*rows, show=show)
+    every, picks = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), (held, picks))
+    lineages = rounds.filtered_again(sizes, estimator, state, every, picks, show)[1]
+    draw = trajectories(estimator.data, every.vector, lineages, picks)
     draw = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draw)
     return draw, Details(
         held,
@@ -102,7 +103,9 @@ def posterior(problem: Problem, draw: Draw, details: Details, wanted: float, see
         sample_stats={"lp": widened(held.log_target)},
         tables={"convergence": checks.table} if len(checks.table) else {},
         diagnostics=checks.diagnostics | figures | found.diagnostics,
-        evidence="the guided filter misses a mode; set engine.filter=bootstrap" if details.misses_a_mode else found.evidence,
+        evidence="the guided filter misses a mode; set engine.filter=bootstrap"
+        if details.misses_a_mode
+        else found.evidence,
         notices=tuple(notices),
     )
 

@@ -15,17 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.inference import parallel
 from rtjax.inference.particle.resampling import multinomial
+from rtjax.inference.particle.trajectories import Lineage
 from rtjax.inference.pmmh import chains, start
 from rtjax.inference.pmmh.chains import SEGMENT, Moves, Position, Proposals
-from rtjax.inference.pmmh.estimator import Estimator, Seeds, new_seeds
+from rtjax.inference.pmmh.estimator import Estimates, Estimator, Seeds, new_seeds
 from rtjax.inference.pmmh.evidence import Weights
-from rtjax.inference.pmmh.mixture import Points, flattened
+from rtjax.inference.pmmh.mixture import Mixture, Points, flattened
 from rtjax.inference.pmmh.references import Data, References, room_for
 from rtjax.inference.pmmh.start import POINTS, REPEATS
 from rtjax.statespace import randomness
 from rtjax.statespace.protocol import PyTree
-
-_CHAINS_A_CALL = 4
 
 
 class Stage(IntEnum):
@@ -55,6 +54,8 @@ class Sizes:
     stretch: int
     """The most filters of one chain in a round."""
     guided: bool
+    tails: bool
+    """Whether the mixture has them, as a model of counts needs."""
 
 
 class Clock(NamedTuple):
@@ -77,6 +78,8 @@ class Search(NamedTuple):
     points: Points
     logs: Float[Array, " point"]
     """Their log weights; before the first round, minus the log density from which they were drawn."""
+    weights: Float[Array, " point"]
+    """The same, flattened."""
     heights: Float[Array, "3"]
     """The upper quartile of the log target in the latest rounds."""
     failed_at: Int[Array, ""]
@@ -100,18 +103,6 @@ class State(NamedTuple):
     weights: Weights
 
 
-class Order(NamedTuple):
-    """What all chains share in a round."""
-
-    estimator: Estimator
-    proposals: Proposals
-    seed: Seeds
-    clock: Clock
-    listed: Any
-    """Whether the chains' own lists take the place of proposals."""
-    count: Any  # type: ignore[assignment]
-
-
 @parallel.chore
 def begin(sizes: Sizes, data: Data, modes: start.Modes | None, seed: Seeds, goal: jax.Array, most: jax.Array) -> State:
     keys, zero = randomness.branches(_key(seed, 0), (3,)), jnp.zeros((), int)
@@ -121,7 +112,7 @@ def begin(sizes: Sizes, data: Data, modes: start.Modes | None, seed: Seeds, goal
     state = State(
         seed,
         Clock(zero, zero, goal, most, zero, zero > 0, zero + 1, zero + sizes.guided),
-        Search(points, -densities, jnp.full(3, jnp.nan), zero, jnp.zeros((POINTS, REPEATS)), jnp.zeros(())),
+        Search(points, -densities, densities, jnp.full(3, jnp.nan), zero, jnp.zeros((POINTS, REPEATS)), jnp.zeros(())),
         room_for(start.MOST_ROUNDS + 2 * size + 1, data, points[0]) if sizes.guided else None,
         Proposals(mixture, jnp.asarray(0.8), zero > 0),
         positions,
@@ -136,58 +127,80 @@ def begin(sizes: Sizes, data: Data, modes: start.Modes | None, seed: Seeds, goal
 
 def advance(sizes: Sizes, estimator: Estimator, state: State, stretch: int) -> State:
     """One round, in which a chain that samples runs at most ``stretch`` filters."""
-    clock, xp = state.clock, jnp if parallel.is_traced(state) else np
-    if state.references is not None and (xp is jnp or clock.references):
-        found = start.referenced(state.references, estimator.data, state.proposals.mixture, clock.references)
+    if state.references is not None and (parallel.is_traced(state) or state.clock.references):
+        found = start.referenced(state.references, estimator.data, state.proposals.mixture, state.clock.references)
         state = state._replace(references=found)
-    wanted = -((state.weights.size - clock.wanted_weights) // sizes.chains)
-    counts = [sizes.points, _repeats_a_chain(sizes), SEGMENT, clock.goal - clock.done, 0, wanted, 0, 0]
-    count = xp.minimum(xp.array(counts)[clock.stage], xp.where(clock.stage == Stage.SEARCH, sizes.points, stretch))
-    listed = (clock.stage == Stage.VARIANCE) | ((clock.stage == Stage.SEARCH) & (clock.done == 0))
-    return _learned(sizes, state, run_filters(estimator, state, listed, count), count)
+    mixture, plans, counts = _planned(sizes, state, np.int32(stretch))
+    moves = chains.advance(estimator._replace(references=state.references), mixture, plans, state.positions, counts)
+    return _learned(sizes, state, moves, counts)
 
 
-def run_filters(estimator: Estimator, state: State, listed: Any, count: Any) -> Moves:
-    order = Order(estimator._replace(references=state.references), state.proposals, state.seed, state.clock, listed, count)
-    chain_count = len(state.positions.seed)
-    together = (_CHAINS_A_CALL if estimator.stretch > SEGMENT else 1) if parallel.on_cpu() else chain_count
-    return _moved(order, (np.arange(chain_count), state.positions, state.listed), together, None)
+def filtered_again(
+    sizes: Sizes, estimator: Estimator, state: State, held: Position, picks: Any, show: parallel.Show = None
+) -> tuple[Estimates, Lineage]:
+    """The filters of the positions ``held``, each with a lineage."""
+    mixture = _planned(sizes, state, np.int32(0))[0]
+    return chains.evaluate(estimator._replace(references=state.references), mixture, *held[:2], picks, show)
 
 
-@parallel.by_row
-def _moved(order: Order, row: tuple[jax.Array, Position, tuple[jax.Array, Seeds]]) -> Moves:
-    (chain, position, (vectors, seeds)), (estimator, proposals, seed, clock, listed, count) = row, order
-    begun = (clock.stage > Stage.WARMUP) | ((clock.stage == Stage.WARMUP) & (clock.done > 0))
-    if start.draws_counts(estimator.data):
-        proposals = proposals._replace(mixture=proposals.mixture.with_tails(begun))
-    walks = ~listed & ((clock.stage == Stage.WARMUP) | (clock.stage == Stage.SAMPLING))
-
-    def of_segment(later: jax.Array) -> chains.Plan:
-        return chains.plan(randomness.branch(_key(seed, clock.segments + later), chain + 1), estimator, proposals, walks)
-
-    plan = jax.vmap(of_segment)(jnp.arange(len(vectors) // SEGMENT))
-    plan = jax.tree.map(lambda leaf: leaf.reshape(len(vectors), *leaf.shape[2:]), plan)
-    # A chain's first step is of length zero, and gives it the estimate at its starting point.
-    planned = plan.vectors.at[0].multiply(begun | ~walks)
-    plan = plan._replace(vectors=jnp.where(listed, vectors, planned), seeds=jnp.where(listed, seeds, plan.seeds))
-    return chains.advance(estimator, proposals.mixture, plan, position, count)
+def _has_begun(clock: Clock) -> jax.Array:
+    return (clock.stage > Stage.WARMUP) | ((clock.stage == Stage.WARMUP) & (clock.done > 0))
 
 
 @parallel.chore
-def _learned(sizes: Sizes, state: State, moves: Moves, count: jax.Array) -> State:
-    stage, keys = state.clock.stage, randomness.branches(randomness.branch(_key(state.seed, state.clock.segments), 0), (3,))
+def _planned(sizes: Sizes, state: State, stretch: jax.Array) -> tuple[Mixture, chains.Plan, jax.Array]:
+    """The next round: each chain's plan, and how much of it to take."""
+    clock, proposals = state.clock, state.proposals
+    if sizes.tails:
+        proposals = proposals._replace(mixture=proposals.mixture.with_tails(_has_begun(clock)))
+    weights = -((state.weights.size - clock.wanted_weights) // sizes.chains)
+    longer = jnp.minimum(jnp.array([clock.goal - clock.done, 0, weights, 0, 0]), stretch)
+    count = jnp.append(np.array([sizes.points, _repeats_a_chain(sizes), SEGMENT]), longer)[clock.stage]
+    listed = (clock.stage == Stage.VARIANCE) | ((clock.stage == Stage.SEARCH) & (clock.done == 0))
+    walks = (clock.stage == Stage.WARMUP) | (clock.stage == Stage.SAMPLING)
+
+    def of_segment(chain: jax.Array, later: jax.Array) -> chains.Plan:
+        key = randomness.branch(_key(state.seed, clock.segments + later), chain + 1)
+        return chains.plan(key, proposals, sizes.guided, walks)
+
+    plans = jax.vmap(of_segment)(*np.indices((sizes.chains, sizes.stretch // SEGMENT)).reshape(2, -1))
+    plans = jax.tree.map(lambda leaf: leaf.reshape(sizes.chains, sizes.stretch, *leaf.shape[2:]), plans)
+    # A chain's first step is of length zero, and gives it the estimate at its starting point.
+    is_first = (jnp.arange(sizes.stretch)[:, None] == 0) & walks & ~_has_begun(clock)
+    vectors = jnp.where(listed, state.listed[0], jnp.where(is_first, 0.0, plans.vectors))
+    plans = plans._replace(vectors=vectors, seeds=jnp.where(listed, state.listed[1], plans.seeds))
+    return proposals.mixture, plans, jnp.full(sizes.chains, count)
+
+
+@parallel.chore
+def _learned(sizes: Sizes, state: State, moves: Moves, counts: jax.Array) -> State:
+    stage, count = state.clock.stage, counts[0]
+    keys = randomness.branches(randomness.branch(_key(state.seed, state.clock.segments), 0), (3,))
     state = _at(state, segments=state.clock.segments + -(-count // SEGMENT), references=jnp.zeros_like(count))
     lessons = {
-        Stage.SEARCH: lambda state: _searched(keys, sizes, state, moves),
+        Stage.SEARCH: lambda state: _searched(keys[1:], sizes, state, moves),
         Stage.VARIANCE: lambda state: _measured(sizes, state, moves),
-        Stage.WARMUP: lambda state: _warmed_up(keys[0], sizes, state, moves),
+        Stage.WARMUP: lambda state: _warmed_up(sizes, state, moves),
         Stage.SAMPLING: lambda state: _sampled(state, moves, count),
+        Stage.EVIDENCE: lambda state: _weighed(sizes, state),
     }
+    fresh = ~moves.walked & (jnp.arange(sizes.stretch) < count) & (stage >= Stage.SAMPLING)
+    before = state = state._replace(weights=state.weights.added(moves.log_weight, fresh))
     for own, lesson in lessons.items():
         state = parallel.when(stage == own, lesson, state)
-    fresh = ~moves.walked & (jnp.arange(sizes.stretch) < count) & (stage >= Stage.SAMPLING)
-    state = state._replace(weights=state.weights.added(moves.log_weight, fresh))
-    return parallel.when(stage == Stage.EVIDENCE, lambda state: _weighed(sizes, state), state)
+    if not moves.proposed.size:
+        return state
+
+    def refitted(mixture: Mixture) -> Mixture:
+        """To the search's points or to the warm-up's. One call compiles sooner than two."""
+        points, weights = chains.lessons(state.warmup, before.clock.done + SEGMENT)
+        weights = jnp.append(
+            (stage == Stage.SEARCH) * state.search.weights, jnp.where(stage == Stage.WARMUP, weights, 0.0)
+        )
+        return mixture.refitted(keys[0], jnp.vstack([state.search.points, points]), weights)
+
+    mixture = parallel.when((stage == Stage.SEARCH) | (stage == Stage.WARMUP), refitted, state.proposals.mixture)
+    return state._replace(proposals=state.proposals._replace(mixture=mixture))
 
 
 def _searched(keys: jax.Array, sizes: Sizes, state: State, moves: Moves) -> State:
@@ -201,16 +214,14 @@ def _searched(keys: jax.Array, sizes: Sizes, state: State, moves: Moves) -> Stat
     heights = jnp.append(search.heights[1:], jnp.sort(targets)[-count // 4])
     heights = jnp.where(found & (rounds > 0), heights, search.heights)
     weights, power = flattened(logs, count / 5)
-    mixture = state.proposals.mixture.refitted(keys[0], points, weights)
 
     ended = (power > 0.7) | (heights[2] < heights[0] + 1) | (size == 0) | (rounds + 1 == start.MOST_ROUNDS)
     stage = jnp.where(~found & (rounds == 0), Stage.FAILED, jnp.where(ended, Stage.VARIANCE, Stage.SEARCH))
-    chosen = points[multinomial(keys[1], weights, POINTS + sizes.chains)]
+    chosen = points[multinomial(keys[0], weights, POINTS + sizes.chains)]
     state = state._replace(
-        search=search._replace(points=points, logs=logs, heights=heights, failed_at=moves.estimates.failed_at.max()),
-        proposals=state.proposals._replace(mixture=mixture),
+        search=Search(points, logs, weights, heights, moves.estimates.failed_at.max(), search.repeats, search.variance),
         positions=state.positions._replace(vector=chosen[POINTS:]),
-        listed=_shared_out(keys[2], jnp.repeat(chosen[:POINTS], REPEATS, axis=0), sizes),
+        listed=_shared_out(keys[1], jnp.repeat(chosen[:POINTS], REPEATS, axis=0), sizes),
     )
     references = sizes.guided * (stage != Stage.FAILED) * jnp.where(ended, 2 * size + 1, 1)
     return _at(state, stage=stage, done=rounds + 1, references=references)
@@ -222,13 +233,16 @@ def _measured(sizes: Sizes, state: State, moves: Moves) -> State:
     return _at(state._replace(search=search), stage=Stage.WARMUP, done=0)
 
 
-def _warmed_up(key: jax.Array, sizes: Sizes, state: State, moves: Moves) -> State:
+def _warmed_up(sizes: Sizes, state: State, moves: Moves) -> State:
     """The only stage of the chains in which their proposals change."""
     moves = jax.tree.map(lambda leaf: leaf[:, :SEGMENT], moves)
-    warmup, done, proposals = _written(state.warmup, moves, state.clock.done), state.clock.done + SEGMENT, state.proposals
+    warmup, done, proposals = (
+        _written(state.warmup, moves, state.clock.done),
+        state.clock.done + SEGMENT,
+        state.proposals,
+    )
     if moves.proposed.size:
-        mixture = proposals.mixture.refitted(key, *chains.lessons(warmup, done))
-        proposals = chains.tuned(proposals._replace(mixture=mixture), warmup, done)
+        proposals = chains.tuned(proposals, warmup, done)
     positions, ended = jax.tree.map(lambda leaf: leaf[:, -1], moves.position), done >= sizes.warmup
     state = state._replace(warmup=warmup, proposals=proposals, positions=positions)
     return _at(state, stage=jnp.where(ended, Stage.SAMPLING, Stage.WARMUP), done=jnp.where(ended, 0, done))

@@ -46,7 +46,9 @@ class Runner:
         self.filters = [True] * tuning.can_guide(settings, self.data) + [False] * (settings.filter != "guided")
         versions = json.dumps([rtjax.__version__, jax.__version__])
         self.checkpoints = {
-            guided: Checkpoint(run.checkpoints, json.dumps([to_plain(settings), run.seed, guided]), self.data, lambda: versions)
+            guided: Checkpoint(
+                run.checkpoints, json.dumps([to_plain(settings), run.seed, guided]), self.data, lambda: versions
+            )
             for guided in self.filters
         }
 
@@ -58,7 +60,12 @@ class Runner:
                 sizes, state = _with_room(sizes, state)
                 state = self._advanced(sizes, estimator, state)
             found = results.finished(
-                self.arrays, estimator, state, picks, lambda done: self.run.progress("Drawing trajectories", done, draws)
+                self.arrays,
+                sizes,
+                estimator,
+                state,
+                picks,
+                lambda done: self.run.progress("Drawing trajectories", done, draws),
             )
             posterior = results.posterior(self.problem, *jax.device_get(found), settings.wanted_ess, self.run.seed)
             # The trajectories may mix more slowly than the parameters, which is known only now.
@@ -118,13 +125,15 @@ class Runner:
             if saved := checkpoint.load(lambda guided=guided: self._template(guided)):  # type: ignore[misc]
                 sizes = replace(self._sizes(guided), iterations=saved.state.sampled.seed.shape[1])
                 estimator = tuning.estimator_for(self.settings, self.data, int(saved.particles))
-                if _is_of(saved.state, estimator):
+                if _is_of(saved.state, sizes, estimator):
                     return sizes, estimator, saved.state
         return None
 
     def _template(self, guided: bool) -> _Saved:
         seed, number = self._seeds(_CHAINS), np.int64(0)
-        return _Saved(np.array(0), jax.eval_shape(rounds.begin, self._sizes(guided), self.data, None, seed, number, number))
+        return _Saved(
+            np.array(0), jax.eval_shape(rounds.begin, self._sizes(guided), self.data, None, seed, number, number)
+        )
 
     def _sizes(self, guided: bool) -> Sizes:
         return tuning.sizes_for(self.settings, self.data, guided, _FIRST_ROOM, LONGEST_STRETCH)
@@ -154,15 +163,14 @@ def _with_room(sizes: Sizes, state: State) -> tuple[Sizes, State]:
     return replace(sizes, iterations=sizes.iterations + extra), state
 
 
-def _is_of(state: State, estimator: Estimator) -> bool:
+def _is_of(state: State, sizes: Sizes, estimator: Estimator) -> bool:
     """Whether the model gives the densities that the chains hold. Its code may have changed, which no name shows."""
-    held, room = state.positions, state.listed[1].shape[1]
-    listed = np.repeat(held.vector[:, None], room, axis=1), np.repeat(held.seed[:, None], room, axis=1)
+    held = state.positions
     if start.size_of(estimator.data.model) != held.vector.shape[1]:
         return False
     try:
-        found = rounds.run_filters(estimator, state._replace(listed=listed), np.True_, np.int64(1))
+        found = rounds.filtered_again(sizes, estimator, state, held, held.seed)[0].log_target
     except (TypeError, ValueError, IndexError):  # its shapes have changed
         return False
-    tolerance = 1e-9 if held.log_target.dtype == np.float64 else 1e-5
-    return bool(np.allclose(found.estimates.log_target[:, 0], held.log_target, rtol=tolerance, atol=tolerance))
+    tolerance = 1e-9 if found.dtype == np.float64 else 1e-4
+    return bool(np.allclose(found, held.log_target, rtol=tolerance, atol=tolerance))

@@ -136,7 +136,9 @@ def _compared(guided: jax.Array, plain: jax.Array, tolerated: jax.Array) -> Comp
     plain = plain.reshape(guided.shape)
     variance, plain_variance = variance_of(guided), variance_of(plain)
     gains = logsumexp(plain, axis=1) - logsumexp(guided, axis=1)
-    return Comparison(_finds_more(gains, variance, plain_variance), (plain_variance <= variance) & (variance > tolerated))
+    return Comparison(
+        _finds_more(gains, variance, plain_variance), (plain_variance <= variance) & (variance > tolerated)
+    )
 
 
 def _finds_more(gains: jax.Array, variance: jax.Array, plain_variance: jax.Array) -> jax.Array:

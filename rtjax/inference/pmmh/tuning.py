@@ -47,16 +47,15 @@ def estimator_for(settings: PMMHSettings, data: Data, particles: int) -> Estimat
 
 def sizes_for(settings: PMMHSettings, data: Data, guided: bool, iterations: int, stretch: int) -> Sizes:
     """Without parameters there is nothing to tune, so the warm-up is brief."""
-    size = start.size_of(data.model)
+    size, counts = start.size_of(data.model), start.draws_counts(data)
     points = start.points_a_chain(size, settings.chains, guided)
-    warmup = whole(settings.warmup * (_WARMUP_OF_COUNTS if start.draws_counts(data) else 1) if size else 1)
-    return Sizes(settings.chains, points, warmup, whole(iterations), whole(max(points, stretch)), guided)
+    warmup = whole(settings.warmup * (_WARMUP_OF_COUNTS if counts else 1) if size else 1)
+    return Sizes(settings.chains, points, warmup, whole(iterations), whole(max(points, stretch)), guided, counts)
 
 
 def begin(settings: PMMHSettings, sizes: Sizes, data: Data, seed: Any, most: int) -> State:
     """The state before the first round of chains that may run for ``most`` iterations."""
-    climbs = start.size_of(data.model) and start.draws_counts(data)
-    modes = start.by_iterated_filtering(data, seed) if climbs else None
+    modes = start.by_iterated_filtering(data, seed) if sizes.tails and start.size_of(data.model) else None
     return rounds.begin(sizes, data, modes, seed, np.int64(whole(settings.draws)), np.int64(whole(most)))
 
 
