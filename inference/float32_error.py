@@ -21,8 +21,12 @@ def errors(scale: float, rng: np.random.Generator) -> dict[str, float]:
     twice, many = np.round(2 * mean), np.round(1e6 + 2 * mean)
     families = {
         "Poisson": (dist.Poisson, (mean,), stats.poisson(mean)),
-        "binomial, half of the total": (dist.Binomial, (twice, mean / twice), stats.binom(twice, mean / twice)),
-        "binomial, of a million": (dist.Binomial, (many, mean / many), stats.binom(many, mean / many)),
+        "binomial, half of the total": (
+            dist.Binomial,
+            (twice, mean / twice),
+            stats.binom(twice.astype(int), mean / twice),
+        ),
+        "binomial, of a million": (dist.Binomial, (many, mean / many), stats.binom(many.astype(int), mean / many)),
     }
     for label, size in (("20", small), ("1e6", large)):
         exact = stats.nbinom(size, size / (size + mean))

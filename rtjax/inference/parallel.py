@@ -108,7 +108,7 @@ def on_cores(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> li
 
 
 def each(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """Over the first axis, as a pure function: all at once on an accelerator, and on a CPU in turn, which is quicker."""
+    """Over the first axis, as a pure function: at once on an accelerator, and on a CPU in turn, which is quicker."""
     return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
 
 
@@ -159,7 +159,7 @@ def by_row(function: Callable[[PyTree, PyTree], PyTree], *, light: bool = False)
 
 
 def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """``function`` of the rows as (batch, ``size``, ...), with its results by row again. Repeats fill the last batch."""
+    """``function`` of the rows as (batch, ``size``, ...), with its results by row again. Repeats fill the last one."""
     count = _rows_in(rows)
     filled = np.arange(-(-count // size) * size).reshape(-1, size) % count
     found = function(jax.tree.map(lambda leaf: leaf[filled], rows))

@@ -54,3 +54,37 @@ def exact(problem):
         backward.insert(0, moves @ (later * backward[0]))
     joint = (np.array(forward) * backward)[1:]
     return np.log(forward[-1].sum()), joint @ np.repeat(rts, MOST) / joint.sum(axis=1)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Outbreak:
+    """Poisson offspring of a hidden count with one import a step, half of which is reported."""
+
+    def prior(self):
+        return numpyro.sample("r", dist.Uniform(0.2, 1.0))
+
+    def initial(self, r):
+        return 3.0
+
+    def transition(self, r, state, inputs):
+        return numpyro.sample("count", dist.Poisson(numpyro.deterministic("rt", r) * state + 1))
+
+    def observe(self, r, state, inputs):
+        numpyro.sample("cases", dist.Poisson(0.5 * state + 0.1))
+
+
+def outbreak(steps, seed):
+    cases = np.random.default_rng(seed).poisson(2.0, steps).astype(float)
+    series = Series(np.arange(steps), {"cases": cases}, {"cases": np.ones(steps, bool)})
+    return Problem(Outbreak(), series, np.arange(steps), steps)
+
+
+def exact_outbreak(problem):
+    """The log evidence and the posterior mean of r, by the forward recursion on a grid of r."""
+    counts, grid = np.arange(MOST), 0.2 + 0.8 * (np.arange(80) + 0.5) / 80
+    moves = stats.poisson.pmf(counts, grid[:, None, None] * counts[:, None] + 1)
+    forward = np.tile(counts == 3, (len(grid), 1))
+    for cases in problem.series.observed["cases"]:
+        forward = np.einsum("ri,rij->rj", forward, moves) * stats.poisson.pmf(cases, 0.5 * counts + 0.1)
+    return np.log(forward.sum(axis=1).mean()), forward.sum(axis=1) @ grid / forward.sum()

@@ -1,4 +1,4 @@
-"""From the settings to a filter, the sizes of a fit, and its targets. All of it serves under a trace and on the host."""
+"""From the settings to a filter, the sizes of a fit, and its targets. It serves under a trace and on the host."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
