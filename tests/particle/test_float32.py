@@ -97,6 +97,21 @@ def test_traced_counts_that_are_too_large_are_unreliable():
     assert found.reliable.tolist() == np.isfinite(found.log_evidence).tolist() == [True, False]
 
 
+WEIGHTS = np.array([0.3, 0.2])
+
+
+@HEAVY  # it empties JAX's caches
+def test_a_model_with_a_numpy_constant_runs_in_each_precision_in_turn():
+    class Weighted(support.Outbreak):
+        def observe(self, r, state, inputs):
+            numpyro.sample("cases", dist.Poisson((state * WEIGHTS).sum() + 0.1))
+
+    data, exact = PROBLEM.series.observed["cases"], support.exact_outbreak(PROBLEM)[0]
+    for precision in ("float64", "float32", "float64"):
+        found = rtjax.fit(data, Weighted(), engine=replace(SINGLE, precision=precision)).evidence
+        assert abs(found.log - exact) < 0.1
+
+
 def test_our_negative_binomial_keeps_its_digits_at_any_size():
     size, count = np.geomspace(0.1, 1e9, 50)[:, None], np.array([0.0, 3, 80, 9000])
     found = jax.jit(lambda size: NegativeBinomial(count + 5, size).log_prob(count))(size)

@@ -61,9 +61,8 @@ class KDPF(Settings):
         return _outcome(problem, *parallel.each(partial(replicate, given), seeds))
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
+        with rounding.using(self.precision, problem):
             _require_continuous(problem)
-            rounding.require_small(problem)
             arrays = jax.device_get(on_device(problem, padded_length(problem.length)))
             given = self._given(arrays, max(int(np.diff(problem.days).min(initial=self.lag)), 1))
             memory.require_room(self.particles, _bytes_per_particle(given) * parallel.workers(self.chains))

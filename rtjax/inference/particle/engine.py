@@ -83,8 +83,7 @@ class Particle(Settings):
         return self._outcome(problem, given, *parallel.each(partial(smooth, given), seeds))
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
-            rounding.require_small(problem)
+        with rounding.using(self.precision, problem):
             sharding = parallel.particle_sharding(self.particles) if self.chains < len(devices.available()) else None
             arrays = jax.device_get(on_device(problem))
             given = self._given(arrays, sharding)

@@ -4,6 +4,7 @@ The log density of a count y is a small difference of terms near y log y, so its
 ``inference/float32_error.py`` measures that.
 """
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -19,9 +20,9 @@ from rtjax.core.settings import setting
 from rtjax.errors import InputError
 from rtjax.inference import parallel
 from rtjax.inference.outcomes import Draw
-from rtjax.statespace import sites
+from rtjax.statespace import dependence, sites
 from rtjax.statespace.arrays import Either
-from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
+from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 Precision = Literal["float64", "float32"]
 
@@ -51,9 +52,37 @@ def precision_setting() -> Any:
 
 
 @contextmanager
-def using(precision: Precision) -> Iterator[None]:
+def using(precision: Precision, problem: Problem) -> Iterator[None]:
+    """For a run in this precision, which is refused if the problem is too large for it."""
     with jax.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
-        yield
+        # While JAX keeps code that uses a NumPy constant, it gives that constant the same type in either precision.
+        apart = precision == "float32" and _has_constants(problem)
+        try:
+            if apart:
+                _forget_code()
+            require_small(problem)
+            yield
+        finally:
+            if apart:
+                _forget_code()
+
+
+def _has_constants(problem: Problem) -> bool:
+    def one_step(model: StateSpaceModel, inputs: PyTree) -> PyTree:
+        params = sites.call(model.prior, draw=sites.placeholder).value
+        state = sites.call(model.initial, params, draw=sites.placeholder).value
+        return dependence.whole_step(model, params, state, inputs)
+
+    try:
+        traced = jax.make_jaxpr(one_step)(problem.dynamics, jax.tree.map(lambda leaf: leaf[0], problem.series.inputs))
+    except TypeError:  # one has the wrong type already
+        return True
+    return any(isinstance(constant, np.ndarray) for constant in traced.consts)
+
+
+def _forget_code() -> None:
+    jax.clear_caches()
+    gc.collect()
 
 
 def exact_products(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

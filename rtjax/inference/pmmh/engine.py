@@ -36,8 +36,7 @@ class PMMH(PMMHSettings):
         return results.posterior(problem, outcome.draw, outcome.details, self.wanted_ess, seed)
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
-            rounding.require_small(problem)
+        with rounding.using(self.precision, problem):
             return Runner(self, problem, run).posterior()
 
 

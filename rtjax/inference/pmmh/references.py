@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rtjax.inference.pmmh import guide as guides
@@ -12,9 +11,9 @@ from rtjax.inference.pmmh.guide import Guide, Path
 from rtjax.statespace.parameters import constrain
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
-_LINE = np.append(0.6 ** np.arange(15), 0.0)
+_LINE = (*(0.6**power for power in range(15)), 0.0)
 _FAR_STEPS, _NEAR_STEPS = 100, 6
-_BACKTRACK = np.array([1.0, 0.4, 0.15, 0.04])
+_BACKTRACK = (1.0, 0.4, 0.15, 0.04)
 _MOST_STEPS = 8
 _SETTLED, _SURPRISE = 20.0, 300.0  # in the sum of squares: what a next step may still gain, and a first may miss by
 
@@ -57,7 +56,9 @@ def extended(known: References, data: Data, vector: jax.Array) -> References:
     def improve(carry: tuple) -> tuple:
         path, _, step, far, _ = carry
         guide = _either(step < 0, nothing, guides.build(*data, params, path, far)[0])
-        paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(_LINE)
+        paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(
+            jnp.array(_LINE)
+        )
         squares = jnp.where(jnp.isfinite(squares), squares, jnp.finfo(squares.dtype).max / 4)
         best, most = jnp.argmin(squares), jnp.where(far, _FAR_STEPS, _NEAR_STEPS)
         ended = (step >= 0) & ((squares[-1] - squares[best] < 0.5) | (step + 1 >= most))

@@ -26,7 +26,7 @@ POINTS, REPEATS = 4, 8
 _PRIOR_DRAWS = 1024
 _CHECK_PARTICLES = 2048
 _STARTS, _SEARCH_PARTICLES = 8, 512
-_REACH = np.geomspace(0.7, 0.1, 24)
+_REACH = np.geomspace(0.7, 0.1, 24).tolist()
 _HEIGHT_FILTERS = 2
 _RIVAL = 8.0  # a mode whose log density is this far below the best one's is still proposed from
 
