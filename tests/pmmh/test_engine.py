@@ -21,6 +21,7 @@ from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls, stretches
 from rtjax.inference.pmmh import PMMH, chains, estimator, evidence, rounds, running, start
 from rtjax.inference.pmmh.mixture import Mixture
+from rtjax.inference.pmmh.state import Clock, Sizes, Stage, State
 from rtjax.statespace.protocol import Problem, Series
 from tests import linear_gaussian
 from tests.particle import support
@@ -99,7 +100,7 @@ def test_chains_keep_their_target_with_a_poor_proposal_and_a_noisy_likelihood(gu
 def test_chains_that_mostly_walk_reach_the_target_for_the_evidence_or_say_so(most):
     """The target is a standard normal density times e^3."""
     poor = chains.Proposals(Mixture(np.ones(1), np.array([[0.0]]), np.array([[[20.0]]]), np.array([4.0])), 1.0, True)
-    sizes = rounds.Sizes(2, 0, 0, 50_000, 64, guided=False, tails=False)
+    sizes = Sizes(2, 0, 0, 50_000, 64, guided=False, tails=False)
 
     @jax.jit
     def more(state, key, walks):
@@ -107,10 +108,10 @@ def test_chains_that_mostly_walk_reach_the_target_for_the_evidence_or_say_so(mos
         return rounds._weighed(sizes, state._replace(weights=state.weights.added(moves.log_weight, ~moves.walked)))
 
     with jax.enable_x64(True):
-        clock = rounds.Clock(*np.array([rounds.Stage.EVIDENCE, 0, 0, most // 2, 0, 0, 0, 0]))
-        state = rounds.State(None, clock, *[None] * 8, evidence.Weights(np.full(100_000, -np.inf), 0))
+        clock = Clock(*np.array([Stage.EVIDENCE, 0, 0, most // 2, 0, 0, 0, 0]))
+        state = State(None, clock, *[None] * 8, evidence.Weights(np.full(100_000, -np.inf), 0))
         for index in itertools.count():
-            if (state := more(state, jax.random.key(index), index == 0)).clock.stage == rounds.Stage.DONE:
+            if (state := more(state, jax.random.key(index), index == 0)).clock.stage == Stage.DONE:
                 break
         found = evidence.assess(evidence.estimate(state.weights), "")
     assert abs(found.evidence.log - 3) < 3.5 * found.evidence.se

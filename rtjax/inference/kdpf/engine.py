@@ -78,8 +78,8 @@ class KDPF(Settings):
         if np.any(failed_at >= 0):
             raise impossible(problem, failed_at[failed_at >= 0].min())
         health = Health(*(np.asarray(values[:, :steps], float) for values in health))
-        fitted = {name: values[:, :, :steps] for name, values in draw.outputs.items()}
-        static = {name: values[:, :, None] for name, values in draw.parameters.items() if values.size}
+        fitted = {name: np.asarray(values)[:, :, :steps] for name, values in draw.outputs.items()}
+        static = {name: np.asarray(values)[:, :, None] for name, values in draw.parameters.items() if values.size}
         errors = checks.monte_carlo_errors(fitted | static, self.particles)
         latest = checks.monte_carlo_errors({name: own[:, :, -1:] for name, own in fitted.items()}, self.particles)
         diagnostics = {

@@ -23,6 +23,7 @@ from rtjax.inference.particle.rounding import Precision, Rounding
 from rtjax.inference.particle.statics import WithoutStatics, without_statics
 from rtjax.inference.particle.trajectories import draw_lineages, posterior_of, replay
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import Problem, Series
 
 Resampling = Literal["systematic", "multinomial"]
@@ -129,7 +130,7 @@ class Particle(Settings):
             return "the filters disagree too much about the evidence; raise engine.particles, or use the engine pmmh"
         # A few filters rarely show the long upper tail of their likelihoods, so a lognormal one is allowed for.
         ratios = np.exp(details.filters.log_likelihood - details.log_likelihood)
-        variance = max(np.var(ratios, ddof=1), np.expm1(details.sd**2))
+        variance = np.maximum(np.var(ratios, ddof=1), np.expm1(details.sd**2))
         return Evidence(float(details.log_likelihood), float(np.sqrt(variance / self.chains)), problem.digest())
 
 
@@ -160,10 +161,10 @@ def _checked(model: WithoutStatics, filters: Health, lost: Rounding | None) -> t
     return jnp.where(has_evidence, details.log_likelihood, jnp.nan), reliable, details
 
 
-def impossible(problem: Problem, step: int) -> InferenceError:
+def impossible(problem: Problem, step: Int[Either, ""]) -> InferenceError:
     """The error for a step at which every weight is zero."""
     return InferenceError(
-        f"No particle can explain the data of {problem.calendar.label(problem.days[step])}: every weight is zero, so "
+        f"No particle can explain the data of {problem.calendar.label(problem.days[int(step)])}: every weight is zero, so "
         "the log likelihood is -inf. Check that row and the model's settings, or raise engine.particles."
     )
 

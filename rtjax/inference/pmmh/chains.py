@@ -115,7 +115,8 @@ def evaluate(
 
     def of_rows(rows: tuple) -> tuple[Estimates, Lineage]:
         vectors, seeds, picks = (leaf[:, np.arange(room) % size] for leaf in rows)
-        no, zeros = np.zeros(seeds.shape[:2], bool), np.zeros(seeds.shape[:2], vectors.dtype)
+        no: Any = np.zeros(seeds.shape[:2], bool)
+        zeros = no.astype(vectors.dtype)
         plans, positions = Plan(no, no, vectors, seeds, zeros, picks), Position(vectors[:, 0], seeds[:, 0], zeros[:, 0])
         counts = np.minimum(count - size * np.arange(len(seeds)), size)
         shown = show and (lambda done: show(min(done * size, count)))

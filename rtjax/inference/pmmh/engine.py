@@ -14,9 +14,9 @@ from rtjax.inference.pmmh import results, rounds, tuning
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.estimator import new_seeds
 from rtjax.inference.pmmh.references import Data
-from rtjax.inference.pmmh.rounds import Stage, State
 from rtjax.inference.pmmh.running import Runner
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.state import Clock, Stage, State
 from rtjax.statespace.protocol import Problem
 
 _ITERATIONS_A_DRAW = 8  # at most, in the pure form: all problems of a stack wait for the slowest
@@ -53,7 +53,7 @@ def _fit(static: _Static, key: jax.Array, problem: Problem) -> Outcome:
     estimator = tuning.estimator_for(settings, data, settings.particles or tuning.RANGES[guided].fixed)
     sizes, (for_chains, for_picks) = tuning.sizes_for(settings, data, guided, most, SEGMENT), jax.random.split(key)
 
-    def judge(clock: rounds.Clock, state: State) -> rounds.Clock:
+    def judge(clock: Clock, state: State) -> Clock:
         held = rounds.kept(state, settings.draws)
         enough = tuning.is_enough(mixing.summary([held.vector], [held.tag]), settings.wanted_ess)
         return rounds.judged(clock, state.weights.size, enough)

@@ -44,8 +44,8 @@ class References(NamedTuple):
 def room_for(most: int, data: Data, vector: jax.Array) -> References:
     """None is known yet."""
     path = guides.idle(data.model, data.series, constrain(data.model.prior, vector).value)[1]
-    rows = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape)), (vector, path, jnp.zeros(())))
-    return References(*rows, jnp.ones(len(vector)), jnp.int32(0))
+    vectors, paths, squares = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape)), (vector, path, jnp.zeros(())))
+    return References(vectors, paths, squares, jnp.ones(len(vector)), jnp.int32(0))
 
 
 def extended(known: References, data: Data, vector: jax.Array) -> References:
@@ -69,7 +69,7 @@ def extended(known: References, data: Data, vector: jax.Array) -> References:
     start = *known.nearest(vector), jnp.where(known.count == 0, -1, 0), True, True
     path, squares = jax.lax.while_loop(lambda carry: carry[-1], improve, start)[:2]
     rows = jax.tree.map(lambda past, new: past.at[known.count].set(new), known[:3], (vector, path, squares))
-    return References(*rows, known.scales, known.count + 1)
+    return References._make((*rows, known.scales, known.count + 1))
 
 
 def guide_for(references: References, data: Data, vector: jax.Array) -> Guide:

@@ -17,7 +17,8 @@ from rtjax.inference.particle.trajectories import posterior_of, widened
 from rtjax.inference.pmmh import evidence, rounds
 from rtjax.inference.pmmh.chains import Position
 from rtjax.inference.pmmh.estimator import Estimator, trajectories
-from rtjax.inference.pmmh.rounds import Sizes, State
+from rtjax.inference.pmmh.state import Clock, Sizes, Stage, State
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import Problem
 
 _LARGEST_SD = 2.0
@@ -28,14 +29,14 @@ _MORE = "Raise engine.ess and engine.draws."
 
 class Details(NamedTuple):
     held: Position  # (chain, draw)
-    clock: rounds.Clock
+    clock: Clock
     accepted: Int[Array, ""]
     failed_at: Int[Array, ""]
     guided: Any
     particles: Any
     variance: Float[Array, ""]
     """Of the estimated log likelihood."""
-    misses_a_mode: Bool[Array, ""]
+    misses_a_mode: Bool[Either, ""]
     evidence: evidence.Estimate
     rounding: rounding.Rounding | None
 
@@ -65,7 +66,7 @@ def finished(
 
 def outcome(problem: Problem, draw: Draw, details: Details) -> Outcome:
     """Pure. It applies the checks of ``posterior`` to the same figures."""
-    usable = (details.clock.stage == rounds.Stage.DONE) & jnp.isfinite(details.held.log_target).all()
+    usable = (details.clock.stage == Stage.DONE) & jnp.isfinite(details.held.log_target).all()
     usable &= ~details.misses_a_mode & rounding.is_harmless(details.rounding)
     parameters, others = _watched(problem, draw, details.held)
     reliable = usable & ~convergence.has_failed(mixing.summary(parameters.values(), others))
@@ -77,15 +78,16 @@ def posterior(problem: Problem, draw: Draw, details: Details, wanted: float, see
     held, clock, found = details.held, details.clock, evidence.assess(details.evidence, problem.digest())
     advice = _AT_LIMIT if clock.cut_short else _MORE
     rounding.refuse(problem, details.rounding)
-    if clock.stage == rounds.Stage.FAILED:
+    if clock.stage == Stage.FAILED:
         raise impossible(problem, details.failed_at)
     if not np.isfinite(held.log_target).all():
         raise InferenceError(f"A chain found no parameters under which the data are possible. {advice}")
-    checks = convergence.assess(*jax.tree.map(widened, _watched(problem, draw, held)), advice)
+    parameters, others = jax.tree.map(widened, _watched(problem, draw, held))
+    checks = convergence.assess(parameters, others, advice)
     figures = {
         "filter": "guided" if details.guided else "bootstrap",
         "particles": int(details.particles),
-        "log_likelihood_sd": float(np.sqrt(min(details.variance, 1e4))),
+        "log_likelihood_sd": float(np.sqrt(min(float(details.variance), 1e4))),
         "iterations": int(clock.done),
         "acceptance": float(details.accepted / (clock.done * len(held.seed))),
     }

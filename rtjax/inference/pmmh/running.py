@@ -6,7 +6,7 @@ traced: the filter, its number of particles, and room for longer chains.
 
 import json
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,8 +22,8 @@ from rtjax.inference.particle.engine import impossible
 from rtjax.inference.pmmh import results, rounds, start, tuning
 from rtjax.inference.pmmh.estimator import BATCH, LONGEST_STRETCH, Estimator
 from rtjax.inference.pmmh.references import Data
-from rtjax.inference.pmmh.rounds import Sizes, Stage, State
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.state import Sizes, Stage, State
 from rtjax.inference.stretches import Checkpoint
 from rtjax.statespace.protocol import Problem
 
@@ -59,7 +59,7 @@ class Runner:
             while state.clock.stage != Stage.DONE:
                 sizes, state = _with_room(sizes, state)
                 state = self._advanced(sizes, estimator, state)
-            found = results.finished(
+            draw, details = results.finished(
                 self.arrays,
                 sizes,
                 estimator,
@@ -67,7 +67,9 @@ class Runner:
                 picks,
                 lambda done: self.run.progress("Drawing trajectories", done, draws),
             )
-            posterior = results.posterior(self.problem, *jax.device_get(found), settings.wanted_ess, self.run.seed)
+            posterior = results.posterior(
+                self.problem, draw, jax.device_get(details), settings.wanted_ess, self.run.seed
+            )
             # The trajectories may mix more slowly than the parameters, which is known only now.
             least = min(posterior.diagnostics[name] for name in ("ess_bulk", "ess_tail"))
             if least >= min(settings.wanted_ess / 2, 200) or state.clock.goal >= state.clock.most:
@@ -77,7 +79,7 @@ class Runner:
     def _advanced(self, sizes: Sizes, estimator: Estimator, before: State) -> State:
         if before.clock.stage == Stage.CHECK:
             held = rounds.kept(before, self.settings.draws)
-            found = convergence.summary(held.vector.astype(float), [held.tag])
+            found = convergence.summary(np.asarray(held.vector, float), [np.asarray(held.tag)])
             return _judged(before, enough=bool(found) and tuning.is_enough(found, self.settings.wanted_ess))
         state = _advance(sizes, estimator, before)
         self.checkpoints[sizes.guided].save(_Saved(np.array(estimator.method.particles), state))
@@ -111,7 +113,9 @@ class Runner:
             failed, excess = after.clock.stage == Stage.FAILED, after.search.variance / limits.variance
             if (failed or excess > 1) and particles < most:
                 show("Choosing the number of particles", particles, most)
-                factor = 8 if failed else 2 ** int(np.ceil(np.log2(min(excess, 8))))  # variance falls as 1 / particles
+                factor = (
+                    8 if failed else 2 ** int(np.ceil(np.log2(min(float(excess), 8))))
+                )  # variance falls as 1 / particles
                 particles = min(factor * particles, most)
                 continue
             if failed:
@@ -158,7 +162,7 @@ def _with_room(sizes: Sizes, state: State) -> tuple[Sizes, State]:
         return sizes, state
     extra = tuning.whole(int(min(4 * needed, state.clock.most))) - sizes.iterations
     sampled = jax.tree.map(lambda leaf: np.pad(leaf, [(0, 0), (0, extra), (0, 0)][: leaf.ndim]), state.sampled)
-    logs = np.pad(state.weights.logs, (0, sizes.chains * extra), constant_values=-np.inf)
+    logs: Any = np.pad(state.weights.logs, (0, sizes.chains * extra), constant_values=-np.inf)
     state = state._replace(sampled=sampled, weights=state.weights._replace(logs=logs))
     return replace(sizes, iterations=sizes.iterations + extra), state
 

@@ -11,8 +11,8 @@ from rtjax.inference.pmmh import guide, rounds, start
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.estimator import Estimator
 from rtjax.inference.pmmh.references import Data
-from rtjax.inference.pmmh.rounds import Sizes, State
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.state import Sizes, State
 
 _WARMUP_OF_COUNTS = 3  # the posterior of a count model is often a long thin ridge, which takes time to map
 _MOST_ITERATIONS = 2**24  # so that those of all chains can be counted in 32 bits
