@@ -164,7 +164,7 @@ def _checked(model: WithoutStatics, filters: Health, lost: Rounding | None) -> t
 def impossible(problem: Problem, step: Int[Either, ""]) -> InferenceError:
     """The error for a step at which every weight is zero."""
     return InferenceError(
-        f"No particle can explain the data of {problem.calendar.label(problem.days[int(step)])}: every weight is zero, so "
+        f"No particle can explain the data of {problem.calendar.label(problem.days[step])}: every weight is zero, so "
         "the log likelihood is -inf. Check that row and the model's settings, or raise engine.particles."
     )
 
