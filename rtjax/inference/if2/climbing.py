@@ -131,12 +131,8 @@ def only_finite(vectors: jax.Array) -> jax.Array:
 
 def climb(given: Given, swarms: Swarms) -> tuple[Swarms, Passes]:
     """Take each swarm through the schedule, in batches under ``vmap``. On the host the batches run on all cores."""
-    count = len(swarms.particles)
-    filled = np.arange(-(-count // BATCH) * BATCH).reshape(-1, BATCH) % count
-    found = _batch(
-        given, jax.tree.map(lambda leaf: leaf[filled], swarms), 1 if parallel.on_cpu() else len(filled), None
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(filled.size, *leaf.shape[2:])[:count], found)
+    most = 1 if parallel.on_cpu() else -(-len(swarms.particles) // BATCH)
+    return parallel.in_batches(lambda batches: _batch(given, batches, most), swarms, BATCH)
 
 
 @parallel.by_row

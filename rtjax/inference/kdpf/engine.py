@@ -61,9 +61,8 @@ class KDPF(Settings):
         return _outcome(problem, *parallel.each(partial(replicate, given), seeds))
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
+        with rounding.using(self.precision, problem):
             _require_continuous(problem)
-            rounding.require_small(problem)
             arrays = jax.device_get(on_device(problem, padded_length(problem.length)))
             given = self._given(arrays, max(int(np.diff(problem.days).min(initial=self.lag)), 1))
             memory.require_room(self.particles, _bytes_per_particle(given) * parallel.workers(self.chains))
@@ -79,8 +78,8 @@ class KDPF(Settings):
         if np.any(failed_at >= 0):
             raise impossible(problem, failed_at[failed_at >= 0].min())
         health = Health(*(np.asarray(values[:, :steps], float) for values in health))
-        fitted = {name: values[:, :, :steps] for name, values in draw.outputs.items()}
-        static = {name: values[:, :, None] for name, values in draw.parameters.items() if values.size}
+        fitted = {name: np.asarray(values)[:, :, :steps] for name, values in draw.outputs.items()}
+        static = {name: np.asarray(values)[:, :, None] for name, values in draw.parameters.items() if values.size}
         errors = checks.monte_carlo_errors(fitted | static, self.particles)
         latest = checks.monte_carlo_errors({name: own[:, :, -1:] for name, own in fitted.items()}, self.particles)
         diagnostics = {

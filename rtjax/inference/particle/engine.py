@@ -21,8 +21,9 @@ from rtjax.inference.particle import memory, rounding
 from rtjax.inference.particle.filtering import Method, run_filter
 from rtjax.inference.particle.rounding import Precision, Rounding
 from rtjax.inference.particle.statics import WithoutStatics, without_statics
-from rtjax.inference.particle.trajectories import draw_trajectories, posterior_of
+from rtjax.inference.particle.trajectories import draw_lineages, posterior_of, replay
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import Problem, Series
 
 Resampling = Literal["systematic", "multinomial"]
@@ -83,8 +84,7 @@ class Particle(Settings):
         return self._outcome(problem, given, *parallel.each(partial(smooth, given), seeds))
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
-            rounding.require_small(problem)
+        with rounding.using(self.precision, problem):
             sharding = parallel.particle_sharding(self.particles) if self.chains < len(devices.available()) else None
             arrays = jax.device_get(on_device(problem))
             given = self._given(arrays, sharding)
@@ -130,20 +130,21 @@ class Particle(Settings):
             return "the filters disagree too much about the evidence; raise engine.particles, or use the engine pmmh"
         # A few filters rarely show the long upper tail of their likelihoods, so a lognormal one is allowed for.
         ratios = np.exp(details.filters.log_likelihood - details.log_likelihood)
-        variance = max(np.var(ratios, ddof=1), np.expm1(details.sd**2))
+        variance = np.maximum(np.var(ratios, ddof=1), np.expm1(details.sd**2))
         return Evidence(float(details.log_likelihood), float(np.sqrt(variance / self.chains)), problem.digest())
 
 
 @parallel.kernel
 def smooth(given: Given, seed: jax.Array) -> tuple[Draw, Health]:
     """One filter, and its trajectories."""
-    (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (2,))
+    (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (3,))
     series = jax.tree.map(jnp.asarray, series)
     filtered = run_filter(model, series, None, keys[0], method, steps=steps, record=True)
-    drawn = draw_trajectories(model, series, steps, None, filtered, keys[1], len(slots))
-    shares = jnp.zeros(method.particles).at[drawn.forebears[:, 0]].add(1 / len(slots))
+    lineages, futures = draw_lineages(filtered, keys[1], len(slots)), randomness.branches(keys[2], (len(slots),))
+    drawn = jax.vmap(partial(replay, model, series, steps, None))(lineages, futures)
+    shares = jnp.zeros(method.particles).at[lineages.forebear].add(1 / len(slots))
     parameters = {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
-    return Draw(parameters, drawn.outputs, drawn.observed), Health(*filtered[:3], jnp.sum(shares**2))
+    return drawn._replace(parameters=parameters), Health(*filtered[:3], jnp.sum(shares**2))
 
 
 @parallel.kernel
@@ -160,7 +161,7 @@ def _checked(model: WithoutStatics, filters: Health, lost: Rounding | None) -> t
     return jnp.where(has_evidence, details.log_likelihood, jnp.nan), reliable, details
 
 
-def impossible(problem: Problem, step: int) -> InferenceError:
+def impossible(problem: Problem, step: Int[Either, ""]) -> InferenceError:
     """The error for a step at which every weight is zero."""
     return InferenceError(
         f"No particle can explain the data of {problem.calendar.label(problem.days[step])}: every weight is zero, so "

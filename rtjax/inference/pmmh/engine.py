@@ -14,9 +14,9 @@ from rtjax.inference.pmmh import results, rounds, tuning
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.estimator import new_seeds
 from rtjax.inference.pmmh.references import Data
-from rtjax.inference.pmmh.rounds import Stage, State
 from rtjax.inference.pmmh.running import Runner
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.state import Clock, Stage, State
 from rtjax.statespace.protocol import Problem
 
 _ITERATIONS_A_DRAW = 8  # at most, in the pure form: all problems of a stack wait for the slowest
@@ -36,8 +36,7 @@ class PMMH(PMMHSettings):
         return results.posterior(problem, outcome.draw, outcome.details, self.wanted_ess, seed)
 
     def run(self, problem: Problem, run: Run) -> Posterior:
-        with rounding.using(self.precision):
-            rounding.require_small(problem)
+        with rounding.using(self.precision, problem):
             return Runner(self, problem, run).posterior()
 
 
@@ -54,7 +53,7 @@ def _fit(static: _Static, key: jax.Array, problem: Problem) -> Outcome:
     estimator = tuning.estimator_for(settings, data, settings.particles or tuning.RANGES[guided].fixed)
     sizes, (for_chains, for_picks) = tuning.sizes_for(settings, data, guided, most, SEGMENT), jax.random.split(key)
 
-    def judge(clock: rounds.Clock, state: State) -> rounds.Clock:
+    def judge(clock: Clock, state: State) -> Clock:
         held = rounds.kept(state, settings.draws)
         enough = tuning.is_enough(mixing.summary([held.vector], [held.tag]), settings.wanted_ess)
         return rounds.judged(clock, state.weights.size, enough)
@@ -66,7 +65,9 @@ def _fit(static: _Static, key: jax.Array, problem: Problem) -> Outcome:
 
     state = tuning.begin(settings, sizes, data, jax.random.bits(for_chains, (2,), "uint32"), most)
     state = jax.lax.while_loop(lambda state: state.clock.stage < Stage.DONE, advance, state)
-    draw, details = results.finished(problem, estimator, state, new_seeds(for_picks, settings.chains, settings.draws))
+    draw, details = results.finished(
+        problem, sizes, estimator, state, new_seeds(for_picks, settings.chains, settings.draws)
+    )
     if guided and settings.filter == "auto":
         details = details._replace(misses_a_mode=tuning.against_bootstrap(sizes, estimator, state).misses_a_mode)
     return results.outcome(problem, draw, jax.tree.map(jnp.asarray, details))

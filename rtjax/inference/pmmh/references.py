@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rtjax.inference.pmmh import guide as guides
@@ -12,9 +11,9 @@ from rtjax.inference.pmmh.guide import Guide, Path
 from rtjax.statespace.parameters import constrain
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
-_LINE = np.append(0.6 ** np.arange(15), 0.0)
+_LINE = (*(0.6**power for power in range(15)), 0.0)
 _FAR_STEPS, _NEAR_STEPS = 100, 6
-_BACKTRACK = np.array([1.0, 0.4, 0.15, 0.04])
+_BACKTRACK = (1.0, 0.4, 0.15, 0.04)
 _MOST_STEPS = 8
 _SETTLED, _SURPRISE = 20.0, 300.0  # in the sum of squares: what a next step may still gain, and a first may miss by
 
@@ -45,8 +44,8 @@ class References(NamedTuple):
 def room_for(most: int, data: Data, vector: jax.Array) -> References:
     """None is known yet."""
     path = guides.idle(data.model, data.series, constrain(data.model.prior, vector).value)[1]
-    rows = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape)), (vector, path, jnp.zeros(())))
-    return References(*rows, jnp.ones(len(vector)), jnp.int32(0))
+    vectors, paths, squares = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape)), (vector, path, jnp.zeros(())))
+    return References(vectors, paths, squares, jnp.ones(len(vector)), jnp.int32(0))
 
 
 def extended(known: References, data: Data, vector: jax.Array) -> References:
@@ -57,7 +56,9 @@ def extended(known: References, data: Data, vector: jax.Array) -> References:
     def improve(carry: tuple) -> tuple:
         path, _, step, far, _ = carry
         guide = _either(step < 0, nothing, guides.build(*data, params, path, far)[0])
-        paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(_LINE)
+        paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(
+            jnp.array(_LINE)
+        )
         squares = jnp.where(jnp.isfinite(squares), squares, jnp.finfo(squares.dtype).max / 4)
         best, most = jnp.argmin(squares), jnp.where(far, _FAR_STEPS, _NEAR_STEPS)
         ended = (step >= 0) & ((squares[-1] - squares[best] < 0.5) | (step + 1 >= most))
@@ -68,7 +69,7 @@ def extended(known: References, data: Data, vector: jax.Array) -> References:
     start = *known.nearest(vector), jnp.where(known.count == 0, -1, 0), True, True
     path, squares = jax.lax.while_loop(lambda carry: carry[-1], improve, start)[:2]
     rows = jax.tree.map(lambda past, new: past.at[known.count].set(new), known[:3], (vector, path, squares))
-    return References(*rows, known.scales, known.count + 1)
+    return References._make((*rows, known.scales, known.count + 1))
 
 
 def guide_for(references: References, data: Data, vector: jax.Array) -> Guide:

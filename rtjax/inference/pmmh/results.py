@@ -1,6 +1,5 @@
 """From finished chains to an ``Outcome``: a trajectory for each kept draw, and the checks. Then its ``Posterior``."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InferenceError, Notice
-from rtjax.inference import convergence, mixing
+from rtjax.inference import convergence, mixing, parallel
 from rtjax.inference.outcomes import Draw, Outcome
 from rtjax.inference.particle import rounding
 from rtjax.inference.particle.engine import impossible
 from rtjax.inference.particle.trajectories import posterior_of, widened
 from rtjax.inference.pmmh import evidence, rounds
 from rtjax.inference.pmmh.chains import Position
-from rtjax.inference.pmmh.estimator import Estimator
+from rtjax.inference.pmmh.estimator import Estimator, trajectories
+from rtjax.inference.pmmh.state import Clock, Sizes, Stage, State
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import Problem
 
 _LARGEST_SD = 2.0
@@ -28,25 +29,26 @@ _MORE = "Raise engine.ess and engine.draws."
 
 class Details(NamedTuple):
     held: Position  # (chain, draw)
-    clock: rounds.Clock
+    clock: Clock
     accepted: Int[Array, ""]
     failed_at: Int[Array, ""]
     guided: Any
     particles: Any
     variance: Float[Array, ""]
     """Of the estimated log likelihood."""
-    misses_a_mode: Bool[Array, ""]
+    misses_a_mode: Bool[Either, ""]
     evidence: evidence.Estimate
     rounding: rounding.Rounding | None
 
 
 def finished(
-    problem: Problem, estimator: Estimator, state: rounds.State, picks: Any, show: Callable[[int], None] | None = None
+    problem: Problem, sizes: Sizes, estimator: Estimator, state: State, picks: Any, show: parallel.Show = None
 ) -> tuple[Draw, Details]:
     """Under a trace, or on the host. ``picks`` (chain, draw, 2) are the seeds of the trajectories."""
     shape, held = picks.shape[:2], rounds.kept(state, picks.shape[1])
-    rows = (leaf.reshape(shape[0] * shape[1], leaf.shape[2]) for leaf in (held.vector, held.seed, picks))
-    draw = estimator._replace(references=state.references).trajectories(*rows, show=show)
+    every, picks = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), (held, picks))
+    lineages = rounds.filtered_again(sizes, estimator, state, every, picks, show)[1]
+    draw = trajectories(estimator.data, every.vector, lineages, picks)
     draw = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draw)
     return draw, Details(
         held,
@@ -64,7 +66,7 @@ def finished(
 
 def outcome(problem: Problem, draw: Draw, details: Details) -> Outcome:
     """Pure. It applies the checks of ``posterior`` to the same figures."""
-    usable = (details.clock.stage == rounds.Stage.DONE) & jnp.isfinite(details.held.log_target).all()
+    usable = (details.clock.stage == Stage.DONE) & jnp.isfinite(details.held.log_target).all()
     usable &= ~details.misses_a_mode & rounding.is_harmless(details.rounding)
     parameters, others = _watched(problem, draw, details.held)
     reliable = usable & ~convergence.has_failed(mixing.summary(parameters.values(), others))
@@ -76,15 +78,16 @@ def posterior(problem: Problem, draw: Draw, details: Details, wanted: float, see
     held, clock, found = details.held, details.clock, evidence.assess(details.evidence, problem.digest())
     advice = _AT_LIMIT if clock.cut_short else _MORE
     rounding.refuse(problem, details.rounding)
-    if clock.stage == rounds.Stage.FAILED:
+    if clock.stage == Stage.FAILED:
         raise impossible(problem, details.failed_at)
     if not np.isfinite(held.log_target).all():
         raise InferenceError(f"A chain found no parameters under which the data are possible. {advice}")
-    checks = convergence.assess(*jax.tree.map(widened, _watched(problem, draw, held)), advice)
+    parameters, others = jax.tree.map(widened, _watched(problem, draw, held))
+    checks = convergence.assess(parameters, others, advice)
     figures = {
         "filter": "guided" if details.guided else "bootstrap",
         "particles": int(details.particles),
-        "log_likelihood_sd": float(np.sqrt(min(details.variance, 1e4))),
+        "log_likelihood_sd": float(np.sqrt(min(float(details.variance), 1e4))),
         "iterations": int(clock.done),
         "acceptance": float(details.accepted / (clock.done * len(held.seed))),
     }

@@ -1,4 +1,4 @@
-"""From the settings to a filter, the sizes of a fit, and its targets. All of it serves under a trace and on the host."""
+"""From the settings to a filter, the sizes of a fit, and its targets. It serves under a trace and on the host."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ from rtjax.inference.pmmh import guide, rounds, start
 from rtjax.inference.pmmh.chains import SEGMENT
 from rtjax.inference.pmmh.estimator import Estimator
 from rtjax.inference.pmmh.references import Data
-from rtjax.inference.pmmh.rounds import Sizes, State
 from rtjax.inference.pmmh.settings import PMMHSettings
+from rtjax.inference.pmmh.state import Sizes, State
 
 _WARMUP_OF_COUNTS = 3  # the posterior of a count model is often a long thin ridge, which takes time to map
 _MOST_ITERATIONS = 2**24  # so that those of all chains can be counted in 32 bits
@@ -47,16 +47,15 @@ def estimator_for(settings: PMMHSettings, data: Data, particles: int) -> Estimat
 
 def sizes_for(settings: PMMHSettings, data: Data, guided: bool, iterations: int, stretch: int) -> Sizes:
     """Without parameters there is nothing to tune, so the warm-up is brief."""
-    size = start.size_of(data.model)
+    size, counts = start.size_of(data.model), start.draws_counts(data)
     points = start.points_a_chain(size, settings.chains, guided)
-    warmup = whole(settings.warmup * (_WARMUP_OF_COUNTS if start.draws_counts(data) else 1) if size else 1)
-    return Sizes(settings.chains, points, warmup, whole(iterations), whole(max(points, stretch)), guided)
+    warmup = whole(settings.warmup * (_WARMUP_OF_COUNTS if counts else 1) if size else 1)
+    return Sizes(settings.chains, points, warmup, whole(iterations), whole(max(points, stretch)), guided, counts)
 
 
 def begin(settings: PMMHSettings, sizes: Sizes, data: Data, seed: Any, most: int) -> State:
     """The state before the first round of chains that may run for ``most`` iterations."""
-    climbs = start.size_of(data.model) and start.draws_counts(data)
-    modes = start.by_iterated_filtering(data, seed) if climbs else None
+    modes = start.by_iterated_filtering(data, seed) if sizes.tails and start.size_of(data.model) else None
     return rounds.begin(sizes, data, modes, seed, np.int64(whole(settings.draws)), np.int64(whole(most)))
 
 
