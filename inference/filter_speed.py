@@ -17,7 +17,6 @@ import pandas as pd
 
 import rtjax
 from rtjax.inference import EKF, Mixture
-from rtjax.inference.gaussian.system import filter_steps
 from rtjax.models import SIRD, SwitchingSIR
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -59,7 +58,7 @@ def main() -> None:
             data = sird.simulate("lockdown", days + 1, seed=0)
             problem = support.bound(model, data)
             with jax.enable_x64(True):
-                compiled = seconds(partial(filter_steps, *jax.device_put(support.arguments(engine, problem))), 6)
+                compiled = seconds(partial(support.all_steps, jax.device_put(engine.task(problem))), 6)
             row = {"filter": name, "days": days, "compiled": compiled, "ms_a_day": 1000 * compiled / days}
             if days == lengths[0]:
                 for label, oracle in plain.items():

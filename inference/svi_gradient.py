@@ -7,7 +7,7 @@ import rtjax
 from rtjax.data.reading import read
 from rtjax.inference.svi import ascent
 from rtjax.inference.svi.start import first_guess
-from rtjax.inference.svi.trajectory import Layout
+from rtjax.inference.svi.trajectory import Target
 
 REPEATS, BATCH = 100, 32
 
@@ -22,11 +22,11 @@ def main() -> None:
         data = rtjax.simulate(model, scenario="random-trend", seed=seed)
         problem = model.bind(read(data, model.needs), 0)
         dynamics, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
-        layout = Layout.of(dynamics, series)
-        gaussian = first_guess(layout, dynamics, series, layout.size(len(series.mask["positive"])))
+        target = Target.of(dynamics, series, problem.fitted_steps)
+        gaussian = first_guess(target)
         keys, variances = jax.random.split(jax.random.key(0), REPEATS), []
         for form in ("paper", "leave-one-out"):
-            shifts = [gradient(layout, form, BATCH, dynamics, series, gaussian, key).shift for key in keys]
+            shifts = [gradient(target, form, BATCH, gaussian, key).shift for key in keys]
             variances.append(np.var(shifts, axis=0).sum())
         print(f"{fraction}, {seed}, {data['positive'].sum()}, {variances[0] / variances[1]:.1f}")
 

@@ -16,7 +16,6 @@ from rtjax.contracts.arguments import EngineChoice
 from rtjax.core import registry
 from rtjax.errors import InputError
 from rtjax.inference import outcomes
-from rtjax.inference.gaussian.flat import flat_of
 from rtjax.inference.gaussian.kalman import Score
 from rtjax.inference.mixture import Mixture
 from rtjax.inference.mixture.kernel import Belief
@@ -28,7 +27,7 @@ from rtjax.inference.pmmh.references import Data
 from rtjax.inference.svi import SVI, ascent
 from rtjax.inference.svi.estimator import GradientForm
 from rtjax.inference.svi.start import first_guess
-from rtjax.inference.svi.trajectory import Layout, trajectory
+from rtjax.inference.svi.trajectory import Target, trajectory
 from rtjax.statespace import generative, sites
 from rtjax.statespace.parameters import unconstrain
 from rtjax.statespace.protocol import Problem, PyTree, Series, pad
@@ -177,17 +176,16 @@ def svi(problem: Problem, batch: int = 32, *, estimator: GradientForm = "leave-o
         estimator: The gradient's form: ``leave-one-out``, or the noisier ``paper``.
     """
     settings = SVI(batch=batch, estimator=estimator)
-    model, series = problem.dynamics, jax.tree.map(jnp.asarray, problem.series)
-    layout = Layout.of(model, series)
-    first = first_guess(layout, model, series, layout.checked_size(len(jax.tree.leaves(series.mask)[0])))
+    target = Target.of(problem.dynamics, jax.tree.map(jnp.asarray, problem.series), problem.total_steps)
+    first = first_guess(target)
 
     def step(key: jax.Array, state: ascent.Ascent, rate: ArrayLike = 0.1) -> tuple[ascent.Ascent, ascent.Gradient]:
-        slope = ascent.gradient(layout, settings.estimator, settings.batch, model, series, state.gaussian, key)
+        slope = ascent.gradient(target, settings.estimator, settings.batch, state.gaussian, outcomes.as_key(key))
         return ascent.step(state, slope, jnp.asarray(rate))
 
     def sample(key: jax.Array, state: ascent.Ascent) -> dict[str, jax.Array]:
-        (mean, root), (for_vector, for_counts) = state.gaussian, jax.random.split(key)
-        path = trajectory(layout, model, series, mean + root @ jax.random.normal(for_vector, mean.shape), for_counts)
+        (mean, root), (for_vector, for_counts) = state.gaussian, jax.random.split(outcomes.as_key(key))
+        path = trajectory(target, mean + root @ target.white(for_vector, 1)[0], for_counts)
         return path.parameters | path.outputs
 
     return SVIKernel(lambda: ascent.init(first), step, sample)
@@ -207,18 +205,18 @@ def mixture_filter(
         components: Gaussians kept for each regime.
         moments: How a Gaussian takes a step, as for the engine ``mixture``.
     """
-    model, series = problem.dynamics, _open_ended(problem)
-    flat = flat_of(model, jax.tree.map(lambda leaf: leaf[0], series))
-    system = jax.tree.map(jnp.asarray, Mixture(components=components, moments=moments).system(flat, problem)[0])
+    task = Mixture(components=components, moments=moments).task(problem)
+    model, (system, series) = task.model, jax.tree.map(jnp.asarray, (task.system, task.series))
 
     def init(key: jax.Array, parameters: Parameters) -> MixtureState:
         params = _params(problem, parameters)
         return MixtureState(system.start(model, params), params, jnp.int32(0), jnp.zeros(()))
 
     def step(key: jax.Array, state: MixtureState) -> tuple[MixtureState, Score]:
-        now = jax.tree.map(lambda leaf: leaf[state.steps_taken], series)
+        now = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.steps_taken, task.total_days - 1)], series)
+        now = now._replace(mask={name: seen & (state.steps_taken < task.total_days) for name, seen in now.mask.items()})
         belief, details = system.step(model, state.params, state.belief, now)
-        gain = jnp.where(filtering.has_data(now), details.score.log_likelihood, 0.0)
+        gain = jnp.where(sum(seen.sum() for seen in now.mask.values()) > 0, details.score.log_likelihood, 0.0)
         return MixtureState(belief, state.params, state.steps_taken + 1, state.log_likelihood + gain), details.score
 
     return Kernel(init, step)

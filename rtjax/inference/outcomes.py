@@ -12,6 +12,7 @@ from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InputError
 from rtjax.statespace import samplers
+from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import Problem, PyTree
 
 
@@ -77,7 +78,8 @@ def require_float64(engine: str) -> None:
 def by_name(key: jax.Array, problem: Problem, draw: Draw) -> dict[str, jax.Array]:
     """The public parameters and outputs, and a draw of the data, with the chains one after another."""
     parameters, outputs, observed = jax.tree.map(lambda leaf: jax.lax.collapse(jnp.asarray(leaf), 0, 2), draw)
-    steps = jnp.minimum(jnp.arange(len(problem.days)), problem.total_steps - 1)
+    each = problem.dynamics.substeps if offers(problem.dynamics, Subdaily) else 1  # such a model's draws are by day
+    steps = jnp.minimum(jnp.arange(len(problem.days) // each), problem.total_steps // each - 1)
     outputs, observed = jax.tree.map(lambda leaf: leaf[:, steps], (outputs, observed))
     for number, (name, distribution) in enumerate(sorted(observed.items())):
         outputs[name] = _predicted(jax.random.fold_in(key, number), steps, distribution)

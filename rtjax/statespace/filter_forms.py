@@ -22,7 +22,11 @@ def offers(model: object, form: type) -> bool:
 
 @runtime_checkable
 class Chains(Protocol):
-    """A regime made of independent Markov chains, one for each discrete site of ``initial`` and of ``transition``."""
+    """A regime made of independent Markov chains, one for each discrete site of ``initial`` and of ``transition``.
+
+    The zeros of a traced chain cannot be counted. So a model whose chains are leaves should also have ``most_origins``:
+    the most states from which any one can be reached. Otherwise the filter visits all pairs under ``jit``.
+    """
 
     def chains(self) -> Sequence[np.ndarray]:
         """Each chain's probabilities (from, to), in the order of the sites and of the state's integer leaves."""
@@ -67,4 +71,4 @@ class Subdaily(Protocol):
         """The nearest state that makes sense. The filter applies it after each update."""
 
     def variants(self) -> Sequence[Any]:
-        """The same model under other assumptions, to be filtered too."""
+        """The same pytree with other numbers, to be filtered too if there are no static parameters."""

@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.data.reading import read
-from rtjax.inference.gaussian import system as kernels
-from rtjax.inference.gaussian.flat import flat_of
+from rtjax.inference.gaussian.tape import filter_steps
 
 GRIDS = {
     "infection_grid": (0.0, 0.6, 25),
@@ -29,23 +28,27 @@ def frame(active, recovered, deaths=0):
     return pd.DataFrame({"date": dates, "active": active, "recovered": recovered, "deaths": deaths})
 
 
-def arguments(engine, problem, theta=NO_PARAMETERS):
-    """What ``filter_steps`` takes for the whole series. Needs float64."""
-    system, series = engine.system(flat_of(problem.dynamics, jax.tree.map(lambda x: x[0], problem.series)), problem)
-    return system, problem.dynamics, theta, kernels.first_belief(system, problem.dynamics, theta), series
+@jax.jit
+def first_belief(task):
+    return task.system.start(task.model, task.params(NO_PARAMETERS))
 
 
-def filtered(engine, problem, theta=NO_PARAMETERS):
+@jax.jit
+def all_steps(task):
+    return filter_steps(task.system, task.model, task.params(NO_PARAMETERS), first_belief(task), task.series)
+
+
+def filtered(engine, problem):
     """Each step's belief and details."""
     with jax.enable_x64(True):
-        return jax.device_get(kernels.filter_steps(*arguments(engine, problem, theta)))
+        return jax.device_get(all_steps(engine.task(problem)))
 
 
-def cuda_program(engine, problem, theta=NO_PARAMETERS):
+def cuda_program(engine, problem):
+    """Of a whole fit."""
     with jax.enable_x64(True):
-        system, model, theta, belief, series = arguments(engine, problem, theta)
-        kernel = jax.jit(lambda belief: kernels.filter_steps(system, model, theta, belief, series))
-        return jax.export.export(kernel, platforms=["cuda"])(belief).mlir_module()
+        whole = jax.jit(lambda key: jax.tree.leaves(engine.fit(key, problem)))
+        return jax.export.export(whole, platforms=["cuda"])(jax.random.key(0)).mlir_module()
 
 
 def rows_of(fit, variable="rt"):

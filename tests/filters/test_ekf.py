@@ -75,10 +75,16 @@ def test_the_mean_over_a_day_has_the_spread_that_brute_force_gives(smooth):
     online = np.array([errors(step)[step] for step in range(1, steps + 1)])
     variance, zeros = np.sum(online**2, axis=1)[:, None, None], np.zeros((steps, 1))
     start, predicted = Gaussian(np.zeros(1), np.eye(1)), Gaussian(zeros, np.r_[[[[1.0]]], variance[:-1]] + 1)
-    links = paths.daily_links(start, Gaussian(zeros, variance), predicted, np.ones((steps, 1, 1)), each, smooth)
-    points = paths.sample(start, links, 200_000, np.random.default_rng(0), smooth)
+
+    @jax.jit
+    def sample():
+        links = paths.daily_links(start, Gaussian(zeros, variance), predicted, np.ones((steps, 1, 1)), each, smooth)
+        return paths.sample(None if smooth else start, links, steps // each, 200_000, jax.random.key(0))
+
+    with jax.enable_x64(True):
+        points = np.asarray(sample())
     days = (errors(steps)[:-1] if smooth else online).reshape(-1, each, 2 * steps + 1).mean(axis=1)
-    np.testing.assert_allclose(np.cov(points[..., 1].T), days @ days.T, atol=0.005)
+    np.testing.assert_allclose(np.cov(points[..., 1]), days @ days.T, atol=0.005)
 
 
 class Growth:
@@ -130,4 +136,4 @@ def test_data_that_the_model_cannot_follow_are_unreliable():
 
 
 def test_lowers_for_cuda_without_callbacks():
-    assert "gpu_callback" not in support.cuda_program(EKF(), linear_gaussian.problem(), np.zeros(1))
+    assert "gpu_callback" not in support.cuda_program(EKF(), linear_gaussian.problem())

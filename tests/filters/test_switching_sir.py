@@ -94,7 +94,7 @@ def test_the_program_keeps_everyone_within_the_population(first_state):
 def test_the_papers_first_mixture_has_the_moments_of_its_program():
     problem = support.bound(replace(MODEL, first_state="paper"), support.frame([900] * 8, [500] * 8))
     with jax.enable_x64(True):
-        belief = support.arguments(Mixture(), problem)[3]
+        belief = support.first_belief(Mixture().task(problem))
         first = jax.vmap(lambda key: sites.call(problem.dynamics.initial, None, draw=sites.seeded(key)).value.counts)
         drawn = np.asarray(first(jax.random.split(jax.random.key(0), 20_000)))
     means = np.asarray(belief.mean[:, 0])

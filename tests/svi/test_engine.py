@@ -11,8 +11,6 @@ from scipy import optimize, stats
 from rtjax.contracts.components import Run
 from rtjax.errors import InferenceError, InputError
 from rtjax.inference.svi import SVI, ascent, checks
-from rtjax.inference.svi.start import Gaussian
-from rtjax.inference.svi.trajectory import Layout
 from rtjax.statespace.protocol import Problem, Series
 from rtjax.statespace.replacing import replacement, with_priors
 from tests import linear_gaussian
@@ -107,15 +105,10 @@ def test_what_it_cannot_fit_is_refused():
         SVI().run(replace(tiny.PROBLEM, series=impossible), Run())
 
 
-def test_the_kernel_lowers_for_cuda_and_stays_on_the_device():
+def test_a_whole_fit_lowers_for_cuda_and_stays_on_the_device():
     with jax.enable_x64(True):
-        layout, state = Layout.of(tiny.MODEL, tiny.SERIES), ascent.init(Gaussian(jnp.zeros(2), jnp.eye(2)))
-
-        def climb(mean, key):
-            start = state._replace(gaussian=Gaussian(mean, jnp.eye(2)))
-            return ascent.climb(layout, "leave-one-out", 8, tiny.MODEL, tiny.SERIES, start, 0.1, key)[1]
-
-        text = jax.export.export(jax.jit(climb), platforms=["cuda"])(jnp.zeros(2), jax.random.key(0)).mlir_module()
+        whole = jax.jit(lambda key: jax.tree.leaves(SVI().fit(key, tiny.PROBLEM)))
+        text = jax.export.export(whole, platforms=["cuda"])(jax.random.key(0)).mlir_module()
     assert "while" in text and "callback" not in text
 
 
@@ -128,7 +121,7 @@ def test_it_does_not_doubt_a_posterior_that_is_gaussian():
 @pytest.mark.parametrize(("shift", "doubted"), [(0.3, False), (1.0, True)])
 def test_it_doubts_a_gaussian_that_is_off_by_one_sd(fitted, shift, doubted):
     draws = np.random.default_rng(0).normal(size=4000)
-    pareto_k, share = checks.weigh(stats.norm.logpdf(draws, shift) - stats.norm.logpdf(draws))
+    pareto_k, share = map(float, jax.jit(checks.weigh)(stats.norm.logpdf(draws, shift) - stats.norm.logpdf(draws)))
     assert share == pytest.approx(np.exp(-(shift**2)), rel=0.2)
     found = checks.Checks(**fitted.diagnostics | {"pareto_k": pareto_k, "effective_share": share})
     assert ("intervals-untrusted" in [notice.code for notice in checks.cautions(found)]) == doubted

@@ -6,7 +6,7 @@ import pytest
 
 from rtjax.inference.svi import ascent, estimator
 from rtjax.inference.svi.start import Gaussian
-from rtjax.inference.svi.trajectory import Layout
+from rtjax.inference.svi.trajectory import Target
 from tests.svi import tiny
 
 FORMS = ("paper", "leave-one-out")
@@ -19,11 +19,11 @@ def estimates():
     """By form: the bound, and its gradient in the shift and the stretch's three entries, from many batches of 8."""
     found = {}
     with jax.enable_x64(True):
-        layout, gaussian = Layout.of(tiny.MODEL, tiny.SERIES), Gaussian(MEAN, ROOT)
+        target, gaussian = Target.of(tiny.MODEL, tiny.SERIES, 3), Gaussian(MEAN, ROOT)
         for form in FORMS:
 
             def one(key, form=form):
-                return ascent.gradient(layout, form, 8, tiny.MODEL, tiny.SERIES, gaussian, key)
+                return ascent.gradient(target, form, 8, gaussian, key)
 
             value, shift, stretch, _ = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), REPEATS))
             found[form] = np.column_stack([value, shift, np.asarray(stretch)[:, [0, 1, 1], [0, 0, 1]]])

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rtjax.inference.ekf import paths
 from rtjax.inference.gaussian import kalman
 from rtjax.inference.gaussian.flat import Fill, Flat
 from rtjax.inference.gaussian.kalman import Gaussian, Score
-from rtjax.inference.gaussian.system import Arrays
+from rtjax.inference.gaussian.system import Records
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree, Series
+from rtjax.statespace.randomness import normals
 
 
 class Details(NamedTuple):
@@ -29,6 +30,9 @@ class _Form:
     smooth: bool
     substeps: int = 1
 
+    def start(self, model: Any, params: PyTree) -> Gaussian:
+        raise NotImplementedError
+
     def move(self, model: Any, params: PyTree, vector: jax.Array, noise: jax.Array, inputs: Any) -> jax.Array:
         raise NotImplementedError
 
@@ -37,13 +41,15 @@ class _Form:
         return kalman.linearised(move, belief, self.flat.transition.noise)
 
     def ahead(self, model: Any, params: PyTree, point: jax.Array, inputs: PyTree, key: jax.Array) -> jax.Array:
-        return self.move(model, params, point, jax.random.normal(key, (self.flat.transition.noise,)), inputs)
+        return self.move(model, params, point, normals(key, (self.flat.transition.noise,)), inputs)
 
-    def condense(self, before: Gaussian, beliefs: Gaussian, details: Details) -> Arrays:
+    def condense(self, before: Gaussian, beliefs: Gaussian, details: Details) -> Records:
         return paths.daily_links(before, beliefs, details.predicted, details.jacobian, self.substeps, self.smooth)
 
-    def sample(self, start: Gaussian, records: Arrays, count: int, rng: np.random.Generator | None) -> np.ndarray:
-        return paths.sample(start, records, count, rng, self.smooth)
+    def sample(
+        self, model: Any, params: PyTree, records: Records, days: Either, count: int, key: jax.Array | None
+    ) -> jax.Array:
+        return paths.sample(None if self.smooth else self.start(model, params), records, days, count, key)
 
 
 @jax.tree_util.register_static

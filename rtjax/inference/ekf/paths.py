@@ -1,4 +1,4 @@
-"""Whole paths from the filter's steps, on the host.
+"""Whole paths from the filter's steps.
 
 Both answers are Gauss-Markov chains. The smoother's runs backward, with the Rauch-Tung-Striebel gain. The filter's
 runs forward: it is the estimate plus the filter's own error, which is correlated from step to step, so that a mean
@@ -7,26 +7,31 @@ over several steps gets the right spread. The links of a day's steps are joined 
 
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from rtjax.inference.gaussian.kalman import Gaussian
 from rtjax.inference.gaussian.roots import root, scales
-from rtjax.inference.gaussian.system import Arrays
+from rtjax.inference.gaussian.system import Records
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.randomness import branch, normals
 
 
 class Link(NamedTuple):
-    """next = matrix @ last + offset + Normal(0, noise), stacked along leading axes."""
+    """next = matrix @ last + offset + Normal(0, noise)."""
 
-    matrix: np.ndarray
-    offset: np.ndarray
-    noise: np.ndarray
+    matrix: Float[Array, "*batch next last"]
+    offset: Float[Array, "*batch next"]
+    noise: Float[Array, "*batch next next"]
 
 
-def daily_links(before: Any, beliefs: Any, predicted: Any, jacobian: Any, substeps: int, smooth: bool) -> Arrays:
+def daily_links(before: Any, beliefs: Any, predicted: Any, jacobian: Any, substeps: int, smooth: bool) -> Records:
     """Each day's link, from the Gaussians of its steps (step, ...). With substeps, it also gives the day's mean."""
-    mean, covariance = (np.concatenate([first[None], rest[:-1]]) for first, rest in zip(before, beliefs, strict=True))
+    mean, covariance = (jnp.concatenate([first[None], rest[:-1]]) for first, rest in zip(before, beliefs, strict=True))
     scale = scales(predicted.covariance)[..., None]
-    correlation = predicted.covariance / scale / scale.mT + 1e-11 * np.eye(mean.shape[1])
-    pulled = np.linalg.solve(correlation, jacobian / scale) / scale  # the predicted covariance's inverse, times F
+    correlation = predicted.covariance / scale / scale.mT + 1e-11 * jnp.eye(mean.shape[1])
+    pulled = jnp.linalg.solve(correlation, jacobian / scale) / scale  # the predicted covariance's inverse, times F
     if smooth:
         gain = covariance @ pulled.mT
         link = Link(gain, mean - _apply(gain, predicted.mean), covariance - gain @ jacobian @ covariance)
@@ -36,8 +41,8 @@ def daily_links(before: Any, beliefs: Any, predicted: Any, jacobian: Any, subste
     ends = slice(substeps - 1, None, substeps)
     spread = scales(covariance[::substeps] if smooth else beliefs.covariance[ends])
     if substeps > 1:
-        days = [part.reshape(-1, substeps, *part.shape[1:])[:, :: -1 if smooth else 1] for part in link]
-        link, spread = _joined(Link(*days)), np.tile(spread, 2)
+        days = Link(*(part.reshape(-1, substeps, *part.shape[1:]) for part in link))
+        link, spread = jax.vmap(lambda steps: _joined(steps, smooth))(days), jnp.tile(spread, 2)
     return {
         "matrix": link.matrix,
         "offset": link.offset,
@@ -47,42 +52,45 @@ def daily_links(before: Any, beliefs: Any, predicted: Any, jacobian: Any, subste
     }
 
 
-def sample(start: Any, records: Arrays, count: int, rng: np.random.Generator | None, smooth: bool) -> np.ndarray:
-    """Points (count, day, size). Draws come in mirrored pairs, so that their mean and median are the estimate."""
+def sample(
+    start: Gaussian | None, records: Records, days: Either, count: int, key: jax.Array | None
+) -> Float[Array, "day count size"]:
+    """Forward from ``start``; or without it, backward from the last of ``days``.
 
-    def noise(factor: np.ndarray) -> np.ndarray:
-        if rng is None:
-            return np.zeros((count, len(factor)))
-        half = rng.standard_normal((-(-count // 2), len(factor))) @ factor.T
-        return np.concatenate([half, -half])[:count]
+    Draws come in mirrored pairs, so that their mean and median are the estimate.
+    """
 
-    mean, covariance = (records["mean"][-1], records["covariance"][-1]) if smooth else start
-    days, size = records["mean"].shape
-    points = np.empty((count, days, records["offset"].shape[1]))
-    state = mean + noise(root(covariance))
-    for day in reversed(range(days)) if smooth else range(days):
-        points[:, day] = state @ records["matrix"][day].T + records["offset"][day] + noise(records["root"][day])
-        reached = points[:, day, :size].copy()
-        if smooth:
-            points[:, day, :size] = state  # a backward link reaches the end of the day before
-        state = reached
-    return points
+    def noise(number: Either | int, factor: jax.Array) -> jax.Array:
+        if key is None:
+            return jnp.zeros((count, len(factor)))
+        half = normals(branch(key, number), (-(-count // 2), len(factor))) @ factor.T
+        return jnp.concatenate([half, -half])[:count]
 
+    def day(state: jax.Array, today: tuple[jax.Array, Records]) -> tuple[jax.Array, jax.Array]:
+        number, record = today
+        points = state @ record["matrix"].T + record["offset"] + noise(1 + number, record["root"])
+        reached = jnp.where(number < days, points[:, :size], state)
+        # A backward link reaches the end of the day before.
+        return reached, points.at[:, :size].set(state) if smooth else points
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[..., None])[..., 0]
+    (length, size), smooth = records["mean"].shape, start is None
+    mean, covariance = start or (records["mean"][days - 1], records["covariance"][days - 1])
+    return jax.lax.scan(day, mean + noise(0, root(covariance)), (jnp.arange(length), records), reverse=smooth)[1]
 
 
-def _joined(steps: Link) -> Link:
-    """Links (day, step, ...) as one for each day, to the last value and the mean of all values."""
-    days, count, size = steps.offset.shape
-    spread = np.vstack([np.eye(size), np.eye(size) / count])
-    matrices = np.zeros((days, count, 2 * size, 2 * size))
-    matrices[..., :size], matrices[..., size:, size:] = spread @ steps.matrix, np.eye(size)
-    offsets, noises = steps.offset @ spread.T, spread @ steps.noise @ spread.T
-    link = Link(matrices[:, 0, :, :size], offsets[:, 0], noises[:, 0])
-    for step in range(1, count):
-        matrix = matrices[:, step]
-        offset = _apply(matrix, link.offset) + offsets[:, step]
-        link = Link(matrix @ link.matrix, offset, matrix @ link.noise @ matrix.mT + noises[:, step])
-    return link
+def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+
+
+def _joined(steps: Link, backward: bool) -> Link:
+    """A day's links (step, ...) as one, to the last value and the mean of all values."""
+    count, size = steps.offset.shape
+    spread = jnp.vstack([jnp.eye(size), jnp.eye(size) / count])
+
+    def join(link: Link, step: Link) -> tuple[Link, None]:
+        matrix = jnp.hstack([spread @ step.matrix, jnp.eye(2 * size, size, -size)])
+        offset = _apply(matrix, link.offset) + spread @ step.offset
+        return Link(matrix @ link.matrix, offset, matrix @ link.noise @ matrix.T + spread @ step.noise @ spread.T), None
+
+    first = Link(jnp.eye(2 * size, size), jnp.zeros(2 * size), jnp.zeros((2 * size, 2 * size)))
+    return jax.lax.scan(join, first, steps, reverse=backward)[0]

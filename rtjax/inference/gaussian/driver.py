@@ -1,8 +1,7 @@
-"""From a filter to a posterior: parameters, filtering, draws, the forecast and the checks."""
+"""The engine that ``ekf`` and ``mixture`` share: a fit as a pure function or in stretches, and its posterior."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -12,20 +11,17 @@ from pydantic import Field
 from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.settings import Settings, setting
-from rtjax.errors import InferenceError, Notice
-from rtjax.inference.gaussian import system as kernels
+from rtjax.inference.gaussian import checks, saved, stages
 from rtjax.inference.gaussian.flat import Flat, flat_of
-from rtjax.inference.gaussian.parameters import ParameterDraws, integrate
-from rtjax.inference.gaussian.system import Arrays, System
-from rtjax.inference.gaussian.tape import Tape, advance
+from rtjax.inference.gaussian.system import System, Task
+from rtjax.inference.outcomes import Outcome, key_of, require_float64
+from rtjax.inference.pace import Pace
 from rtjax.statespace.filter_forms import VARIANTS, Subdaily, offers
 from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
-from rtjax.statespace.protocol import Problem, Series, StateSpaceModel, pad, padded_length
+from rtjax.statespace.protocol import Problem, Series, pad, padded_length
 
-_NODES = 100
-_SURPRISING = 25.0  # five standard deviations
-_ADVICE = "Check the data there, allow more noise, keep positive states as logarithms, or use a particle engine."
+_LEAST_ROOM = 128  # days: one compilation of the filter serves all series up to this length, and then each doubling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,103 +34,84 @@ class GaussianFilter(Settings):
         """The filter for this problem, and the series in the form that it reads."""
         raise NotImplementedError
 
+    def task(self, problem: Problem) -> Task:
+        """The problem as the filter takes it, with the padding that it has. It may be traced."""
+        flat = flat_of(problem.dynamics, jax.tree.map(lambda leaf: leaf[0], problem.series))
+        system, series = self.system(flat, problem)
+        each = system.substeps
+        series = jax.tree.map(lambda leaf: leaf[: len(leaf) // each * each], series)
+        return Task(system, problem.dynamics, series, problem.fitted_steps // each, problem.total_steps // each)
+
+    def fit(self, key: jax.Array, problem: Problem) -> Outcome:
+        """The whole fit as a pure function. With several steps a day, the draws are by day."""
+        require_float64("A Gaussian filter")
+        return _whole(key, Problem(problem.dynamics, problem.series, problem.days, problem.fitted_steps, engine=self))
+
     def run(self, problem: Problem, run: Run) -> Posterior:
         return self.resume(problem, run, {})
 
-    def resume(self, problem: Problem, run: Run, state: Mapping[str, np.ndarray]) -> Posterior:
+    def resume(self, problem: Problem, run: Run, state: saved.State) -> Posterior:
         """What ``run`` gives. Days that an earlier ``Posterior.state`` has filtered just so are not filtered again."""
-        model = problem.dynamics
         with jax.enable_x64(True):
-            system, series = self.system(flat_of(model, jax.tree.map(lambda x: x[0], problem.series)), problem)
-            fitted = jax.tree.map(lambda leaf: leaf[: problem.fitted_steps], series)
-            sampler = _Sampler(system, problem, series)
-            nodes = _nodes(system, model, fitted, run)
-            count, rng = -(-self.draws // len(nodes.thetas)), np.random.default_rng(run.seed)
-            parts = []
-            for theta in nodes.thetas:
-                tape, reused = advance(system, model, theta, fitted, Tape.from_state(state, "main"))
-                parts.append(sampler.draw(model, theta, tape, count, rng))
-                run.progress("Filtering", len(parts), len(nodes.thetas))
-            kept = {} if system.flat.parameters else tape.to_state("main")
-            variants = []
-            for index, variant in enumerate(model.variants() if offers(model, Subdaily) else ()):
-                other, _ = advance(system, variant, theta, fitted, Tape.from_state(state, f"variant{index}"))
-                kept |= other.to_state(f"variant{index}")
-                outputs = sampler.draw(variant, theta, other, 1, None)[0]
-                estimate = {name: values[0] for name, values in outputs.items()}
-                variants.append(pd.DataFrame({"day": sampler.days, "variant": index, **estimate}))
-        diagnostics = nodes.diagnostics | {"filtered_days": len(tape.marks) - reused}
-        # Interpolated values are not independent data, so their likelihood and their innovations mean nothing.
-        judged = not offers(model, Subdaily)
-        if judged and not system.flat.parameters:
-            diagnostics["approximate_log_evidence"] = float(tape.records["log_likelihood"].sum())
-        outputs, observed = jax.tree.map(lambda *own: np.concatenate(own)[None, : self.draws], *parts)
-        return Posterior(
-            days=sampler.days,
-            series={name: outputs[name] for name in parts[0][0]},
-            scored=scored(problem, observed) if judged else {},
-            parameters={name: np.repeat(x, count, axis=0)[None, : self.draws] for name, x in nodes.named.items()},
-            tables={VARIANTS: pd.concat(variants, ignore_index=True)} if variants else {},
-            evidence="a Gaussian filter only approximates the likelihood, with an error that it cannot measure",
-            diagnostics=diagnostics,
-            notices=(*nodes.notices, *(_surprises(problem, tape.records["surprise"]) if judged else ())),
-            state=kept,
-        )
+            task = self.task(problem.unpadded())
+            length = padded_length(task.length)
+            padded, roomy = (_padded(task, days) for days in (length, max(_LEAST_ROOM, 1 << (length - 1).bit_length())))
+            wanted = stages.Wanted(self.draws, bool(task.total_days > task.fitted_days))
+            outcome = stages.outcome(padded, roomy, key_of(run.seed), wanted, Pace(run), state)
+            return self.posterior(problem, jax.device_get(outcome), run.seed)
+
+    def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:
+        """On the host: the tables, the notices and the state, from what ``fit`` gave for this problem."""
+        details: stages.Details = outcome.details
+        integral, filtering, each = details.integral, details.filtering, details.system.substeps
+        days, fitted = problem.days[each - 1 :: each], problem.fitted_steps // each
+        checks.require_an_answer(details.checks, problem.calendar, days)
+        outputs, observed = jax.tree.map(lambda leaf: np.array(leaf[:, :, : len(days)]), outcome.draw[1:])
+        # Interpolated values are not independent data, so their likelihood means nothing.
+        judged, rng = not offers(problem.dynamics, Subdaily), np.random.default_rng(seed)
+        diagnostics: dict[str, Any] = {}
+        if integral is not None:
+            diagnostics["importance_ess"] = float(integral.effective)
+            diagnostics["approximate_log_evidence"] = float(integral.log_evidence)
+        diagnostics["filtered_days"] = int(fitted - (0 if filtering is None else filtering.reused))
+        if judged and filtering is not None:
+            diagnostics["approximate_log_evidence"] = float(filtering.tapes.records["log_likelihood"][0, :fitted].sum())
+        with jax.enable_x64(True):
+            return Posterior(
+                days=days,
+                series=outputs | {name: predict(distribution, rng) for name, distribution in observed.items()},
+                scored=scored(problem, observed) if judged else {},
+                parameters=dict(outcome.draw.parameters),
+                tables={VARIANTS: _table(details.variants, days)} if details.variants else {},
+                evidence="a Gaussian filter only approximates the likelihood, with an error that it cannot measure",
+                diagnostics=diagnostics,
+                notices=tuple(checks.cautions(details.checks, integral, problem.calendar, days)),
+                state=self._state(problem, details),
+            )
+
+    def _state(self, problem: Problem, details: stages.Details) -> dict[str, np.ndarray]:
+        """None is kept of a traced filter that followed other regimes than ``resume`` would."""
+        if details.filtering is None:
+            return {}
+        task = self.task(problem.unpadded())
+        pairs = zip(jax.tree.leaves(task.system), jax.tree.leaves(details.system), strict=True)
+        same = all(np.shape(ours) == np.shape(used) and np.allclose(ours, used) for ours, used in pairs)
+        return saved.to_state(task, details.filtering) if same else {}
 
 
-def _nodes(system: System, model: StateSpaceModel, fitted: Series, run: Run) -> ParameterDraws:
-    if not system.flat.parameters:
-        return ParameterDraws(np.zeros((1, 0)), {}, {})
-    padded = pad(fitted, padded_length(len(jax.tree.leaves(fitted)[0])))
-    return integrate(model, lambda thetas: kernels.log_likelihoods(system, model, thetas, padded), _NODES, run)
+@jax.jit
+def _whole(key: jax.Array, problem: Problem) -> Outcome:
+    task, forecast = problem.engine.task(problem), not offers(problem.dynamics, Subdaily)
+    return stages.outcome(task, task, key, stages.Wanted(problem.engine.draws, forecast), Pace(), {})
 
 
-class _Sampler:
-    """Turns a tape into draws of everything that is reported."""
-
-    def __init__(self, system: System, problem: Problem, series: Series) -> None:
-        ends = slice(system.substeps - 1, len(problem.days), system.substeps)
-        self.system, self.calendar, self.days = system, problem.calendar, problem.days[ends]
-        self.future = jax.tree.map(lambda leaf: leaf[problem.fitted_steps : len(problem.days)], series.inputs)
-        self.length = padded_length(len(self.days))
-        self.series = pad(jax.tree.map(lambda leaf: leaf[ends], series), self.length)
-
-    def draw(
-        self, model: StateSpaceModel, theta: np.ndarray, tape: Tape, count: int, rng: np.random.Generator | None
-    ) -> tuple[Arrays, dict]:
-        """By variable (count, day, ...), and the data's distributions. Without ``rng``, outputs at the estimate."""
-        finite = [np.isfinite(record).reshape(len(record), -1).all(axis=1) for record in tape.records.values()]
-        self._require(np.all(finite, axis=0), "The filter broke down")
-        start = jax.device_get(kernels.first_belief(self.system, model, theta))
-        points = self.system.sample(start, tape.records, count, rng)
-        if rng is not None and points.shape[1] < len(self.days):
-            key = jax.random.key(rng.integers(2**31))
-            later = kernels.forecast(self.system, model, theta, points[:, -1], self.future, key)
-            points = np.concatenate([points, later], axis=1)
-        points = np.pad(points, [(0, 0), (0, self.length - len(self.days)), (0, 0)], mode="edge")
-        results = kernels.evaluate(self.system, model, theta, points, self.series)
-        outputs, data, allowed = jax.tree.map(lambda leaf: np.asarray(leaf)[:, : len(self.days)], results)
-        if rng is None:
-            return outputs, data
-        if not allowed.all():
-            # A Gaussian reaches states that the model rules out, such as a negative count: cut those off, day by day.
-            self._require(allowed.any(axis=0), "The filter left the states that the model allows")
-            donors = np.argsort(~allowed, axis=0, kind="stable")
-            donors = np.take_along_axis(donors, rng.integers(allowed.sum(axis=0), size=allowed.shape), axis=0)
-            chosen = np.where(allowed, np.arange(count)[:, None], donors)
-            outputs, data = jax.tree.map(lambda leaf: leaf[chosen, np.arange(len(self.days))], (outputs, data))
-        return outputs | {name: predict(distribution, rng, axes=2) for name, distribution in data.items()}, data
-
-    def _require(self, sound: np.ndarray, what: str) -> None:
-        if not sound.all():
-            raise InferenceError(f"{what} on {self.calendar.label(self.days[np.argmin(sound)])}. {_ADVICE}")
+def _padded(task: Task, days: int) -> Task:
+    """Through NumPy, because a weakly typed scalar would compile again."""
+    task = jax.tree.map(np.asarray, task)
+    return task._replace(series=pad(task.series, days * task.system.substeps))
 
 
-def _surprises(problem: Problem, surprise: np.ndarray) -> Iterator[Notice]:
-    days = problem.days[: len(surprise)][surprise > _SURPRISING]
-    observed = np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in problem.series.mask.values()], axis=0)
-    message = f"The data of {problem.calendar.labels(days)} lie over five standard deviations from the prediction."
-    if len(days) > max(observed.sum() / 4, 3):
-        yield Notice("lost-track", f"{message} The filter does not follow these data. {_ADVICE}", "unreliable")
-    elif len(days):
-        yield Notice("surprising-data", f"{message} Estimates for the days after them may be too sure.")
+def _table(variants: dict[str, Any], days: np.ndarray) -> pd.DataFrame:
+    count = len(next(iter(variants.values())))
+    columns = {name: values[:, : len(days)].ravel() for name, values in variants.items()}
+    return pd.DataFrame({"day": np.tile(days, count), "variant": np.repeat(np.arange(count), len(days)), **columns})

@@ -1,96 +1,139 @@
 """Static parameters, by adaptive importance sampling of the filter's likelihood.
 
 Putting them into the state would not do: a Gaussian filter learns nothing there of a parameter that scales noise.
+
+The first batch comes from the prior. Each later proposal is a Student t, fitted to the batch before with its weights
+tempered as far as they must be. Once a batch needs no tempering the proposal stays, and fresh batches are pooled.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
-import numpy as np
-from scipy import special, stats
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.contracts.components import Run
-from rtjax.errors import InferenceError, Notice
-from rtjax.inference import weights
+from rtjax.inference import importance
+from rtjax.inference.gaussian.system import Task
+from rtjax.inference.pace import Pace, stage
+from rtjax.inference.stretches import Loop
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
-from rtjax.statespace.protocol import StateSpaceModel
+from rtjax.statespace.protocol import PyTree
+from rtjax.statespace.randomness import branch, normals, uniforms
+
+NODES = 100
 
 _BATCH = 256
 _MOST_BATCHES = 24
 _WANTED = 200  # effective draws
-_LEAST = 30
 _DEGREES = 6  # of the Student t proposal
 
 
-class ParameterDraws(NamedTuple):
-    """Equally weighted values of the parameters."""
+class Integral(NamedTuple):
+    nodes: Float[Array, "node parameter"]
+    """Equally weighted and unconstrained, in random order."""
+    effective: Float[Array, ""]
+    log_evidence: Float[Array, ""]
+    failed: Bool[Array, ""]
+    """Whether the filter broke down in nearly all of a batch."""
 
-    thetas: np.ndarray  # (node, parameter), unconstrained
-    named: dict[str, np.ndarray]  # (node, ...)
-    diagnostics: dict[str, Any]
-    notices: tuple[Notice, ...] = ()
+
+class _Proposal(NamedTuple):
+    centre: Float[Array, " parameter"]
+    root: Float[Array, "parameter parameter"]
 
 
-@jax.jit
-def _prior_draws(model: StateSpaceModel, key: jax.Array) -> jax.Array:
-    return jax.vmap(lambda one: unconstrain(sites.call(model.prior, draw=sites.seeded(one))))(
-        jax.random.split(key, _BATCH)
+class _Sampling(NamedTuple):
+    done: Int[Array, ""]
+    total: Int[Array, ""]
+    proposal: _Proposal
+    settled: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    pooled: Int[Array, ""]
+    thetas: Float[Array, "batch draw parameter"]
+    log_weights: Float[Array, "batch draw"]
+
+
+def integrate(task: Task, key: jax.Array, pace: Pace) -> Integral:
+    for_batches, for_nodes, first = _begin(task.system.flat, key)
+    return _resampled(for_nodes, pace.loop(_SAMPLING, (task, for_batches), first))
+
+
+def log_likelihood(task: Task, theta: jax.Array) -> jax.Array:
+    """The filter's."""
+    params, observed = task.params(theta), task.observed_steps()
+
+    def step(number: jax.Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+        now = jax.tree.map(lambda leaf: leaf[number], task.series)
+        belief, details = task.system.step(task.model, params, carry[0], now)
+        return belief, carry[1] + jnp.where(observed[number], details.score.log_likelihood, 0.0)
+
+    first = task.system.start(task.model, params), jnp.zeros(())
+    return jax.lax.fori_loop(0, task.fitted_days * task.system.substeps, step, first)[1]
+
+
+@stage
+def _begin(flat: PyTree, key: jax.Array) -> tuple[jax.Array, jax.Array, _Sampling]:
+    size, zero, no = flat.parameters, jnp.zeros((), int), jnp.zeros((), bool)
+    pool = jnp.zeros((_MOST_BATCHES, _BATCH, size)), jnp.full((_MOST_BATCHES, _BATCH), -jnp.inf, float)
+    for_batches, for_nodes = (branch(branch(key, 0), use) for use in range(2))
+    proposal = _Proposal(jnp.zeros(size), jnp.eye(size))
+    return for_batches, for_nodes, _Sampling(zero, zero + _MOST_BATCHES, proposal, no, no, zero, *pool)
+
+
+@stage
+def _batch(given: tuple[Task, jax.Array], state: _Sampling) -> _Sampling:
+    task, key = given[0], branch(given[1], state.done)
+    prior, first = task.model.prior, state.done == 0
+    from_prior = jax.vmap(lambda one: unconstrain(sites.call(prior, draw=sites.seeded(one))))
+    thetas, log_proposal = _proposed(key, state.proposal)
+    thetas = jnp.where(first, from_prior(jax.vmap(branch, (None, 0))(key, jnp.arange(_BATCH))), thetas)
+    log_prior = jax.vmap(lambda theta: constrain(prior, theta).log_prior)(thetas)
+    likelihoods = jax.vmap(log_likelihood, (None, 0))(task, thetas)
+    logs = importance.or_impossible(log_prior + likelihoods - jnp.where(first, log_prior, log_proposal))
+    usable = jnp.isfinite(logs)
+    thetas, failed = jnp.where(usable[:, None], thetas, 0.0), usable.sum() <= thetas.shape[1] + 1
+
+    pools = state.settled | (state.done == _MOST_BATCHES - 1)
+    log_weights = state.log_weights.at[state.pooled].set(jnp.where(pools, logs, -jnp.inf))
+    power = importance.tempering(logs, usable.sum() / 4)
+    proposal = _fitted(thetas, jax.nn.softmax(power * logs))
+    ends = failed | (importance.effective(log_weights.ravel()) >= _WANTED)
+    return state._replace(
+        done=jnp.where(ends, state.total, state.done + 1),
+        proposal=jax.tree.map(lambda old, new: jnp.where(pools, old, new), state.proposal, proposal),
+        settled=state.settled | (power == 1),
+        failed=failed,
+        pooled=state.pooled + pools,
+        thetas=state.thetas.at[state.pooled].set(thetas),
+        log_weights=log_weights,
     )
 
 
-@jax.jit
-def _priors(model: StateSpaceModel, thetas: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
-    return jax.vmap(lambda theta: constrain(model.prior, theta)[1:])(thetas)
+_SAMPLING: Loop[_Sampling] = Loop("Parameters", _batch, lambda state: (state.done, state.total))
 
 
-def integrate(model: StateSpaceModel, likelihood: Callable[[Any], Any], count: int, run: Run) -> ParameterDraws:
-    """``count`` posterior draws. ``likelihood`` gives the log likelihoods of a batch (batch, parameter).
-
-    Each proposal is fitted to the batch before, with its weights flattened as far as they must be. Once a batch needs
-    no flattening the proposal stays, and fresh batches from it are pooled.
-    """
-    rng = np.random.default_rng([run.seed, 1])
-    thetas = np.asarray(_prior_draws(model, jax.random.key(run.seed)))
-    log_proposal = np.asarray(_priors(model, thetas)[1])
-    pooled: list[tuple[np.ndarray, ...]] = []
-    settled = False
-    for batch in range(_MOST_BATCHES):
-        run.progress("Parameters", batch, _MOST_BATCHES)
-        logs = np.asarray(_priors(model, thetas)[1]) + np.asarray(likelihood(thetas)) - log_proposal
-        logs = np.where(np.isfinite(logs), logs, -np.inf)
-        if np.isfinite(logs).sum() <= thetas.shape[1] + 1:
-            raise InferenceError(
-                "The filter broke down at nearly all values of the parameters. Check that the model can give these "
-                "data, keep positive quantities as logarithms, or use the engine pmmh."
-            )
-        if settled or batch == _MOST_BATCHES - 1:
-            pooled.append((thetas, logs))
-            if weights.effective(np.concatenate([part for _, part in pooled])) >= _WANTED:
-                break
-        else:
-            power = weights.tempering(logs, np.isfinite(logs).sum() / 4)
-            proposal, settled = _fitted(thetas, special.softmax(power * logs), rng), power == 1
-        thetas = proposal.rvs(_BATCH).reshape(_BATCH, -1)
-        log_proposal = proposal.logpdf(thetas)
-    run.progress("Parameters", _MOST_BATCHES, _MOST_BATCHES)
-    thetas, logs = map(np.concatenate, zip(*pooled, strict=True))
-    chosen = rng.permutation(thetas[weights.evenly(special.softmax(logs), count, rng)])
-    effective = weights.effective(logs)
-    message = (
-        f"The static parameters rest on only {effective:.0f} effective draws. Give them tighter priors, fix some of "
-        "them, or use the engine pmmh."
-    )
-    return ParameterDraws(
-        chosen,
-        jax.tree.map(lambda x: np.asarray(x)[:count], _priors(model, np.resize(chosen, (_BATCH, chosen.shape[1])))[0]),
-        {"importance_ess": effective, "approximate_log_evidence": weights.log_mean(logs)[0]},
-        (Notice("few-nodes", message, "unreliable"),) if effective < _LEAST else (),
-    )
+@stage
+def _resampled(key: jax.Array, state: _Sampling) -> Integral:
+    logs, places = state.log_weights.ravel(), uniforms(key, (1 + NODES,))
+    chosen = importance.systematic(places[0], jax.nn.softmax(logs), NODES)[jnp.argsort(places[1:])]
+    log_evidence = importance.log_mean(logs, state.pooled * _BATCH)[0]
+    return Integral(jax.lax.collapse(state.thetas, 0, 2)[chosen], importance.effective(logs), log_evidence, state.failed)
 
 
-def _fitted(thetas: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> Any:
+def _proposed(key: jax.Array, proposal: _Proposal) -> tuple[jax.Array, jax.Array]:
+    """A batch of draws, and their log density."""
+    size = len(proposal.centre)
+    noise = normals(key, (_BATCH, size + _DEGREES))
+    white = noise[:, :size] * jax.lax.rsqrt(jnp.mean(noise[:, size:] ** 2, axis=1, keepdims=True))
+    power = (_DEGREES + size) / 2
+    constant = math.lgamma(power) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES * math.pi)
+    log_density = constant - power * jnp.log1p(jnp.sum(white**2, axis=1) / _DEGREES)
+    return proposal.centre + white @ proposal.root.T, log_density - jnp.log(jnp.diag(proposal.root)).sum()
+
+
+def _fitted(thetas: jax.Array, shares: jax.Array) -> _Proposal:
     centred = thetas - shares @ thetas
     shape = (shares * centred.T) @ centred
-    return stats.multivariate_t(shares @ thetas, shape + np.diag(1e-6 * np.diag(shape) + 1e-12), _DEGREES, seed=rng)
+    return _Proposal(shares @ thetas, jnp.linalg.cholesky(shape + jnp.diag(1e-6 * jnp.diag(shape) + 1e-12)))

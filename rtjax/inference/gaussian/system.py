@@ -1,16 +1,18 @@
-"""What the shared driver asks of a filter, and the kernels that it makes of one."""
+"""What the shared driver asks of a filter."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from rtjax.inference.gaussian.flat import Flat, moments_of
+from rtjax.inference.gaussian.flat import Flat
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
-Arrays = dict[str, np.ndarray]
+Records = dict[str, Any]
 
 
 class System(Protocol):
@@ -37,69 +39,49 @@ class System(Protocol):
     ) -> jax.Array:
         """A point one step later, drawn from the model itself."""
 
-    def condense(self, before: PyTree, beliefs: PyTree, details: PyTree) -> Arrays:
-        """On the host: what ``sample`` needs of each day. It may depend on that day's steps and ``before`` alone."""
+    def condense(self, before: PyTree, beliefs: PyTree, details: PyTree) -> Records:
+        """What ``sample`` needs of a day, from the belief ``before`` it and from its steps. The first axis is 1."""
 
-    def sample(self, start: PyTree, records: Arrays, count: int, rng: np.random.Generator | None) -> np.ndarray:
-        """On the host: points (count, day, size). Without ``rng``, the estimate itself."""
-
-
-@jax.jit
-def first_belief(system: System, model: StateSpaceModel, theta: jax.Array) -> Any:
-    return system.start(model, system.flat.params(model, theta))
+    def sample(
+        self, model: StateSpaceModel, params: PyTree, records: Records, days: Either, count: int, key: jax.Array | None
+    ) -> jax.Array:
+        """Points (day, count, size), of which the first ``days`` count. Without a ``key``, the estimate itself."""
 
 
-@jax.jit
-def filter_steps(system: System, model: StateSpaceModel, theta: jax.Array, belief: PyTree, series: Series) -> Any:
-    """The belief after each step of ``series``, and each step's details."""
-    params = system.flat.params(model, theta)
+class Task(NamedTuple):
+    """A problem as the filters take it."""
 
-    def step(belief: PyTree, now: Series) -> tuple[Any, Any]:
-        belief, details = system.step(model, params, belief, now)
-        return belief, (belief, details)
+    system: System
+    model: StateSpaceModel
+    series: Series
+    """In the system's form, over a whole number of days, which may end in padding."""
+    fitted_days: Either
+    total_days: Either
 
-    return jax.lax.scan(step, belief, series)[1]
+    @property
+    def length(self) -> int:
+        """In days, with the padding."""
+        return len(jax.tree.leaves(self.series.mask)[0]) // self.system.substeps
 
+    def params(self, theta: jax.Array) -> PyTree:
+        return self.system.flat.params(self.model, theta)
 
-@jax.jit
-def log_likelihoods(system: System, model: StateSpaceModel, thetas: jax.Array, series: Series) -> jax.Array:
-    """The filter's log likelihood at each of ``thetas`` (batch, parameter)."""
-    informative = sum(mask.reshape(len(mask), -1).sum(axis=1) for mask in series.mask.values()) > 0
-
-    def one(theta: jax.Array) -> jax.Array:
-        _, details = filter_steps(system, model, theta, first_belief(system, model, theta), series)
-        return jnp.where(informative, details.score.log_likelihood, 0.0).sum()
-
-    return jax.vmap(one)(thetas)
-
-
-@jax.jit
-def forecast(
-    system: System, model: StateSpaceModel, theta: jax.Array, points: jax.Array, inputs: PyTree, key: jax.Array
-) -> jax.Array:
-    """Points (draw, size), carried through the steps of ``inputs``: (draw, step, size)."""
-    params = system.flat.params(model, theta)
-
-    def step(carry: tuple[jax.Array, jax.Array], today: PyTree) -> tuple[Any, jax.Array]:
-        key, own = jax.random.split(carry[1])
-        point = system.ahead(model, params, carry[0], today, own)
-        return (point, key), point
-
-    return jax.vmap(lambda *start: jax.lax.scan(step, start, inputs)[1])(points, jax.random.split(key, len(points)))
+    def observed_steps(self) -> jax.Array:
+        """(step,): whether there are data."""
+        return jnp.stack([mask.reshape(len(mask), -1).any(axis=1) for mask in self.series.mask.values()]).any(axis=0)
 
 
-@jax.jit
-def evaluate(system: System, model: StateSpaceModel, theta: jax.Array, points: jax.Array, series: Series) -> Any:
-    """At points (draw, day, size): the outputs, the data's distributions, and whether the model allows the point."""
-    params = system.flat.params(model, theta)
+def with_variants(model: Any) -> list[StateSpaceModel]:
+    """The model, and then any others that it wants filtered too."""
+    return [model, *(model.variants() if offers(model, Subdaily) else ())]
 
-    def one(point: jax.Array, now: Series) -> Any:
-        call = system.see(model, params, point, now)
-        allowed = [jnp.isfinite(value).all() for value in call.outputs.values()]
-        for name, site in call.sites.items():
-            mean, variance = moments_of(name, site.distribution)
-            least = 0.0 if site.distribution.support.is_discrete else -jnp.inf
-            allowed.append((jnp.isfinite(mean) & (mean >= least) & (variance >= 0)).all())
-        return call.outputs, {name: site.distribution for name, site in call.sites.items()}, jnp.stack(allowed).all()
 
-    return jax.vmap(jax.vmap(one), in_axes=(0, None))(points, series)
+def over_models(function: Callable[..., PyTree], task: Task, models: list[StateSpaceModel], *args: PyTree) -> PyTree:
+    """``function(task, *args)`` with each of ``models`` in the task. They are the first axis of args and result."""
+    if len(models) == 1:
+        alone = function(task._replace(model=models[0]), *jax.tree.map(lambda leaf: leaf[0], args))
+        return jax.tree.map(lambda leaf: leaf[None], alone)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
+    return jax.vmap(lambda model, *own: function(task._replace(model=model), *own), axis_size=len(models))(
+        stacked, *args
+    )

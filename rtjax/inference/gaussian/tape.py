@@ -1,90 +1,109 @@
-"""Runs a filter over the days that it has not seen yet, and keeps what it needs to go on later."""
+"""Runs a filter over the days that it has not seen yet, and keeps what it needs for draws and to go on later."""
 
-import hashlib
-from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
-from rtjax.inference.gaussian.system import Arrays, System, filter_steps, first_belief
-from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel, pad
+from rtjax.inference.gaussian.system import Records, System, Task, over_models, with_variants
+from rtjax.inference.pace import stage
+from rtjax.inference.stretches import Loop
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
-BLOCK = 16  # days for each call of the kernel: one compilation serves every length, and an update
+STRETCH = 64  # days
 KEPT = 8  # beliefs that are saved, so that a change in the last week needs no fresh start
 
 
 class Tape(NamedTuple):
-    marks: np.ndarray
-    """For each day: a hash of the filter, the model and all data up to that day."""
-    records: Arrays
-    """For each day: what ``System.condense`` kept, with ``log_likelihood`` and ``surprise``."""
-    beliefs: Arrays
-    """At the end of each of the last few days."""
-
-    def to_state(self, label: str) -> Arrays:
-        """As part of ``Posterior.state``."""
-        parts = {"record": self.records, "belief": self.beliefs}
-        arrays = {f"{label}.{kind}.{name}": array for kind, part in parts.items() for name, array in part.items()}
-        return arrays | {f"{label}.marks": self.marks}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, np.ndarray], label: str) -> "Tape":
-        """An empty tape if the state has none of that label."""
-
-        def part(prefix: str) -> Arrays:
-            return {name.removeprefix(prefix): array for name, array in state.items() if name.startswith(prefix)}
-
-        return cls(state.get(f"{label}.marks", np.zeros(0, str)), part(f"{label}.record."), part(f"{label}.belief."))
+    records: Records
+    """For each day: what ``System.condense`` kept, with ``log_likelihood`` and ``surprise``. Zero on later days."""
+    beliefs: Any
+    """(KEPT, ...): that at the end of each of the last days, in the place ``day % KEPT``."""
 
 
-def advance(system: System, model: StateSpaceModel, theta: np.ndarray, series: Series, saved: Tape) -> tuple[Tape, int]:
-    """The tape of all of ``series``, and the number of days that were taken from ``saved`` and not filtered again."""
-    each = system.substeps
-    marks = _marks((system, model, theta), series, each)
-    common = min(len(marks), len(saved.marks))
-    reused = int(np.sum(marks[:common] == saved.marks[:common]))
-    held = len(saved.beliefs.get("mean", ())) - (len(saved.marks) - reused)
-    belief = jax.device_get(first_belief(system, model, theta))
-    records: list[Arrays] = []
-    recent: list[Arrays] = []
-    if held > 0 and _fits(saved.beliefs, belief):
-        belief = type(belief)(**{name: array[held - 1] for name, array in saved.beliefs.items()})
-        records, recent = [_cut(saved.records, slice(reused))], [_cut(saved.beliefs, slice(held))]
-    else:
-        reused = 0
-    for first in range(reused, len(marks), BLOCK):
-        steps = min(BLOCK, len(marks) - first) * each
-        block = pad(_cut(series, slice(first * each, first * each + steps)), BLOCK * each)
-        beliefs, details = _cut(jax.device_get(filter_steps(system, model, theta, belief, block)), slice(steps))
-        scores = {name: value.reshape(-1, each).sum(axis=1) for name, value in details.score._asdict().items()}
-        records.append(system.condense(belief, beliefs, details) | scores)
-        recent = [*recent[-1:], _cut(beliefs._asdict(), slice(each - 1, None, each))]
-        belief = _cut(beliefs, -1)
-    return Tape(marks, _joined(records), _cut(_joined(recent), slice(-KEPT, None))), reused
+class Filtering(NamedTuple):
+    """The filters of a model without static parameters, and of its variants."""
+
+    tapes: Tape
+    """By model."""
+    done: Either
+    total: Either
+    reused: Either
+    """The days that came from a saved state."""
+    oldest: Either
+    """No belief is held of the days before this one."""
 
 
-def _fits(saved: Arrays, belief: PyTree) -> bool:
-    shapes = {name: array.shape for name, array in belief._asdict().items()}
-    return {name: array.shape[1:] for name, array in saved.items()} == shapes
+def filter_steps(system: System, model: StateSpaceModel, params: PyTree, belief: PyTree, series: Series) -> Any:
+    """The belief after each step of ``series``, and each step's details."""
+
+    def step(belief: PyTree, now: Series) -> tuple[Any, Any]:
+        belief, details = system.step(model, params, belief, now)
+        return belief, (belief, details)
+
+    return jax.lax.scan(step, belief, series)[1]
 
 
-def _cut(tree: PyTree, part: slice | int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[part], tree)
+def whole_tape(task: Task, theta: jax.Array) -> Tape:
+    """Of all fitted days."""
+    return _advanced(task, _blank(task, theta), theta=theta, first=0, count=task.length)
 
 
-def _joined(parts: list[Arrays]) -> Arrays:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+@stage
+def unfiltered(task: Task) -> Filtering:
+    tapes = over_models(partial(_blank, theta=jnp.zeros(0)), task, with_variants(task.model))
+    zero = jnp.zeros((), int)
+    return Filtering(tapes, zero, jnp.asarray(task.fitted_days, int), zero, zero)
 
 
-def _marks(settings: Any, series: Series, each: int) -> np.ndarray:
-    leaves, structure = jax.tree.flatten(settings)
-    digest = hashlib.sha256(repr(structure).encode())
-    for leaf in leaves:
-        digest.update(np.asarray(leaf, float).tobytes())
-    values = [np.asarray(leaf, float).reshape(len(leaf) // each, -1) for leaf in jax.tree.leaves(series)]
-    marks = []
-    for day in np.hstack(values):
-        digest.update(day.tobytes())
-        marks.append(digest.hexdigest()[:16])
-    return np.array(marks)
+@stage
+def _stretch(task: Task, state: Filtering) -> Filtering:
+    count = min(STRETCH, task.length)
+    advanced = partial(_advanced, theta=jnp.zeros(0), first=state.done, count=count)
+    tapes = over_models(advanced, task, with_variants(task.model), state.tapes)
+    return state._replace(tapes=tapes, done=jnp.minimum(state.done + count, state.total))
+
+
+FILTERING: Loop[Filtering] = Loop("Filtering", _stretch, lambda state: (state.done, state.total))
+
+
+@jax.jit
+def _day(system: System, model: StateSpaceModel, theta: jax.Array, belief: PyTree, steps: Series) -> tuple[Any, Any]:
+    """The belief at a day's end, and its record. ``jit`` serves to trace it only once."""
+    beliefs, details = filter_steps(system, model, system.flat.params(model, theta), belief, steps)
+    record = {name: value[0] for name, value in system.condense(belief, beliefs, details).items()}
+    scores = {name: value.sum() for name, value in details.score._asdict().items()}
+    return jax.tree.map(lambda leaf: leaf[-1], beliefs), record | scores
+
+
+def _steps_of(task: Task, day: Either | int) -> Series:
+    each = task.system.substeps
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, day * each, each), task.series)
+
+
+def _blank(task: Task, theta: jax.Array) -> Tape:
+    belief = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), task.system.start(task.model, task.params(theta)))
+    record = jax.eval_shape(_day, task.system, task.model, theta, belief, _steps_of(task, 0))[1]
+    return Tape(
+        {name: jnp.zeros((task.length, *like.shape), like.dtype) for name, like in record.items()},
+        jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (KEPT, *leaf.shape)), belief),
+    )
+
+
+def _advanced(task: Task, tape: Tape, *, theta: jax.Array, first: Either | int, count: int) -> Tape:
+    """With ``count`` days from ``first`` on. Those that are not fitted are skipped."""
+    nothing = {name: jnp.zeros_like(record[0]) for name, record in tape.records.items()}
+
+    def day(beliefs: PyTree, number: jax.Array) -> tuple[PyTree, Records]:
+        def filtered() -> tuple[PyTree, Records]:
+            before = jax.tree.map(lambda leaf: leaf[(number - 1) % KEPT], beliefs)
+            after, record = _day(task.system, task.model, theta, before, _steps_of(task, number))
+            return jax.tree.map(lambda leaf, new: leaf.at[number % KEPT].set(new), beliefs, after), record
+
+        return jax.lax.cond(number < task.fitted_days, filtered, lambda: (beliefs, nothing))
+
+    numbers = first + jnp.arange(count)
+    beliefs, records = jax.lax.scan(day, tape.beliefs, numbers)
+    return Tape({name: tape.records[name].at[numbers].set(new, mode="drop") for name, new in records.items()}, beliefs)

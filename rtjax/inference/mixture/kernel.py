@@ -11,18 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from scipy import special
 
+from rtjax.inference import importance
 from rtjax.inference.gaussian import kalman
 from rtjax.inference.gaussian.flat import Fill, Flat
 from rtjax.inference.gaussian.kalman import Gaussian, Score
-from rtjax.inference.gaussian.roots import root
-from rtjax.inference.gaussian.system import Arrays
+from rtjax.inference.gaussian.roots import cholesky_root
+from rtjax.inference.gaussian.system import Records
 from rtjax.inference.mixture.regimes import NEVER, Regimes
-from rtjax.inference.weights import evenly
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.filter_forms import Chains, InitialMixture, offers
 from rtjax.statespace.protocol import PyTree, Series
+from rtjax.statespace.randomness import branch, normals, uniforms
 
 
 class Belief(NamedTuple):
@@ -155,29 +156,37 @@ class Switching:
         return seen._replace(outputs=outputs | seen.outputs)
 
     def ahead(self, model: Any, params: PyTree, point: jax.Array, inputs: PyTree, key: jax.Array) -> jax.Array:
-        for_switches, for_noise = jax.random.split(key)
-        fill = Fill(for_switches, jax.random.normal(for_noise, (self.flat.transition.noise,)))
+        fill = Fill(branch(key, 0), normals(branch(key, 1), (self.flat.transition.noise,)))
         regime, vector = self._taken(model, params, self.flat.unpack(point, point[self.size :]), inputs, fill)
         return jnp.concatenate([vector, regime])
 
-    def condense(self, before: Belief, beliefs: Any, details: Details) -> Arrays:
-        """For each day and regime: its probability, and the moments of its mixture."""
-        share = special.softmax(beliefs.log_weight, axis=1)[..., None]
-        mean = np.sum(share * beliefs.mean, axis=1)
+    def condense(self, before: Belief, beliefs: Any, details: Details) -> Records:
+        """For each regime: its probability, and the moments of its mixture."""
+        share = jax.nn.softmax(beliefs.log_weight, axis=1)[..., None]
+        mean = jnp.sum(share * beliefs.mean, axis=1)
         apart = beliefs.mean - mean[:, None]
-        covariance = np.sum(share[..., None] * (beliefs.covariance + apart[..., None] * apart[..., None, :]), axis=1)
-        return {"probability": np.exp(beliefs.log_weight).sum(axis=1), "mean": mean, "covariance": covariance}
+        covariance = jnp.sum(share[..., None] * (beliefs.covariance + apart[..., None] * apart[..., None, :]), axis=1)
+        return {"probability": jnp.exp(beliefs.log_weight).sum(axis=1), "mean": mean, "covariance": covariance}
 
-    def sample(self, start: Belief, records: Arrays, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    def sample(
+        self, model: Any, params: PyTree, records: Records, days: Either, count: int, key: jax.Array | None
+    ) -> jax.Array:
         """Each day on its own. Regimes are taken at evenly spaced quantiles, so their means carry next to no noise."""
-        assert rng is not None, "only Subdaily models ask for the estimate alone"
-        days = []
-        for probability, mean, covariance in zip(*map(records.get, ("probability", "mean", "covariance")), strict=True):
-            chosen = rng.permutation(evenly(probability, count, rng))
-            used, places = np.unique(chosen, return_inverse=True)
-            noise = np.einsum("dij,dj->di", root(covariance[used])[places], rng.standard_normal((count, self.size)))
-            days.append(np.hstack([mean[chosen] + noise, self.regimes.values[chosen]]))
-        return np.stack(days, axis=1)
+        assert key is not None, "only Subdaily models ask for the estimate alone"
+        for_order, for_places, for_noise = (branch(key, use) for use in range(3))
+        # Each day turns one random order by a random amount, which spares it a sort.
+        order = jnp.argsort(uniforms(for_order, (count,)))
+
+        def day(today: tuple[jax.Array, Records]) -> jax.Array:
+            number, record = today
+            offset, turn = uniforms(branch(for_places, number), (2,))
+            chosen = importance.systematic(offset, record["probability"], count)
+            chosen = chosen[jnp.roll(order, (turn * count).astype(int))]
+            white = normals(branch(for_noise, number), (count, 1, self.size))
+            noise = jnp.sum(cholesky_root(record["covariance"])[chosen] * white, axis=-1)
+            return jnp.hstack([record["mean"][chosen] + noise, self.regimes.values[chosen]])
+
+        return jax.lax.map(day, (jnp.arange(len(records["mean"])), records))
 
 
 def _heaviest(log_weights: jax.Array, count: int) -> jax.Array:

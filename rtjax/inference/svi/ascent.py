@@ -1,7 +1,8 @@
 """Stochastic ascent of the bound, in the coordinates in which the current Gaussian is standard normal.
 
 A step is (shift, stretch): the mean moves by root @ shift, and the root becomes root @ (1 + stretch). One learning
-rate then suits directions that the data pin down and those that they leave to the prior.
+rate then suits directions that the data pin down and those that they leave to the prior. The gradient is zero
+in the coordinates of the padding, so they stay standard normal.
 """
 
 from functools import partial
@@ -13,8 +14,8 @@ import optax
 
 from rtjax.inference.svi import estimator
 from rtjax.inference.svi.start import Gaussian
-from rtjax.inference.svi.trajectory import Layout
-from rtjax.statespace.protocol import Series, StateSpaceModel
+from rtjax.inference.svi.trajectory import Target
+from rtjax.statespace.randomness import branch
 
 WINDOW = 100
 """Steps between two checks of convergence."""
@@ -44,22 +45,13 @@ def init(gaussian: Gaussian) -> Ascent:
 
 
 def gradient(
-    layout: Layout,
-    form: estimator.GradientForm,
-    batch: int,
-    model: StateSpaceModel,
-    series: Series,
-    gaussian: Gaussian,
-    key: jax.Array,
-    pathwise: Any = False,
+    target: Target, form: estimator.GradientForm, batch: int, gaussian: Gaussian, key: jax.Array, pathwise: Any = False
 ) -> Gradient:
     """Estimates of the bound and of its gradient, from ``batch`` runs of the model."""
-    for_vectors, for_runs = jax.random.split(key)
-    shape = (batch // estimator.replicates(layout, form), len(gaussian.mean))
-    white = jax.random.normal(for_vectors, shape, jnp.float32).astype(gaussian.mean.dtype)
+    white = target.white(branch(key, 0), batch // estimator.replicates(target.layout, form))
     vectors = gaussian.mean + white @ gaussian.root.T
-    values, slopes = estimator.estimate(layout, form, model, series, vectors, for_runs, pathwise)
-    log_q = jax.scipy.stats.norm.logpdf(white).sum(axis=1) - jnp.log(jnp.diag(gaussian.root)).sum()
+    values, slopes = estimator.estimate(target, form, vectors, branch(key, 1), pathwise)
+    log_q = jax.scipy.stats.norm.logpdf(white).sum(axis=1, where=target.in_use()) - jnp.log(jnp.diag(gaussian.root)).sum()
     # Adding ``white`` gives the entropy's gradient, in a form whose noise cancels that of the prior's.
     slopes = slopes @ gaussian.root + white
     stretch = slopes.T @ white / len(white)
@@ -90,13 +82,10 @@ def step(ascent: Ascent, slope: Gradient, rate: jax.Array | float) -> tuple[Asce
     return jax.tree.map(partial(jnp.where, finite), moved, ascent), slope._replace(bound=bound)
 
 
-@partial(jax.jit, static_argnames=("form", "batch"))
 def climb(
-    layout: Layout,
+    target: Target,
     form: estimator.GradientForm,
     batch: int,
-    model: StateSpaceModel,
-    series: Series,
     ascent: Ascent,
     rate: jax.Array,
     key: jax.Array,
@@ -104,8 +93,8 @@ def climb(
 ) -> tuple[Ascent, jax.Array]:
     """A window of steps, and the bound at each (WINDOW,). A step that is not finite is skipped, and gives NaN."""
 
-    def one(ascent: Ascent, key: jax.Array) -> tuple[Ascent, jax.Array]:
-        ascent, slope = step(ascent, gradient(layout, form, batch, model, series, ascent.gaussian, key, pathwise), rate)
+    def one(ascent: Ascent, number: jax.Array) -> tuple[Ascent, jax.Array]:
+        ascent, slope = step(ascent, gradient(target, form, batch, ascent.gaussian, branch(key, number), pathwise), rate)
         return ascent, slope.bound
 
-    return jax.lax.scan(one, ascent, jax.random.split(key, WINDOW))
+    return jax.lax.scan(one, ascent, jnp.arange(WINDOW))

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
 from rtjax.errors import Notice
-from rtjax.inference import pareto, weights
+from rtjax.inference import importance
 
 _LOOSE = 1.0
 _HIGHEST_PARETO_K = 0.7  # Yao et al. (2018)
@@ -27,10 +28,10 @@ class Checks(NamedTuple):
     effective_share: float
 
 
-def weigh(log_ratios: np.ndarray) -> tuple[float, float]:
+def weigh(log_ratios: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Pareto k and the effective share, of each draw's ratio of the model's density to the Gaussian's."""
-    pareto_k = pareto.psis(log_ratios)[1]
-    return float(np.nan_to_num(min(pareto_k, 99.0), nan=99.0)), float(weights.effective(log_ratios) / len(log_ratios))
+    log_ratios = importance.or_impossible(log_ratios)
+    return jnp.fmin(importance.psis(log_ratios)[1], 99.0), importance.effective(log_ratios) / len(log_ratios)
 
 
 def cautions(checks: Checks) -> Iterator[Notice]:

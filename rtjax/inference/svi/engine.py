@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,25 @@ from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, InputError
-from rtjax.inference.svi import ascent, checks
+from rtjax.inference.outcomes import Outcome, key_of, require_float64
+from rtjax.inference.pace import Pace, stage
+from rtjax.inference.svi import checks, draws, schedule
+from rtjax.inference.svi.ascent import WINDOW
 from rtjax.inference.svi.estimator import GradientForm
-from rtjax.inference.svi.start import Gaussian, first_guess
-from rtjax.inference.svi.trajectory import Layout, trajectory
+from rtjax.inference.svi.trajectory import Target
 from rtjax.statespace.pointwise import scored
 from rtjax.statespace.predictive import predict
-from rtjax.statespace.protocol import Problem, Series, StateSpaceModel
+from rtjax.statespace.protocol import Problem
 
-_WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
-_LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
 _MOST_RELAXED_STEPS = 730  # a stand-in doubles the unknowns, and a step's cost is cubic in them
-_DRAW_BLOCK, _CANDIDATES = 50, 16
-_NOISIEST = 2.0  # the error of a window's level, beyond which it cannot show that an ascent is over
-_CLEAR_GAIN = 3.0  # of the bound, beyond four standard errors
+_USUAL_WINDOWS = 50  # one compilation serves any ``max_iterations`` up to so many
+
+
+class _Details(NamedTuple):
+    checks: checks.Checks
+    failed: jax.Array
+    trace: jax.Array
+    """The bound at each step, and then zeros."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,33 +55,32 @@ class SVI(Settings):
     )
     draws: Annotated[int, Field(ge=100, le=100_000)] = setting(1000, help="Draws to keep.")
 
+    def fit(self, key: jax.Array, problem: Problem) -> Outcome:
+        """The whole fit as a pure function."""
+        require_float64("svi")
+        return _whole(key, Problem(problem.dynamics, problem.series, problem.days, problem.fitted_steps, engine=self))
+
     def run(self, problem: Problem, run: Run) -> Posterior:
-        rng = np.random.default_rng(run.seed)
-        dynamics = self._fitted_form(problem)
+        fitted, relaxed = problem.fitted_steps, bool(problem.fitted_steps <= self._most_relaxed_steps(problem))
         with jax.enable_x64(True):
-            # Through NumPy, because a weakly typed scalar would compile again.
-            model, series = jax.device_put(jax.tree.map(np.asarray, (dynamics, problem.series)))
-            layout, steps = Layout.of(model, series), problem.fitted_steps + -problem.fitted_steps % 32
-            fitted = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[:steps], problem.series))
-            size = layout.checked_size(len(jax.tree.leaves(fitted.mask)[0]))
-            gaussian, trace, warm_steps, converged = self._ascend(layout, model, fitted, size, run, rng)
-            (gaps, ratios), parameters, outputs, observed = self._draw(
-                layout, model, series, problem.fitted_steps, gaussian, rng
+            outcome = self._outcome(key_of(run.seed), problem, relaxed, fitted + -fitted % 32, Pace(run))
+        return self.posterior(problem, jax.device_get(outcome), run.seed)
+
+    def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:
+        """On the host: the tables and the notices, from what ``fit`` gave for this problem."""
+        if outcome.details.failed:
+            raise InferenceError(
+                "Runs of the model often give these data no probability at all, so svi has no gradient to follow. "
+                "Check the settings against the data, or use the engine pmmh."
             )
+        found = checks.Checks(*(value.item() for value in outcome.details.checks))
+        outputs, observed = jax.tree.map(lambda leaf: np.array(leaf[:, :, : len(problem.days)]), outcome.draw[1:])
+        rng, trace = np.random.default_rng(seed), outcome.details.trace[: found.steps]
+        with jax.enable_x64(True):
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
-        found = checks.Checks(
-            converged,
-            len(trace),
-            warm_steps,
-            int(np.isnan(trace).sum()),
-            float(np.nanmean(trace[-ascent.WINDOW :])),
-            float(np.median(gaps)),
-            dynamics is not problem.dynamics,
-            *checks.weigh(ratios[0]),
-        )
         return problem.posterior(
             outputs | predicted,
-            parameters=parameters,
+            parameters=dict(outcome.draw.parameters),
             tables={"objective": pd.DataFrame({"step": np.arange(1, len(trace) + 1), "objective": trace})},
             scored=scored(problem, observed),
             diagnostics=found._asdict(),
@@ -84,116 +88,54 @@ class SVI(Settings):
             notices=tuple(checks.cautions(found)),
         )
 
-    def _fitted_form(self, problem: Problem) -> StateSpaceModel:
+    def _most_relaxed_steps(self, problem: Problem) -> float:
+        """Up to so many fitted steps, the model's stand-in takes its place."""
         offered = hasattr(problem.dynamics, "relaxed")
         if self.relaxed and not offered:
             raise InputError("This model has no smooth stand-in for its counts. Leave out engine.relaxed.")
-        usual = self.estimator != "paper" and self.warm_start and problem.fitted_steps <= _MOST_RELAXED_STEPS
-        return (
-            problem.dynamics.relaxed()
-            if self.relaxed or (self.relaxed is None and offered and usual)
-            else problem.dynamics
-        )
+        usual = self.relaxed is None and offered and self.estimator != "paper" and self.warm_start
+        return np.inf if self.relaxed else _MOST_RELAXED_STEPS if usual else -1
 
-    def _ascend(
-        self, layout: Layout, model: StateSpaceModel, series: Series, size: int, run: Run, rng: np.random.Generator
-    ) -> tuple[Gaussian, np.ndarray, int, bool]:
-        """Each window that gains next to nothing lowers the rate. Two such end the warm-up, two more the ascent.
+    def _outcome(self, key: jax.Array, problem: Problem, relaxed: bool, length: int, pace: Pace) -> Outcome:
+        """The ascent sees only the first ``length`` steps of the series, which must hold the fitted ones."""
+        model = problem.dynamics.relaxed() if relaxed else problem.dynamics
+        given = model, problem.series, problem.fitted_steps, problem.total_steps
+        # Through NumPy, because a weakly typed scalar would compile again.
+        model, series, fitted_steps, total_steps = jax.tree.map(np.asarray, given) if pace.run else given
+        target = Target.of(model, jax.tree.map(lambda leaf: leaf[:length], series), fitted_steps)
+        numbers = np.bool_(self.warm_start), np.float64(self.learning_rate), np.int64(self.max_iterations)
+        room = max(-(-self.max_iterations // WINDOW), _USUAL_WINDOWS)
+        method = schedule.Method(*numbers, self.estimator, self.batch, room)
 
-        One that clearly loses ground is undone with the one before it, where the trouble may have begun.
-
-        A gradient that is mostly noise gains nothing either. So an ascent without a warm-up ends only if a trial window
-        of the warm-up's gradient finds no clearly higher bound. That height must then be reached.
-        And if the bound is too noisy for that comparison, the ascent has not converged.
-        """
-        before = state = ascent.init(first_guess(layout, model, series, size))
-        climb = partial(ascent.climb, layout, self.estimator, self.batch, model, series)
-        windows: list[np.ndarray] = []
-        stalls, warm_steps, earlier, best, rate = 0, 0, -np.inf, -np.inf, np.float64(self.learning_rate)
-        needed = -np.inf
-        while stalls < _STALLS and len(windows) * ascent.WINDOW < self.max_iterations:
-            warming = np.bool_(self.warm_start and stalls < _WARMUP_STALLS)
-            moved, values = climb(state, rate, _key(rng), warming)
-            warm_steps += ascent.WINDOW * int(warming)
-            windows.append(np.asarray(values))
-            level, spread = _level(windows[-1])
-            error = spread / (ascent.WINDOW / 2) ** 0.5
-            if level < best - max(spread / 2, 1.0):
-                state, rate, best = before, rate * _CUT, earlier
-            else:
-                if needed <= level < best + max(error, _LEAST_GAIN):
-                    stalls, rate = stalls + 1, rate * _CUT
-                before, state, earlier, best = state, moved, best, max(best, level)
-            if stalls == _STALLS and layout.discrete and not self.warm_start:
-                again = np.float64(_CUT * self.learning_rate)
-                trial = _level(np.asarray(climb(state, again, _key(rng), np.bool_(True))[1]))[0]
-                if trial > level + 4 * error + _CLEAR_GAIN:
-                    stalls, rate, needed = _WARMUP_STALLS, again, trial - _CLEAR_GAIN
-            if rate < _LEAST_RATE * self.learning_rate:
-                break
-            run.progress("svi", min(len(windows) * ascent.WINDOW, self.max_iterations), self.max_iterations)
-        run.progress("svi", self.max_iterations, self.max_iterations)
-        return (
-            state.gaussian,
-            np.concatenate(windows),
-            warm_steps,
-            stalls == _STALLS and (self.warm_start or error <= _NOISIEST),
-        )
-
-    def _draw(
-        self,
-        layout: Layout,
-        model: StateSpaceModel,
-        series: Series,
-        fitted_steps: int,
-        gaussian: Gaussian,
-        rng: np.random.Generator,
-    ) -> tuple[Any, ...]:
-        """Arrays of shape (1, draw, ...). The noise of the steps after the data keeps its prior."""
-        mean, root = jax.device_get(gaussian)
-        known, whole = layout.size(fitted_steps), layout.size(len(jax.tree.leaves(series.mask)[0]))
-        blocks = []
-        for _ in range(-(-self.draws // _DRAW_BLOCK)):
-            vectors = rng.normal(size=(_DRAW_BLOCK, whole))
-            log_q = -0.5 * np.sum(vectors**2, axis=1)  # without its constant
-            vectors[:, :known] = mean[:known] + vectors[:, :known] @ root[:known, :known].T
-            (gaps, log_joint), *drawn = jax.device_get(_paths(layout, model, series, vectors, _key(rng)))
-            blocks.append(((gaps, log_joint - log_q), *drawn))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[None, : self.draws], *blocks)
-
-
-def _level(values: np.ndarray) -> tuple[float, float]:
-    """The median and interquartile range of a window's second half. One run that explodes would swamp a mean."""
-    later = values[len(values) // 2 :]
-    if np.isnan(later).mean() > 0.5:
-        raise InferenceError(
-            "Runs of the model often give these data no probability at all, so svi has no gradient to follow. "
-            "Check the settings against the data, or use the engine pmmh."
-        )
-    lower, median, upper = np.nanquantile(later, [0.25, 0.5, 0.75])
-    return float(median), float(upper - lower)
-
-
-def _key(rng: np.random.Generator) -> jax.Array:
-    return jax.random.key(rng.integers(2**31))
+        state = schedule.ascend(target, method, key, pace)
+        whole = target._replace(series=series, steps=total_steps)
+        draw, gaps, log_ratios = draws.drawn(whole, state.ascent.gaussian, key, self.draws, pace)
+        # Without the Gaussians, one compilation of the checks serves all sizes.
+        details = _checked(method, state._replace(ascent=None, before=None), gaps, log_ratios, np.bool_(relaxed))  # type: ignore[arg-type]
+        return Outcome(jax.tree.map(lambda leaf: leaf[None], draw), np.asarray(np.nan), details.checks.converged, details)
 
 
 @jax.jit
-def _paths(layout: Layout, model: StateSpaceModel, series: Series, vectors: jax.Array, key: jax.Array) -> Any:
-    """For each vector, one of several runs, chosen by its likelihood.
+def _whole(key: jax.Array, problem: Problem) -> Outcome:
+    outcome = partial(problem.engine._outcome, key, problem, pace=Pace())
+    length, most = problem.length, problem.engine._most_relaxed_steps(problem)
+    if most < 0 or length <= most:
+        return outcome(most > 0, length)
+    return jax.lax.cond(problem.fitted_steps <= most, lambda: outcome(True, most), lambda: outcome(False, length))
 
-    Before it comes a pair: what Jensen's inequality loses on those runs, and their estimate of the log joint density.
-    """
 
-    def one(vector: jax.Array, key: jax.Array) -> Any:
-        keys = jax.random.split(key, 1 + (_CANDIDATES if layout.discrete else 1))
-        paths = jax.vmap(lambda key: trajectory(layout, model, series, vector, key))(keys[1:])
-        heights = jnp.maximum(jnp.nan_to_num(paths.rewards.sum(axis=1), nan=-jnp.inf), -1e12)
-        chosen = jax.random.categorical(keys[0], heights)
-        gap = jax.nn.logsumexp(heights - heights.mean(), b=1 / len(heights))
-        log_joint = jax.nn.logsumexp(heights, b=1 / len(heights)) + paths.log_noise[0]
-        return (gap, log_joint), *jax.tree.map(
-            lambda leaf: leaf[chosen], (paths.parameters, paths.outputs, paths.observed)
-        )
-
-    return jax.vmap(one)(vectors, jax.random.split(key, len(vectors)))
+@stage
+def _checked(
+    method: schedule.Method, state: schedule.Progress, gaps: jax.Array, log_ratios: jax.Array, relaxed: Any
+) -> _Details:
+    found: tuple[Any, ...] = (
+        state.converged(method),
+        state.windows * WINDOW,
+        state.warm_windows * WINDOW,
+        jnp.isnan(state.trace).sum(),
+        jnp.nanmean(state.trace[state.windows - 1]),
+        jnp.median(gaps),
+        relaxed,
+        *checks.weigh(log_ratios),
+    )
+    return _Details(checks.Checks(*found), state.failed, state.trace.ravel())

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from rtjax.inference.svi.trajectory import Layout, trajectory
-from rtjax.statespace.protocol import Series, StateSpaceModel
+from rtjax.inference.svi.trajectory import Layout, Target, trajectory
+from rtjax.statespace.randomness import branch
 
 GradientForm = Literal["leave-one-out", "paper"]
 
@@ -24,24 +24,18 @@ def replicates(layout: Layout, form: GradientForm) -> int:
 
 
 def estimate(
-    layout: Layout,
-    form: GradientForm,
-    model: StateSpaceModel,
-    series: Series,
-    vectors: jax.Array,
-    key: jax.Array,
-    pathwise: Any,
+    target: Target, form: GradientForm, vectors: jax.Array, key: jax.Array, pathwise: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Estimates of f (vector,) and of its gradient (vector, size) at each of ``vectors`` (vector, size)."""
-    count, runs = len(vectors), replicates(layout, form)
+    count, runs = len(vectors), replicates(target.layout, form)
 
     def surrogate(vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        keys = jax.random.split(key, count * runs)
-        run = partial(trajectory, layout, model, series, pathwise=pathwise)
+        keys = jax.vmap(branch, (None, 0))(key, jnp.arange(count * runs))
+        run = partial(trajectory, target, pathwise=pathwise)
         paths = jax.vmap(run)(jnp.repeat(vectors, runs, axis=0), keys)
         values = paths.rewards.sum(axis=1) + paths.log_noise
         total = values.sum()
-        if layout.discrete:
+        if target.layout.discrete:
             rewards = jax.lax.stop_gradient(paths.rewards).reshape(count, runs, -1)
             weights = _whole_series(rewards) if form == "paper" else _later_days(rewards)
             total += jnp.sum(weights * paths.scores.reshape(rewards.shape))

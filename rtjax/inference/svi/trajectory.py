@@ -1,6 +1,7 @@
 """One run of a model, with its continuous sites taken from a vector and its discrete ones drawn by the model itself.
 
 The vector holds the unconstrained sites of ``prior`` and ``initial``, and then each step's standard normal noise.
+The noise of steps that only pad a series keeps its place in the vector, but has no effect and no density.
 """
 
 import math
@@ -13,9 +14,11 @@ from numpyro.distributions import Distribution
 
 from rtjax.errors import InputError
 from rtjax.statespace import samplers, sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
+from rtjax.statespace.randomness import branch, normals
 
 _LARGEST = 3000
 
@@ -55,16 +58,50 @@ class Layout:
         jax.eval_shape(inspect, model, jax.tree.map(lambda leaf: leaf[0], series.inputs))
         return found[0]
 
-    def size(self, steps: int) -> int:
+    def size(self, steps: Any) -> Any:
         return self.static + steps * self.noise
 
-    def checked_size(self, steps: int) -> int:
-        if not 0 < (size := self.size(steps)) <= _LARGEST:
+
+class Target(NamedTuple):
+    """The model over the first ``steps`` of a series. The others are padding."""
+
+    layout: Layout
+    model: StateSpaceModel
+    series: Series
+    steps: Either
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, series: Series, steps: Either | int) -> "Target":
+        target = cls(Layout.of(model, series), model, series, steps)  # type: ignore[arg-type]
+        if not 0 < target.size <= _LARGEST:
             raise InputError(
-                f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {size}. "
+                f"The engine svi fits from 1 to {_LARGEST} continuous unknowns, and this model has {target.size}. "
                 "Fit fewer days, or use another engine."
             )
-        return size
+        return target
+
+    @property
+    def length(self) -> int:
+        return len(jax.tree.leaves(self.series.mask)[0])
+
+    @property
+    def size(self) -> int:
+        """Of the vector."""
+        return self.layout.size(self.length)
+
+    def in_use(self) -> jax.Array:
+        """(size,): false for the noise of the padding."""
+        return jnp.arange(self.size) < self.layout.size(self.steps)
+
+    def white(self, key: jax.Array, count: int) -> jax.Array:
+        """(count, size): standard normal where in use, whatever the padding, and zero elsewhere."""
+        drawn = _by_place(key, self.size, count).T
+        return jnp.where(self.in_use(), drawn, 0.0)
+
+
+def _by_place(key: jax.Array, places: int, count: int) -> jax.Array:
+    """(places, count) standard normals, of which each row is the same however many there are."""
+    return jax.vmap(lambda place: normals(branch(key, place), (count,)))(jnp.arange(places))
 
 
 def _of_kind(call: sites.Call, discrete: bool) -> list[Distribution]:
@@ -106,7 +143,7 @@ class _Draw:
             count = samplers.from_normals(fixed, own.reshape(needed, *distribution.shape()))
             self.score += jnp.where(self.pathwise, 0.0, distribution.log_prob(count).sum())
             return count + jnp.where(self.pathwise, _as_if_normal(count, distribution), 0.0)
-        self.key, key = jax.random.split(self.key)
+        self.key, key = branch(self.key, 0), branch(self.key, 1)
         value = samplers.sample(fixed, key)
         self.score += distribution.log_prob(value).sum()
         return value
@@ -119,48 +156,55 @@ def _as_if_normal(count: jax.Array, distribution: Distribution) -> jax.Array:
     return moving - jax.lax.stop_gradient(moving)
 
 
-def trajectory(
-    layout: Layout, model: StateSpaceModel, series: Series, vector: jax.Array, key: Any, pathwise: Any = False
-) -> Trajectory:
-    """Run the model over all of ``series``. Without a ``key``, each discrete site is replaced by its mean.
+def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = False) -> Trajectory:
+    """Run the model over its steps. Without a ``key``, each discrete site is replaced by its mean.
 
     With ``pathwise``, Poisson and negative binomial counts have no score, and an approximate gradient of their own.
     """
-    steps = len(jax.tree.leaves(series.mask)[0])
-    noise = vector[layout.static :].reshape(steps, layout.noise)
-    first = keys = normals = None
+    (layout, model, series, _), steps = target, target.length
+    numbers = jnp.arange(steps)
+    real = numbers < target.steps
+    noise = jnp.where(real[:, None], vector[layout.static :].reshape(steps, layout.noise), 0.0)
+    # Padding takes the same step from the last state again and again, so nothing in it can grow to infinity.
+    series = series._replace(
+        inputs=jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.minimum(numbers, target.steps - 1)], series.inputs)
+    )
+    first = keys = for_counts = None
     if key is not None:
-        first, later, for_counts = jax.random.split(key, 3)
-        keys = jax.random.split(later, steps)
-        normals = jax.random.normal(for_counts, (steps, layout.normals), jnp.float32).astype(vector.dtype)
+        first, keys = branch(key, 0), jax.vmap(branch, (None, 0))(branch(key, 1), numbers)
+        for_counts = _by_place(branch(key, 2), steps, layout.normals)
     static = Unconstrained(vector[: layout.static])
     start = _Draw(static, first)
     prior = sites.call(model.prior, draw=start)
 
     def step(state: PyTree, slices: tuple[Series, jax.Array, Any, Any]) -> tuple[PyTree, Any]:
-        now, noise, key, normals = slices
-        draw = _Draw(Noise(noise), key, normals, pathwise)
+        now, noise, key, for_counts = slices
+        draw = _Draw(Noise(noise), key, for_counts, pathwise)
         moved = sites.call(model.transition, prior.value, state, now.inputs, draw=draw)
         seen = sites.observe(model, prior.value, moved.value, now.inputs, now.observed)
         observed = {name: site.distribution for name, site in seen.sites.items()}
         return moved.value, (draw.score, moved.outputs | seen.outputs, observed)
 
+    def step_if_real(state: PyTree, slices: tuple[jax.Array, Any]) -> tuple[PyTree, Any]:
+        moved, results = step(state, slices[1])
+        return jax.tree.map(lambda new, old: jnp.where(slices[0], new, old), moved, state), results
+
     state = sites.call(model.initial, prior.value, draw=start).value
-    slices = (series, noise, keys, normals)
+    slices = (series, noise, keys, for_counts)
     # A count may start as an integer and be drawn as a float, but a loop's state must keep its type.
     after = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], slices))[0]
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     # Recomputing a step for its gradient is quicker than storing its parts.
-    _, (scores, outputs, observed) = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, slices)
+    _, (scores, outputs, observed) = jax.lax.scan(jax.checkpoint(step_if_real, prevent_cse=False), state, (real, slices))
 
     likelihoods = jnp.zeros(steps)
     for name, mask in series.mask.items():
         densities = jax.vmap(lambda one, value: one.log_prob(value))(observed[name], series.observed[name])
         likelihoods += jnp.where(mask, densities, 0.0).reshape(steps, -1).sum(axis=1)
     return Trajectory(
-        scores=jnp.append(start.score, scores),
+        scores=jnp.append(start.score, jnp.where(real, scores, 0.0)),
         rewards=jnp.append(static.log_prior, likelihoods),
-        log_noise=jax.scipy.stats.norm.logpdf(noise).sum(),
+        log_noise=jnp.where(real[:, None], jax.scipy.stats.norm.logpdf(noise), 0.0).sum(),
         parameters={name: site.value for name, site in prior.sites.items()} | prior.outputs,
         outputs=outputs,
         observed=observed,

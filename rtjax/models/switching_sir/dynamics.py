@@ -5,7 +5,7 @@ in the rounding of s.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,7 @@ class Dynamics:
     noise: Any  # (2,): the diagonal of R_c
     least_noise: Any  # (2,): R_c at small counts, where more would put the sd above a quarter of the count
     first_row: Any  # (2,)
+    most_origins: ClassVar[int] = 3  # a rate stays, or comes from a neighbour
 
     def prior(self) -> None:
         return None
