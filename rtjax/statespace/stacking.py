@@ -26,14 +26,24 @@ def stack(problems: Iterable[Problem]) -> Problem:
     if not given or not all(isinstance(one, Problem) and one.days.ndim == 1 for one in given):
         raise InputError("rtjax.stack needs a list of one or more problems, each from rtjax.bind.")
     if all(hasattr(one.dynamics, "with_memory") for one in given):
-        memory = max(one.dynamics.memory for one in given)
-        given = [replace(one, dynamics=one.dynamics.with_memory(memory)) for one in given]
+        if len({np.shape(one.dynamics.memory) for one in given}) > 1:
+            raise InputError(f"These problems cannot be stacked: they differ in their model, or in its form. {_FIX}")
+        memory = np.max([one.dynamics.memory for one in given], axis=0).tolist()
+        given = [_with_memory(one, memory) for one in given]
     length = max(one.length for one in given)
     padded = [one.padded(length) for one in given]
     for number, one in enumerate(padded[1:], 2):
         if difference := _difference(padded[0], one):
             raise InputError(f"Problems 1 and {number} cannot be stacked: they differ in {difference}. {_FIX}")
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+
+
+def _with_memory(problem: Problem, memory: int | list[int]) -> Problem:
+    """A model's ``memory`` is the length of its kernels, or several lengths. Its inputs may have such an axis too."""
+    model, series = problem.dynamics, problem.series
+    if hasattr(model, "inputs_with_memory"):
+        series = series._replace(inputs=model.inputs_with_memory(series.inputs, memory))
+    return replace(problem, dynamics=model.with_memory(memory), series=series)
 
 
 def _difference(first: Problem, other: Problem) -> str | None:

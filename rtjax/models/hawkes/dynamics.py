@@ -4,7 +4,8 @@ The offspring of all earlier infections are one Poisson count a day and group (s
 depend on how many there are. The state holds what past infections have still to cause, which is shorter than they are.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from rtjax.models.counts import NegativeBinomial
+from rtjax.statespace.arrays import lengthened
 
 WEEK = 7
 
@@ -80,6 +82,18 @@ class Dynamics:
     ranges: Parameters
     """Each is (2,): the paper's minimum and maximum, four prior sds from the middle of their logarithms."""
     record_parents: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def memory(self) -> tuple[int, ...]:
+        """The days of the generation kernel, and the weeks of the reporting kernel."""
+        return len(self.kernels.pressure), len(self.kernels.reports)
+
+    def with_memory(self, memory: Sequence[int]) -> "Dynamics":
+        """The same model with longer kernels, which end in zeros."""
+        days, weeks = memory[:2]
+        kernels = Kernels(lengthened(self.kernels.pressure, days), lengthened(self.kernels.reports, weeks))
+        pressure, reports = lengthened(self.start.pressure, days - WEEK), lengthened(self.start.reports, weeks)
+        return replace(self, kernels=kernels, start=self.start._replace(pressure=pressure, reports=reports))
 
     def prior(self) -> Parameters:
         logs = {name: jnp.log(bounds) for name, bounds in self.ranges._asdict().items()}

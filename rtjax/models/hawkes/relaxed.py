@@ -5,6 +5,7 @@ The weights take log-normal steps with the mean and variance of the paper's gamm
 are also pulled together towards an overall Rt of 1, as real waves are, by as much as the data show.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
@@ -17,10 +18,11 @@ import numpyro.distributions as dist
 
 from rtjax.models.counts import NegativeBinomial
 from rtjax.models.hawkes.dynamics import WEEK, Dynamics, Week
-from rtjax.statespace.arrays import Either
+from rtjax.statespace.arrays import Either, lengthened
 
 _NEGLIGIBLE = 2e-3  # the share of a kernel's tail that is moved into the week before it
 _NOBODY = 1e-4  # keeps logarithms finite
+_UNUSED = 1e-14  # the same in weeks that only lengthen a kernel, where it must add nothing
 _SEED_ERROR = 0.1  # of seeds that are taken from the cases, beside the chance in those cases
 # The next two give real weight to the paper's case, in which the groups share nothing. Rt's intervals depend on it.
 _COMMON_NOISE = np.log(0.02), 1.6  # mostly between 0.2% and 25%
@@ -84,6 +86,8 @@ class Relaxed:
     start: RelaxedState
     seed_sd: Either
     """(groups,): of the logarithm of the seeds' level."""
+    fewest_reports: Either
+    """(weeks,): added to those expected in each week."""
 
     @classmethod
     def of(cls, counted: Dynamics, seeds: np.ndarray, reporting_rate: float | None) -> "Relaxed":
@@ -97,7 +101,24 @@ class Relaxed:
         seed_sd = np.zeros(seeds.shape[1])
         if reporting_rate is not None:
             seed_sd = np.sqrt(_SEED_ERROR**2 + 1 / (reporting_rate * seeds[-WEEK:].sum(axis=0) + 1))
-        return cls(counted, pressure, reports, start, seed_sd)
+        return cls(counted, pressure, reports, start, seed_sd, np.full(len(reports), _NOBODY))
+
+    @property
+    def memory(self) -> tuple[int, ...]:
+        """That of the paper's form, and the weeks of this form's two kernels."""
+        return *self.counted.memory, len(self.pressure), len(self.reports)
+
+    def with_memory(self, memory: Sequence[int]) -> "Relaxed":
+        """The same model with longer kernels, which end in zeros."""
+        infecting, reported = memory[2:]
+        start = self.start._replace(
+            log_totals=lengthened(self.start.log_totals, infecting - 1, np.log(_NOBODY)),
+            slopes=lengthened(self.start.slopes, infecting - 1),
+            log_reports=lengthened(self.start.log_reports, reported, np.log(_UNUSED)),
+        )
+        kernels = lengthened(self.pressure, infecting), lengthened(self.reports, reported)
+        fewest = lengthened(self.fewest_reports, reported, _UNUSED)
+        return Relaxed(self.counted.with_memory(memory), *kernels, start, self.seed_sd, fewest)
 
     def prior(self) -> RelaxedParameters:
         smoothness, dispersion = self.counted.prior()
@@ -152,7 +173,7 @@ class Relaxed:
         newest = _summarised(infections[None], jnp)
         totals, slopes = (jnp.vstack([new, old[:-1]]) for new, old in zip(newest, state[2:4], strict=True))
         factor = params.common_noise * (numpyro.sample("report_noise", dist.Normal()) - params.common_noise / 2)
-        return RelaxedState(log_weight, hazard, totals, slopes, jnp.log(due + _NOBODY), factor)
+        return RelaxedState(log_weight, hazard, totals, slopes, jnp.log(due + self.fewest_reports[:, None]), factor)
 
     def observe(self, params: RelaxedParameters, state: RelaxedState, week: RelaxedWeek) -> None:
         mean = jnp.exp(state.log_reports[0] + state.log_factor) * week.exposure

@@ -1,17 +1,19 @@
 """The screening model's four functions. The state holds the size of each day's cohort, and never individuals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 from rtjax.models import branching
 from rtjax.models.counts import Binomial
 from rtjax.models.screening.process import Process
-from rtjax.statespace.arrays import Either
+from rtjax.statespace.arrays import Either, lengthened
 from rtjax.statespace.protocol import EFFECT, SEARCH, History
 
 AMPLITUDE_SD = 0.3
@@ -64,6 +66,24 @@ class Dynamics:
     false_positive: Any
     uniform: bool = field(metadata={"static": True})
     smooth: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def memory(self) -> tuple[int, ...]:
+        """The cohorts that are kept apart, and the days of the generation time."""
+        return len(self.seeded), len(self.generation_time)
+
+    def with_memory(self, memory: Sequence[int]) -> "Dynamics":
+        """The same model with a longer memory. The further cohorts count as the older ones did."""
+        return replace(
+            self,
+            generation_time=lengthened(self.generation_time, memory[1]),
+            seeded=lengthened(self.seeded, memory[0]),
+            positive=lengthened(self.positive, memory[0] + 1, self.positive[-1]),
+        )
+
+    def inputs_with_memory(self, days: SurveyDay, memory: Sequence[int]) -> SurveyDay:
+        further = np.repeat(days.row.older[:, None], memory[0] - len(self.seeded), axis=1)
+        return days._replace(row=days.row._replace(recent=np.hstack([days.row.recent, further])))
 
     def relaxed(self) -> "Dynamics":
         """The same model with a continuous stand-in for the Poisson infections."""

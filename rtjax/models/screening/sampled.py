@@ -5,6 +5,7 @@ a longitudinal one, and on the day of their own test in the uniform design. A da
 those with each window are independent Poisson counts, and no individual is stored.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +20,12 @@ from rtjax.models.screening.assays import AGES
 from rtjax.models.screening.binding import SEED_DAYS, Bound
 from rtjax.models.screening.dynamics import Dynamics, Parameters, State, SurveyDay
 from rtjax.models.screening.settings import ScreeningSettings
-from rtjax.statespace.arrays import Either
+from rtjax.statespace.arrays import Either, lengthened
 from rtjax.statespace.protocol import Series
 
 _RAREST = 1e-3  # the rarest windows, up to this share of people, are left out
+_NOWHERE = 2**20  # a place beyond any table of windows
+_NO_CHANCE = 1e-30  # a chance of zero would have no gradient
 
 
 class SampledDay(NamedTuple):
@@ -52,11 +55,31 @@ class Windows(NamedTuple):
 class Sampled:
     cohorts: Dynamics
     cells: tuple[Either, ...]
-    """The place in ``Windows.waiting`` of each window that is drawn."""
+    """The place in ``Windows.waiting`` of each window that is drawn. People who never count are ``_NOWHERE``."""
     chances: Either
-    """Of each of those, and then of never counting."""
+    """Of each of those."""
     seeded: Windows
     """What is expected of the days before the first step, with one infection on each."""
+
+    @property
+    def memory(self) -> tuple[int, ...]:
+        """That of the cohorts, the windows that are drawn, and the shape of their table."""
+        return *self.cohorts.memory, len(self.chances), *self.seeded.waiting.shape
+
+    def with_memory(self, memory: Sequence[int]) -> "Sampled":
+        """The same model with room for further windows, which nobody has."""
+        (count, days, lengths), endless = memory[2:], len(self.seeded.open) - 1
+        cells = self.cells[0], np.where(self.cells[1] == endless, lengths - 1, self.cells[1])
+        waiting, open_ = (np.insert(part, [endless] * (lengths - 1 - endless), 0.0, axis=-1) for part in self.seeded)
+        return Sampled(
+            self.cohorts.with_memory(memory),
+            tuple(lengthened(places, count, _NOWHERE) for places in cells),
+            lengthened(self.chances, count, _NO_CHANCE),
+            Windows(lengthened(waiting, days), open_),
+        )
+
+    def inputs_with_memory(self, days: SampledDay, memory: Sequence[int]) -> SampledDay:
+        return days._replace(survey=self.cohorts.inputs_with_memory(days.survey, memory))
 
     def prior(self) -> Parameters:
         return self.cohorts.prior()
@@ -70,7 +93,7 @@ class Sampled:
         counts = numpyro.sample("by_course", dist.Poisson(mean * self.chances, validate_args=False)).astype(mean.dtype)
         # Whoever was found came from those with an open window, each as likely as another.
         staying = jnp.maximum(1 - day.found / (windows.open.sum() + 1e-9), 0.0)
-        windows = Windows(windows.waiting.at[self.cells].add(counts[:-1]), staying * windows.open).next_day()
+        windows = Windows(windows.waiting.at[self.cells].add(counts, mode="drop"), staying * windows.open).next_day()
         return self.cohorts.after(cohorts, process, counts.sum()), windows
 
     def observe(self, params: Parameters, state: tuple[State, Windows], day: SampledDay) -> None:
@@ -93,7 +116,8 @@ def with_sampled_courses(bound: Bound) -> tuple[Sampled, Series]:
     for _ in range(SEED_DAYS):
         seeded = seeded._replace(waiting=seeded.waiting + chances).next_day()
     cells = np.nonzero(chances)
-    dynamics = Sampled(bound.dynamics, cells, np.append(chances[cells], max(1 - chances.sum(), 1e-12)), seeded)
+    drawn = np.append(chances[cells], max(1 - chances.sum(), 1e-12))
+    dynamics = Sampled(bound.dynamics, tuple(np.append(places, _NOWHERE) for places in cells), drawn, seeded)
 
     positive = np.where(series.mask["positive"], series.observed["positive"], 0.0)
     found = np.append(0.0, positive[:-1]) * (settings.design == "longitudinal")
