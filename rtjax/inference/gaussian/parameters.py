@@ -119,7 +119,9 @@ def _resampled(key: jax.Array, state: _Sampling) -> Integral:
     logs, places = state.log_weights.ravel(), uniforms(key, (1 + NODES,))
     chosen = importance.systematic(places[0], jax.nn.softmax(logs), NODES)[jnp.argsort(places[1:])]
     log_evidence = importance.log_mean(logs, state.pooled * _BATCH)[0]
-    return Integral(jax.lax.collapse(state.thetas, 0, 2)[chosen], importance.effective(logs), log_evidence, state.failed)
+    return Integral(
+        jax.lax.collapse(state.thetas, 0, 2)[chosen], importance.effective(logs), log_evidence, state.failed
+    )
 
 
 def _proposed(key: jax.Array, proposal: _Proposal) -> tuple[jax.Array, jax.Array]:

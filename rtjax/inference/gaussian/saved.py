@@ -1,7 +1,7 @@
 """Tapes as a ``Posterior.state``, and back. On the host.
 
 For each model, the state has the *records* of all days, the *beliefs* of the last few, and each day's *mark*: a hash of
-the filter, the model and all data up to that day. Saved fits hold these, so neither their layout nor the hash may change.
+the filter, the model and all data up to that day. Saved fits hold these, so the layout and the hash must stay.
 """
 
 import hashlib

@@ -51,7 +51,9 @@ def gradient(
     white = target.white(branch(key, 0), batch // estimator.replicates(target.layout, form))
     vectors = gaussian.mean + white @ gaussian.root.T
     values, slopes = estimator.estimate(target, form, vectors, branch(key, 1), pathwise)
-    log_q = jax.scipy.stats.norm.logpdf(white).sum(axis=1, where=target.in_use()) - jnp.log(jnp.diag(gaussian.root)).sum()
+    log_q = (
+        jax.scipy.stats.norm.logpdf(white).sum(axis=1, where=target.in_use()) - jnp.log(jnp.diag(gaussian.root)).sum()
+    )
     # Adding ``white`` gives the entropy's gradient, in a form whose noise cancels that of the prior's.
     slopes = slopes @ gaussian.root + white
     stretch = slopes.T @ white / len(white)
@@ -94,7 +96,9 @@ def climb(
     """A window of steps, and the bound at each (WINDOW,). A step that is not finite is skipped, and gives NaN."""
 
     def one(ascent: Ascent, number: jax.Array) -> tuple[Ascent, jax.Array]:
-        ascent, slope = step(ascent, gradient(target, form, batch, ascent.gaussian, branch(key, number), pathwise), rate)
+        ascent, slope = step(
+            ascent, gradient(target, form, batch, ascent.gaussian, branch(key, number), pathwise), rate
+        )
         return ascent, slope.bound
 
     return jax.lax.scan(one, ascent, jnp.arange(WINDOW))

@@ -112,7 +112,9 @@ class SVI(Settings):
         draw, gaps, log_ratios = draws.drawn(whole, state.ascent.gaussian, key, self.draws, pace)
         # Without the Gaussians, one compilation of the checks serves all sizes.
         details = _checked(method, state._replace(ascent=None, before=None), gaps, log_ratios, np.bool_(relaxed))  # type: ignore[arg-type]
-        return Outcome(jax.tree.map(lambda leaf: leaf[None], draw), np.asarray(np.nan), details.checks.converged, details)
+        return Outcome(
+            jax.tree.map(lambda leaf: leaf[None], draw), np.asarray(np.nan), details.checks.converged, details
+        )
 
 
 @jax.jit

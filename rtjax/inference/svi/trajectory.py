@@ -195,7 +195,9 @@ def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = Fals
     after = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], slices))[0]
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     # Recomputing a step for its gradient is quicker than storing its parts.
-    _, (scores, outputs, observed) = jax.lax.scan(jax.checkpoint(step_if_real, prevent_cse=False), state, (real, slices))
+    _, (scores, outputs, observed) = jax.lax.scan(
+        jax.checkpoint(step_if_real, prevent_cse=False), state, (real, slices)
+    )
 
     likelihoods = jnp.zeros(steps)
     for name, mask in series.mask.items():
