@@ -1,7 +1,6 @@
 """How an engine's stages are run, so that its pure fit and its ``run`` are one function."""
 
 from collections.abc import Callable
-from functools import cache, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -9,27 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rtjax.contracts.components import Run
-from rtjax.inference.parallel import in_turn, is_traced
 from rtjax.inference.stretches import Loop, State
 from rtjax.statespace.protocol import PyTree
-
-
-def stage(function: Callable[..., Any]) -> Any:
-    """``jax.jit``, for a stage of many small operations. JAX allows its option only outside any other ``jit``."""
-    traced = in_turn(function)
-    compiled = cache(lambda nested: jax.jit(traced, compiler_options=None if nested else _quick_to_compile()))
-    return wraps(function)(lambda *args: compiled(is_traced(args))(*args))
-
-
-@cache
-def _quick_to_compile() -> dict[str, Any]:
-    """XLA's older code generator for CPUs, which takes half the time, if this release has it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 class Pace(NamedTuple):
@@ -40,7 +20,7 @@ class Pace(NamedTuple):
     def loop(self, loop: Loop[State], given: PyTree, state: State) -> State:
         return loop.whole(given, state) if self.run is None else loop.in_stretches(given, state, self.run)
 
-    def parts(self, task: str, part: Callable[[PyTree, jax.Array], PyTree], given: PyTree, count: int) -> PyTree:
+    def parts(self, task: str, part: Callable[[PyTree, Any], PyTree], given: PyTree, count: int) -> PyTree:
         """``part(given, index)`` for each index below ``count``, joined along the first axis of each leaf."""
         if self.run is None:
             stacked = jax.lax.map(lambda index: part(given, index), jnp.arange(count))

@@ -75,9 +75,7 @@ class WithStandIn(tiny.Branching):
 
     def transition(self, params, infections, inputs):
         mean = numpyro.deterministic("rt", params[0]) * infections + params[1]
-        return numpyro.sample(
-            "infections", dist.LogNormal(jnp.log(mean), 0.3) if self.smooth else dist.Poisson(mean)
-        )
+        return numpyro.sample("infections", dist.LogNormal(jnp.log(mean), 0.3) if self.smooth else dist.Poisson(mean))
 
 
 @pytest.mark.heavy

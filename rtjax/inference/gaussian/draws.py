@@ -10,7 +10,7 @@ from rtjax.inference.gaussian.flat import moments_of
 from rtjax.inference.gaussian.system import Records, Task
 from rtjax.inference.outcomes import Draw
 from rtjax.statespace.protocol import PyTree, Series
-from rtjax.statespace.randomness import branch, uniforms
+from rtjax.statespace.randomness import branch, branches, uniforms
 
 Points = Float[Array, "day draw size"]
 
@@ -52,7 +52,7 @@ def _with_forecast(task: Task, params: PyTree, points: Points, key: jax.Array) -
         number, filtered, inputs = today
 
         def ahead() -> jax.Array:
-            keys = jax.vmap(branch, (None, 0))(branch(key, number), jnp.arange(len(last)))
+            keys = branches(branch(key, number), (len(last),))
             return jax.vmap(lambda point, own: task.system.ahead(task.model, params, point, inputs, own))(last, keys)
 
         new = jax.lax.cond((number >= task.fitted_days) & (number < task.total_days), ahead, lambda: filtered)

@@ -66,7 +66,7 @@ class GaussianFilter(Settings):
         integral, filtering, each = details.integral, details.filtering, details.system.substeps
         days, fitted = problem.days[each - 1 :: each], problem.fitted_steps // each
         checks.require_an_answer(details.checks, problem.calendar, days)
-        outputs, observed = jax.tree.map(lambda leaf: np.array(leaf[:, :, : len(days)]), outcome.draw[1:])
+        outputs, observed = jax.tree.map(np.array, outcome.draw.until(len(days))[1:])
         # Interpolated values are not independent data, so their likelihood means nothing.
         judged, rng = not offers(problem.dynamics, Subdaily), np.random.default_rng(seed)
         diagnostics: dict[str, Any] = {}
@@ -81,7 +81,7 @@ class GaussianFilter(Settings):
                 days=days,
                 series=outputs | {name: predict(distribution, rng) for name, distribution in observed.items()},
                 scored=scored(problem, observed) if judged else {},
-                parameters=dict(outcome.draw.parameters),
+                parameters=jax.tree.map(np.array, outcome.draw.parameters),
                 tables={VARIANTS: _table(details.variants, days)} if details.variants else {},
                 evidence="a Gaussian filter only approximates the likelihood, with an error that it cannot measure",
                 diagnostics=diagnostics,

@@ -14,13 +14,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.inference import importance
+from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import Task
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.inference.stretches import Loop
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import PyTree
-from rtjax.statespace.randomness import branch, normals, uniforms
+from rtjax.statespace.randomness import branch, branches, normals, uniforms
 
 NODES = 100
 
@@ -73,8 +75,8 @@ def log_likelihood(task: Task, theta: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, task.fitted_days * task.system.substeps, step, first)[1]
 
 
-@stage
-def _begin(flat: PyTree, key: jax.Array) -> tuple[jax.Array, jax.Array, _Sampling]:
+@chore
+def _begin(flat: Flat, key: jax.Array) -> tuple[jax.Array, jax.Array, _Sampling]:
     size, zero, no = flat.parameters, jnp.zeros((), int), jnp.zeros((), bool)
     pool = jnp.zeros((_MOST_BATCHES, _BATCH, size)), jnp.full((_MOST_BATCHES, _BATCH), -jnp.inf, float)
     for_batches, for_nodes = (branch(branch(key, 0), use) for use in range(2))
@@ -82,13 +84,13 @@ def _begin(flat: PyTree, key: jax.Array) -> tuple[jax.Array, jax.Array, _Samplin
     return for_batches, for_nodes, _Sampling(zero, zero + _MOST_BATCHES, proposal, no, no, zero, *pool)
 
 
-@stage
+@chore
 def _batch(given: tuple[Task, jax.Array], state: _Sampling) -> _Sampling:
     task, key = given[0], branch(given[1], state.done)
     prior, first = task.model.prior, state.done == 0
     from_prior = jax.vmap(lambda one: unconstrain(sites.call(prior, draw=sites.seeded(one))))
     thetas, log_proposal = _proposed(key, state.proposal)
-    thetas = jnp.where(first, from_prior(jax.vmap(branch, (None, 0))(key, jnp.arange(_BATCH))), thetas)
+    thetas = jnp.where(first, from_prior(branches(key, (_BATCH,))), thetas)
     log_prior = jax.vmap(lambda theta: constrain(prior, theta).log_prior)(thetas)
     likelihoods = jax.vmap(log_likelihood, (None, 0))(task, thetas)
     logs = importance.or_impossible(log_prior + likelihoods - jnp.where(first, log_prior, log_proposal))
@@ -114,7 +116,7 @@ def _batch(given: tuple[Task, jax.Array], state: _Sampling) -> _Sampling:
 _SAMPLING: Loop[_Sampling] = Loop("Parameters", _batch, lambda state: (state.done, state.total))
 
 
-@stage
+@chore
 def _resampled(key: jax.Array, state: _Sampling) -> Integral:
     logs, places = state.log_weights.ravel(), uniforms(key, (1 + NODES,))
     chosen = importance.systematic(places[0], jax.nn.softmax(logs), NODES)[jnp.argsort(places[1:])]

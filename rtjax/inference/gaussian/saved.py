@@ -17,7 +17,8 @@ State = Mapping[str, np.ndarray]
 
 
 def to_state(task: Task, filtering: Filtering) -> dict[str, np.ndarray]:
-    state, days = {}, int(task.fitted_days)
+    state: dict[str, np.ndarray] = {}
+    days = int(task.fitted_days)
     held = np.arange(max(days - KEPT, int(filtering.oldest)), days) % KEPT
     for index, (label, marks) in enumerate(_marks(task)):
         records, beliefs = filtering.tapes
@@ -34,7 +35,8 @@ def restored(task: Task, blank: Filtering, state: State) -> Filtering:
     shapes = {f"{kind}.{name}": array.shape[2:] for kind, part in kinds.items() for name, array in part.items()}
     reused, oldest, firsts = int(task.fitted_days), 0, {}
     for label, marks in _marks(task):
-        if any(np.shape(state.get(f"{label}.{name}"))[1:] != shape for name, shape in shapes.items()):
+        found = {name: state[f"{label}.{name}"].shape[1:] for name in shapes if f"{label}.{name}" in state}
+        if found != shapes or f"{label}.marks" not in state:
             return blank
         saved = state[f"{label}.marks"]
         common = min(len(marks), len(saved))

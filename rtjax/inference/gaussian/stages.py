@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,13 @@ from rtjax.inference.gaussian.draws import Faults
 from rtjax.inference.gaussian.parameters import NODES, Integral, integrate
 from rtjax.inference.gaussian.system import Records, System, Task, over_models, with_variants
 from rtjax.inference.outcomes import Draw, Outcome
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.statespace.parameters import constrain
 from rtjax.statespace.randomness import branch
 
 _GROUP = 20  # nodes whose tapes are in memory together
+_NO_EVIDENCE: Any = np.float64(np.nan)
 
 
 @jax.tree_util.register_static
@@ -47,14 +49,14 @@ def outcome(task: Task, roomy: Task, key: jax.Array, wanted: Wanted, pace: Pace,
         draw, faults, surprise = pace.parts("Filtering", _at_nodes, given, NODES // _GROUP)
         checks, passed = _checked(task, faults, surprise[-1], integral)
         draw = jax.tree.map(lambda leaf: leaf[None, : wanted.draws], draw)
-        return Outcome(draw, np.asarray(np.nan), passed, Details(checks, task.system, integral))
+        return Outcome(draw, _NO_EVIDENCE, passed, Details(checks, task.system, integral))
     filtering = tape.unfiltered(roomy)
     filtering = pace.loop(tape.FILTERING, roomy, saved.restored(roomy, filtering, state) if state else filtering)
     draw, checks, passed, variants = _from_tapes(task, wanted, filtering.tapes.records, key)
-    return Outcome(draw, np.asarray(np.nan), passed, Details(checks, task.system, None, filtering, variants))
+    return Outcome(draw, _NO_EVIDENCE, passed, Details(checks, task.system, None, filtering, variants))
 
 
-@stage
+@chore
 def _at_nodes(given: tuple[Task, Wanted, jax.Array, jax.Array], group: jax.Array) -> tuple[Draw, Faults, jax.Array]:
     """The draws at a group of nodes, one node after another; and each node's faults and surprises."""
     task, wanted, nodes, key = given
@@ -72,7 +74,7 @@ def _at_nodes(given: tuple[Task, Wanted, jax.Array, jax.Array], group: jax.Array
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), draw), faults, surprise
 
 
-@stage
+@chore
 def _from_tapes(task: Task, wanted: Wanted, records: Records, key: jax.Array) -> tuple:
     """From the ``records`` by (model, day)."""
     records = jax.tree.map(lambda leaf: leaf[:, : task.length], records)
@@ -84,7 +86,7 @@ def _from_tapes(task: Task, wanted: Wanted, records: Records, key: jax.Array) ->
     return jax.tree.map(partial(_taken, None), draw), *_checked(task, faults, main["surprise"], None), estimates
 
 
-@stage
+@chore
 def _checked(task: Task, faults: Faults, surprise: jax.Array, integral: Integral | None) -> tuple[Checks, jax.Array]:
     checks = checked(task, faults, surprise, integral)
     return checks, checks.passed

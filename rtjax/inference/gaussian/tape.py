@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.inference.gaussian.system import Records, System, Task, over_models, with_variants
-from rtjax.inference.pace import stage
+from rtjax.inference.parallel import chore
 from rtjax.inference.stretches import Loop
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -51,14 +51,14 @@ def whole_tape(task: Task, theta: jax.Array) -> Tape:
     return _advanced(task, _blank(task, theta), theta=theta, first=0, count=task.length)
 
 
-@stage
+@chore
 def unfiltered(task: Task) -> Filtering:
     tapes = over_models(partial(_blank, theta=jnp.zeros(0)), task, with_variants(task.model))
     zero = jnp.zeros((), int)
     return Filtering(tapes, zero, jnp.asarray(task.fitted_days, int), zero, zero)
 
 
-@stage
+@chore
 def _stretch(task: Task, state: Filtering) -> Filtering:
     count = min(STRETCH, task.length)
     advanced = partial(_advanced, theta=jnp.zeros(0), first=state.done, count=count)

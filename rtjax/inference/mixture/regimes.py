@@ -75,7 +75,7 @@ def _untraced(flat: Flat, model: Any, inputs: PyTree) -> tuple[Any, PyTree, bool
 
     if is_unknown(slice(2)):
         raise InputError(_INTEGER_PARTS)
-    return *known, is_unknown(slice(2, None))
+    return known[0], known[1], is_unknown(slice(2, None))
 
 
 def _searched(flat: Flat, first: np.ndarray, model: Any, inputs: PyTree, follow_all: bool) -> Regimes:

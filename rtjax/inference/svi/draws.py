@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rtjax.inference.outcomes import Draw
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.inference.svi.start import Gaussian
 from rtjax.inference.svi.trajectory import Target, trajectory
-from rtjax.statespace.randomness import branch, uniforms
+from rtjax.statespace.randomness import branch, branches, uniforms
 
 _BLOCK, _BLOCKS = 50, 5  # draws in memory together, and blocks in a call
 _CANDIDATES = 16
@@ -30,7 +31,7 @@ def drawn(target: Target, gaussian: Gaussian, key: jax.Array, count: int, pace: 
     return jax.tree.map(lambda leaf: leaf[:count], parts)
 
 
-@stage
+@chore
 def _part(given: tuple[Target, Gaussian, jax.Array], part: jax.Array) -> Weighed:
     target, (mean, root), key = given
 
@@ -38,7 +39,7 @@ def _part(given: tuple[Target, Gaussian, jax.Array], part: jax.Array) -> Weighed
         own = branch(branch(key, 1), number)
         white = target.white(branch(own, 0), _BLOCK)
         vectors = white.at[:, : len(mean)].set(mean + white[:, : len(mean)] @ root.T)
-        keys = jax.vmap(branch, (None, 0))(branch(own, 1), jnp.arange(_BLOCK))
+        keys = branches(branch(own, 1), (_BLOCK,))
         draw, gap, log_joint = jax.vmap(_chosen_run, (None, 0, 0))(target, vectors, keys)
         return Weighed(draw, gap, log_joint + 0.5 * jnp.sum(white**2, axis=1))
 

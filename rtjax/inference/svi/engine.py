@@ -15,7 +15,8 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, InputError
 from rtjax.inference.outcomes import Outcome, key_of, require_float64
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.inference.svi import checks, draws, schedule
 from rtjax.inference.svi.ascent import WINDOW
 from rtjax.inference.svi.estimator import GradientForm
@@ -26,6 +27,7 @@ from rtjax.statespace.protocol import Problem
 
 _MOST_RELAXED_STEPS = 730  # a stand-in doubles the unknowns, and a step's cost is cubic in them
 _USUAL_WINDOWS = 50  # one compilation serves any ``max_iterations`` up to so many
+_NO_EVIDENCE: Any = np.float64(np.nan)
 
 
 class _Details(NamedTuple):
@@ -74,13 +76,13 @@ class SVI(Settings):
                 "Check the settings against the data, or use the engine pmmh."
             )
         found = checks.Checks(*(value.item() for value in outcome.details.checks))
-        outputs, observed = jax.tree.map(lambda leaf: np.array(leaf[:, :, : len(problem.days)]), outcome.draw[1:])
+        outputs, observed = jax.tree.map(np.array, outcome.draw.until(len(problem.days))[1:])
         rng, trace = np.random.default_rng(seed), outcome.details.trace[: found.steps]
         with jax.enable_x64(True):
             predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
         return problem.posterior(
             outputs | predicted,
-            parameters=dict(outcome.draw.parameters),
+            parameters=jax.tree.map(np.array, outcome.draw.parameters),
             tables={"objective": pd.DataFrame({"step": np.arange(1, len(trace) + 1), "objective": trace})},
             scored=scored(problem, observed),
             diagnostics=found._asdict(),
@@ -112,9 +114,7 @@ class SVI(Settings):
         draw, gaps, log_ratios = draws.drawn(whole, state.ascent.gaussian, key, self.draws, pace)
         # Without the Gaussians, one compilation of the checks serves all sizes.
         details = _checked(method, state._replace(ascent=None, before=None), gaps, log_ratios, np.bool_(relaxed))  # type: ignore[arg-type]
-        return Outcome(
-            jax.tree.map(lambda leaf: leaf[None], draw), np.asarray(np.nan), details.checks.converged, details
-        )
+        return Outcome(jax.tree.map(lambda leaf: leaf[None], draw), _NO_EVIDENCE, details.checks.converged, details)
 
 
 @jax.jit
@@ -126,7 +126,7 @@ def _whole(key: jax.Array, problem: Problem) -> Outcome:
     return jax.lax.cond(problem.fitted_steps <= most, lambda: outcome(True, most), lambda: outcome(False, length))
 
 
-@stage
+@chore
 def _checked(
     method: schedule.Method, state: schedule.Progress, gaps: jax.Array, log_ratios: jax.Array, relaxed: Any
 ) -> _Details:

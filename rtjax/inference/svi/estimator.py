@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.inference.svi.trajectory import Layout, Target, trajectory
-from rtjax.statespace.randomness import branch
+from rtjax.statespace.randomness import branches
 
 GradientForm = Literal["leave-one-out", "paper"]
 
@@ -30,7 +30,7 @@ def estimate(
     count, runs = len(vectors), replicates(target.layout, form)
 
     def surrogate(vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        keys = jax.vmap(branch, (None, 0))(key, jnp.arange(count * runs))
+        keys = branches(key, (count * runs,))
         run = partial(trajectory, target, pathwise=pathwise)
         paths = jax.vmap(run)(jnp.repeat(vectors, runs, axis=0), keys)
         values = paths.rewards.sum(axis=1) + paths.log_noise

@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.inference.stretches import Loop
 from rtjax.inference.svi import ascent, start
 from rtjax.inference.svi.ascent import WINDOW, Ascent
@@ -79,7 +80,7 @@ def ascend(target: Target, method: Method, key: jax.Array, pace: Pace) -> Progre
     return pace.loop(_ASCENT, (target, method, key), _begin(target, method, start.searched(target, pace)))
 
 
-@stage
+@chore
 def _begin(target: Target, method: Method, search: start.Search) -> Progress:
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), ascent.init(search.gaussian(target)))
     zero, no, low = jnp.zeros((), int), jnp.zeros((), bool), jnp.full((), -jnp.inf, float)
@@ -103,7 +104,7 @@ def _begin(target: Target, method: Method, search: start.Search) -> Progress:
     )
 
 
-@stage
+@chore
 def _stretch(given: tuple[Target, Method, jax.Array], state: Progress) -> Progress:
     end = state.windows + min(max(_STRETCH // given[0].size, 1), _MOST_WINDOWS)
     return jax.lax.while_loop(lambda now: (now.done < now.total) & (now.windows < end), partial(_window, *given), state)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rtjax.inference.pace import Pace, stage
+from rtjax.inference.pace import Pace
+from rtjax.inference.parallel import chore
 from rtjax.inference.stretches import Loop
 from rtjax.inference.svi.trajectory import Target, trajectory
 
@@ -50,7 +51,7 @@ def first_guess(target: Target) -> Gaussian:
     return searched(target, Pace()).gaussian(target)
 
 
-@stage
+@chore
 def _stretch(target: Target, search: Search) -> Search:
     try:
         jax.eval_shape(_at_means, target, jnp.zeros((_BLOCK, target.size)))
@@ -85,7 +86,7 @@ def _iteration(target: Target, search: Search) -> Search:
         heights = jnp.where(jnp.isfinite(heights + slopes.sum(axis=1)), heights, -jnp.inf)
         return (carry[0].at[block].set(slopes, mode="drop"), vectors, covariance), heights
 
-    first = jnp.zeros((blocks, _BLOCK, size)), jnp.zeros((_BLOCK, size)), search.covariance
+    first: tuple[jax.Array, ...] = jnp.zeros((blocks, _BLOCK, size)), jnp.zeros((_BLOCK, size)), search.covariance
     (_, candidates, covariance), heights = jax.lax.scan(evaluate, first, jnp.arange(blocks + 1))
     sound, heights = jnp.isfinite(heights[:-1]).all(), heights[-1]
     goes_on = sound & (heights.max() - heights[-1] >= 0.01)

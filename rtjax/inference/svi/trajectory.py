@@ -18,7 +18,7 @@ from rtjax.statespace.arrays import Either
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
-from rtjax.statespace.randomness import branch, normals
+from rtjax.statespace.randomness import branch, branches, normals
 
 _LARGEST = 3000
 
@@ -171,7 +171,7 @@ def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = Fals
     )
     first = keys = for_counts = None
     if key is not None:
-        first, keys = branch(key, 0), jax.vmap(branch, (None, 0))(branch(key, 1), numbers)
+        first, keys = branch(key, 0), branches(branch(key, 1), (steps,))
         for_counts = _by_place(branch(key, 2), steps, layout.normals)
     static = Unconstrained(vector[: layout.static])
     start = _Draw(static, first)
