@@ -98,3 +98,5 @@ def test_the_papers_noisy_gradient_does_not_pass_for_convergence(shared):
     top, papers = (rtjax.fit(table[["date", "positive"]], settings, engine=one, horizon=0) for one in engines)
     assert top.reliable and papers.diagnostics["objective"] < top.diagnostics["objective"] - 10
     assert not papers.reliable
+    for seed in (7, 9):  # these stall with little noise, 8 to 12 below the top
+        assert not rtjax.fit(table[["date", "positive"]], settings, engine=engines[1], horizon=0, seed=seed).reliable

@@ -49,6 +49,12 @@ def test_a_run_cut_short_is_unreliable_and_follows_its_seed():
     assert not np.array_equal(first.series["rt"], other.series["rt"])
 
 
+def test_without_a_warm_start_it_converges_where_its_gradient_is_good_enough(fitted):
+    cold = SVI(warm_start=False).run(tiny.PROBLEM, Run()).diagnostics
+    assert cold["converged"] and not cold["warm_start_steps"]
+    assert cold["objective"] == pytest.approx(fitted.diagnostics["objective"], abs=0.2)
+
+
 def test_without_discrete_sites_it_is_close_to_the_exact_posterior():
     problem = linear_gaussian.problem()
     exact, posterior = linear_gaussian.exact(problem), SVI(draws=4000).run(problem, Run())

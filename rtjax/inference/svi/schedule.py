@@ -3,9 +3,10 @@
 Each window that gains next to nothing lowers the rate. Two such end the warm-up, two more the ascent. One that clearly
 loses ground is undone with the one before it, where the trouble may have begun.
 
-A gradient that is mostly noise gains nothing either. So an ascent without a warm-up ends only if a trial window of the
-warm-up's gradient finds no clearly higher bound. That height must then be reached. And if the bound is too noisy for
-that comparison, the ascent has not converged.
+A gradient that is mostly noise gains nothing either. So an ascent without a warm-up ends only if trial windows of the
+warm-up's gradient find no clearly higher bound. That height must then be reached. One trial starts from the last
+Gaussian, and one from the first, since a window is too short to mend what noise has done to the last. If the bound is
+too noisy for that comparison, the ascent has not converged.
 """
 
 from dataclasses import dataclass, field
@@ -29,7 +30,7 @@ from rtjax.statespace.randomness import branch
 _WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
 _LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
 _NOISIEST = 2.0  # the error of a window's level, beyond which it cannot show that an ascent is over
-_CLEAR_GAIN = 3.0  # of the bound, beyond four standard errors
+_CLEAR_GAIN = 3.0  # of the bound, beyond its noise
 _MOST_WINDOWS, _STRETCH = 4, 768  # in a call: windows, and windows times unknowns
 
 
@@ -59,8 +60,10 @@ class Progress(NamedTuple):
     best: Float[Array, ""]
     earlier: Float[Array, ""]
     """The best level at ``before``."""
+    tried: Float[Array, ""]
+    """The highest level of any trial."""
     needed: Float[Array, ""]
-    """The level that a trial has shown to be within reach."""
+    """Below this, a window that gains nothing does not count as a stall."""
     level: Float[Array, ""]
     error: Float[Array, ""]
     """These two are of the last window."""
@@ -73,7 +76,8 @@ class Progress(NamedTuple):
     trace: Float[Array, "window step"]
 
     def converged(self, method: Method) -> Bool[Array, ""]:
-        return ~self.failed & (self.stalls == _STALLS) & (method.warm_start | (self.error <= _NOISIEST))
+        at_the_top = (self.error <= _NOISIEST) & (self.tried <= self.level + self.error + _CLEAR_GAIN)
+        return ~self.failed & (self.stalls == _STALLS) & (method.warm_start | at_the_top)
 
 
 def ascend(target: Target, method: Method, key: jax.Array, pace: Pace) -> Progress:
@@ -93,10 +97,11 @@ def _begin(target: Target, method: Method, search: start.Search) -> Progress:
         stalls=zero,
         best=low,
         earlier=low,
+        tried=low,
         needed=low,
         level=low,
         error=-low,
-        on_trial=no,
+        on_trial=_has_trials(target, method),
         failed=no,
         windows=zero,
         warm_windows=zero,
@@ -123,7 +128,7 @@ def _window(target: Target, method: Method, key: jax.Array, state: Progress) -> 
 
     climbed = _after_window(state, moved, level, upper - lower)
     climbed = climbed._replace(
-        on_trial=(climbed.stalls == _STALLS) & target.layout.discrete & ~method.warm_start,
+        on_trial=(climbed.stalls == _STALLS) & _has_trials(target, method),
         windows=state.windows + 1,
         warm_windows=state.warm_windows + warming,
         trace=state.trace.at[state.windows].set(bounds),
@@ -150,10 +155,15 @@ def _after_window(state: Progress, moved: Ascent, level: jax.Array, spread: jax.
     return _either(level < state.best - jnp.maximum(spread / 2, 1.0), undone, kept)
 
 
+def _has_trials(target: Target, method: Method) -> jax.Array:
+    return target.layout.discrete & ~method.warm_start
+
+
 def _after_trial(state: Progress, level: jax.Array, rate: jax.Array) -> Progress:
-    state = state._replace(on_trial=jnp.zeros((), bool))
-    anew = state._replace(stalls=jnp.full_like(state.stalls, _WARMUP_STALLS), rate=rate, needed=level - _CLEAR_GAIN)
-    return _either(level > state.level + 4 * state.error + _CLEAR_GAIN, anew, state)
+    tried = jnp.fmax(state.tried, level)
+    state = state._replace(on_trial=jnp.zeros((), bool), tried=tried)
+    anew = state._replace(stalls=jnp.full_like(state.stalls, _WARMUP_STALLS), rate=rate, needed=tried - _CLEAR_GAIN)
+    return _either((state.windows > 0) & (tried > state.level + 4 * state.error + _CLEAR_GAIN), anew, state)
 
 
 def _either(first: jax.Array, one: PyTree, other: PyTree) -> PyTree:
