@@ -50,6 +50,11 @@ def chore(function: Callable[..., Any]) -> Any:
     return _compiled(function, _QUICK_TO_COMPILE)
 
 
+def stepping(function: Callable[..., Any]) -> Any:
+    """Likewise, for long loops of small operations: quick to compile, but optimised in full."""
+    return _compiled(function, _QUICK_TO_COMPILE[:1])
+
+
 def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
     traced = in_turn(function)
 

@@ -17,7 +17,7 @@ from rtjax.inference import importance
 from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import Task
 from rtjax.inference.pace import Pace
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import chore, stepping
 from rtjax.inference.stretches import Loop
 from rtjax.statespace import sites
 from rtjax.statespace.parameters import constrain, unconstrain
@@ -84,7 +84,7 @@ def _begin(flat: Flat, key: jax.Array) -> tuple[jax.Array, jax.Array, _Sampling]
     return for_batches, for_nodes, _Sampling(zero, zero + _MOST_BATCHES, proposal, no, no, zero, *pool)
 
 
-@chore
+@stepping
 def _batch(given: tuple[Task, jax.Array], state: _Sampling) -> _Sampling:
     task, key = given[0], branch(given[1], state.done)
     prior, first = task.model.prior, state.done == 0

@@ -15,7 +15,7 @@ from rtjax.inference.gaussian.parameters import NODES, Integral, integrate
 from rtjax.inference.gaussian.system import Records, System, Task, over_models, with_variants
 from rtjax.inference.outcomes import Draw, Outcome
 from rtjax.inference.pace import Pace
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import chore, stepping
 from rtjax.statespace.parameters import constrain
 from rtjax.statespace.randomness import branch
 
@@ -56,7 +56,7 @@ def outcome(task: Task, roomy: Task, key: jax.Array, wanted: Wanted, pace: Pace,
     return Outcome(draw, _NO_EVIDENCE, passed, Details(checks, task.system, None, filtering, variants))
 
 
-@chore
+@stepping
 def _at_nodes(given: tuple[Task, Wanted, jax.Array, jax.Array], group: jax.Array) -> tuple[Draw, Faults, jax.Array]:
     """The draws at a group of nodes, one node after another; and each node's faults and surprises."""
     task, wanted, nodes, key = given
@@ -74,7 +74,7 @@ def _at_nodes(given: tuple[Task, Wanted, jax.Array, jax.Array], group: jax.Array
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), draw), faults, surprise
 
 
-@chore
+@stepping
 def _from_tapes(task: Task, wanted: Wanted, records: Records, key: jax.Array) -> tuple:
     """From the ``records`` by (model, day)."""
     records = jax.tree.map(lambda leaf: leaf[:, : task.length], records)

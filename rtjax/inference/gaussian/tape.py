@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.inference.gaussian.system import Records, System, Task, over_models, with_variants
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import chore, stepping
 from rtjax.inference.stretches import Loop
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -58,7 +58,7 @@ def unfiltered(task: Task) -> Filtering:
     return Filtering(tapes, zero, jnp.asarray(task.fitted_days, int), zero, zero)
 
 
-@chore
+@stepping
 def _stretch(task: Task, state: Filtering) -> Filtering:
     count = min(STRETCH, task.length)
     advanced = partial(_advanced, theta=jnp.zeros(0), first=state.done, count=count)

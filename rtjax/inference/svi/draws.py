@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from rtjax.inference.outcomes import Draw
 from rtjax.inference.pace import Pace
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import stepping
 from rtjax.inference.svi.start import Gaussian
 from rtjax.inference.svi.trajectory import Target, trajectory
 from rtjax.statespace.randomness import branch, branches, uniforms
@@ -31,7 +31,7 @@ def drawn(target: Target, gaussian: Gaussian, key: jax.Array, count: int, pace: 
     return jax.tree.map(lambda leaf: leaf[:count], parts)
 
 
-@chore
+@stepping
 def _part(given: tuple[Target, Gaussian, jax.Array], part: jax.Array) -> Weighed:
     target, (mean, root), key = given
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.inference.pace import Pace
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import chore, stepping
 from rtjax.inference.stretches import Loop
 from rtjax.inference.svi import ascent, start
 from rtjax.inference.svi.ascent import WINDOW, Ascent
@@ -109,7 +109,7 @@ def _begin(target: Target, method: Method, search: start.Search) -> Progress:
     )
 
 
-@chore
+@stepping
 def _stretch(given: tuple[Target, Method, jax.Array], state: Progress) -> Progress:
     end = state.windows + min(max(_STRETCH // given[0].size, 1), _MOST_WINDOWS)
     return jax.lax.while_loop(lambda now: (now.done < now.total) & (now.windows < end), partial(_window, *given), state)

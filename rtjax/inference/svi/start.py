@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rtjax.inference.pace import Pace
-from rtjax.inference.parallel import chore
+from rtjax.inference.parallel import stepping
 from rtjax.inference.stretches import Loop
 from rtjax.inference.svi.trajectory import Target, trajectory
 
@@ -51,7 +51,7 @@ def first_guess(target: Target) -> Gaussian:
     return searched(target, Pace()).gaussian(target)
 
 
-@chore
+@stepping
 def _stretch(target: Target, search: Search) -> Search:
     try:
         jax.eval_shape(_at_means, target, jnp.zeros((_BLOCK, target.size)))
