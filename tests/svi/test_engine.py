@@ -11,8 +11,6 @@ from scipy import optimize, stats
 from rtjax.contracts.components import Run
 from rtjax.errors import InferenceError, InputError
 from rtjax.inference.svi import SVI, ascent, checks
-from rtjax.inference.svi.start import Gaussian
-from rtjax.inference.svi.trajectory import Layout
 from rtjax.statespace.protocol import Problem, Series
 from rtjax.statespace.replacing import replacement, with_priors
 from tests import linear_gaussian
@@ -49,6 +47,12 @@ def test_a_run_cut_short_is_unreliable_and_follows_its_seed():
     assert ("not-converged", "unreliable") in [(notice.code, notice.level) for notice in first.notices]
     np.testing.assert_array_equal(first.series["rt"], again.series["rt"])
     assert not np.array_equal(first.series["rt"], other.series["rt"])
+
+
+def test_without_a_warm_start_it_converges_where_its_gradient_is_good_enough(fitted):
+    cold = SVI(warm_start=False).run(tiny.PROBLEM, Run()).diagnostics
+    assert cold["converged"] and not cold["warm_start_steps"]
+    assert cold["objective"] == pytest.approx(fitted.diagnostics["objective"], abs=0.2)
 
 
 def test_without_discrete_sites_it_is_close_to_the_exact_posterior():
@@ -107,15 +111,10 @@ def test_what_it_cannot_fit_is_refused():
         SVI().run(replace(tiny.PROBLEM, series=impossible), Run())
 
 
-def test_the_kernel_lowers_for_cuda_and_stays_on_the_device():
+def test_a_whole_fit_lowers_for_cuda_and_stays_on_the_device():
     with jax.enable_x64(True):
-        layout, state = Layout.of(tiny.MODEL, tiny.SERIES), ascent.init(Gaussian(jnp.zeros(2), jnp.eye(2)))
-
-        def climb(mean, key):
-            start = state._replace(gaussian=Gaussian(mean, jnp.eye(2)))
-            return ascent.climb(layout, "leave-one-out", 8, tiny.MODEL, tiny.SERIES, start, 0.1, key)[1]
-
-        text = jax.export.export(jax.jit(climb), platforms=["cuda"])(jnp.zeros(2), jax.random.key(0)).mlir_module()
+        whole = jax.jit(lambda key: jax.tree.leaves(SVI().fit(key, tiny.PROBLEM)))
+        text = jax.export.export(whole, platforms=["cuda"])(jax.random.key(0)).mlir_module()
     assert "while" in text and "callback" not in text
 
 
@@ -128,7 +127,7 @@ def test_it_does_not_doubt_a_posterior_that_is_gaussian():
 @pytest.mark.parametrize(("shift", "doubted"), [(0.3, False), (1.0, True)])
 def test_it_doubts_a_gaussian_that_is_off_by_one_sd(fitted, shift, doubted):
     draws = np.random.default_rng(0).normal(size=4000)
-    pareto_k, share = checks.weigh(stats.norm.logpdf(draws, shift) - stats.norm.logpdf(draws))
+    pareto_k, share = map(float, jax.jit(checks.weigh)(stats.norm.logpdf(draws, shift) - stats.norm.logpdf(draws)))
     assert share == pytest.approx(np.exp(-(shift**2)), rel=0.2)
     found = checks.Checks(**fitted.diagnostics | {"pareto_k": pareto_k, "effective_share": share})
     assert ("intervals-untrusted" in [notice.code for notice in checks.cautions(found)]) == doubted
