@@ -43,7 +43,7 @@ def using(kind: str | None) -> Iterator[None]:
 
 @contextmanager
 def on(found: list[Any], place: int) -> Iterator[None]:
-    """Within this context, the default is one of these devices, taken in turn. Naming the only one would compile again."""
+    """Within this context, the default is one of these, taken in turn. Naming the only one would compile again."""
     import jax
 
     with jax.default_device(found[place % len(found)]) if len(found) > 1 else nullcontext():

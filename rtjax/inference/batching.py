@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from rtjax.core import devices
 from rtjax.inference import parallel
@@ -17,7 +18,7 @@ from rtjax.statespace.stacking import stack
 
 MOST_AT_ONCE = 256
 
-_SHARE_OF_MEMORY = 0.25
+_SHARE_OF_MEMORY = 0.5
 
 
 def outcomes(problems: Sequence[Problem], seeds: Sequence[int]) -> Iterator[tuple[int, Outcome | None]]:
@@ -109,7 +110,11 @@ def _compiled(method: str) -> Callable[[np.ndarray, Problem], Outcome]:
 
 
 def _bytes_each(method: str, one: Problem) -> int:
-    """All that the outermost steps of a fit make, which is about what it holds at its peak."""
-    program = _compiled(method).trace(np.zeros((1, 2), np.uint32), one).jaxpr
-    made = (variable.aval for step in program.eqns for variable in step.outvars)
-    return 1 + sum(array.size * array.dtype.itemsize for array in made)
+    """All that the outermost steps of a fit make, and the same within its costliest step: about its peak."""
+    return 1 + _bytes_in(_compiled(method).trace(np.zeros((1, 2), np.uint32), one).jaxpr.jaxpr)
+
+
+def _bytes_in(program: Jaxpr) -> int:
+    made = sum(own.aval.size * own.aval.dtype.itemsize for step in program.eqns for own in step.outvars)
+    inner = (getattr(own, "jaxpr", own) for step in program.eqns for own in jax.tree.leaves(step.params))
+    return made + max((_bytes_in(own) for own in inner if isinstance(own, Jaxpr)), default=0)

@@ -5,13 +5,14 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from numpyro.distributions import Distribution
 
 from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InputError
 from rtjax.statespace import samplers
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import Problem, PyTree
 
@@ -32,9 +33,9 @@ class Draw(NamedTuple):
 class Outcome(NamedTuple):
     draw: Draw
     """Equally weighted, by (chain, draw). Steps beyond the problem's ``total_steps`` may hold anything."""
-    log_evidence: Float[Array, ""]
+    log_evidence: Float[Either, ""]
     """NaN if there is none."""
-    reliable: Bool[Array, ""]
+    reliable: Bool[Either, ""]
     details: PyTree
     """Whatever else the engine's ``posterior`` needs."""
 

@@ -60,7 +60,7 @@ def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]
 
     @cache
     def compiled(nested: bool) -> Any:
-        return jax.jit(traced, compiler_options=None if nested else dict(filter(_is_known, options)))
+        return jax.jit(traced, compiler_options=None if nested else known(options))
 
     return wraps(function)(lambda *args: compiled(is_traced(args))(*args))
 
@@ -68,6 +68,11 @@ def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf comes from a surrounding ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of XLA's options that this release of it has."""
+    return dict(filter(_is_known, options))
 
 
 @cache
@@ -103,13 +108,6 @@ def spread(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         yield from pool.map(run, range(len(items)))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def on_cores(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """``spread`` for many short tasks. With several devices they run in turn, since each device would compile again."""
-    if len(devices.available()) > 1 or workers(len(items)) == 1:
-        return list(map(function, items))
-    return list(spread(function, items))
 
 
 def each(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

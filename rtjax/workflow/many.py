@@ -163,8 +163,9 @@ def _stacked(tasks: Iterator[tuple[Key, Task]], device: str | None) -> Iterator[
     while window := list(islice(tasks, batching.MOST_AT_ONCE)):
         ready, started, cpu = [], time.perf_counter(), time.process_time()
         for key, task in window:
-            problem = _attempt(partial(_bound if batching.can_stack(task.plan.engine) else _alone, task))
-            if isinstance(problem, Fit | Exception):
+            if not batching.can_stack(task.plan.engine):
+                yield key, _attempt(partial(_alone, task))
+            elif isinstance(problem := _attempt(partial(_bound, task)), Exception):
                 yield key, problem
             else:
                 ready.append((key, task, problem))
@@ -211,11 +212,10 @@ def _on_cores(tasks: Iterator[tuple[Key, Task]], device: str | None) -> Iterator
         while len(running) > room:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 key, task, problem = running.pop(future)
-                yield (
-                    key,
-                    future.exception()
-                    or _attempt(parallel.in_turn(partial(_concluded, task, problem, *future.result()))),
-                )
+                if isinstance(found := _attempt(future.result), Exception):
+                    yield key, found
+                else:
+                    yield key, _attempt(parallel.in_turn(partial(_concluded, task, problem, *found)))
 
     pool = ThreadPoolExecutor(threads)
     try:

@@ -2,30 +2,31 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
-from scipy import signal, special
+from scipy import special
 from scipy.stats import qmc
 
-from rtjax.inference.laplace.search import highest_peaks
-from rtjax.inference.pareto import psis
-from rtjax.inference.sobol import sobol
+from rtjax.inference import importance
+from rtjax.inference.sobol import shifted_sobol, sobol
+
+
+def psis(logs, count=None):
+    with jax.enable_x64(True):
+        return jax.device_get(jax.jit(importance.psis)(logs, count))
 
 
 @pytest.mark.parametrize("dimensions", [1, 7, 24, 25])
 def test_sobol_points_are_scipys(dimensions):
-    ours, theirs = np.random.default_rng(3), np.random.default_rng(3)
-    for _ in range(2):
-        np.testing.assert_array_equal(sobol(64, dimensions, ours), qmc.Sobol(dimensions, rng=theirs).random(64))
+    np.testing.assert_array_equal(sobol(64, dimensions) / 64, qmc.Sobol(dimensions, scramble=False).random(64))
 
 
-def test_peaks_are_scipys():
-    rng = np.random.default_rng(0)
-    for _ in range(50):
-        values = rng.normal(size=40).repeat(rng.integers(1, 4, 40))
-        found = highest_peaks(values, 0.3, 6)
-        assert sorted(found) == signal.find_peaks(values, height=0.3, distance=6)[0].tolist()
-        assert np.all(np.diff(values[found]) < 0)
+def test_shifted_points_keep_one_in_each_64th_and_each_is_uniform():
+    with jax.enable_x64(True):
+        points = np.asarray(jax.vmap(lambda key: shifted_sobol(key, 64, 3))(jax.random.split(jax.random.key(0), 500)))
+    assert np.all(np.sort(np.floor(64 * points), axis=1) == np.arange(64)[:, None])
+    assert np.abs(points[:, 0].mean(axis=0) - 0.5).max() < 4 / (12 * 500) ** 0.5
 
 
 @pytest.mark.parametrize(("size", "sd"), [(2000, 0.3), (2000, 3.0), (60, 1.0)])
@@ -42,6 +43,8 @@ def test_smoothed_weights_are_arvizs(size, sd):
 
             smoothed, k = array_stats.psislw(-logs)  # 1.x takes log likelihoods, and negates them
     weights, our_k = psis(logs)
+    with_room = psis(np.append(logs, np.full(3 * size, -np.inf)), size)
+    assert with_room[1] == pytest.approx(our_k) and with_room[0][:size] == pytest.approx(weights)
     tolerance = 1e-8 if hasattr(arviz, "psislw") else 0.1  # 1.x differs in details of the tail
     assert our_k == pytest.approx(float(k), abs=tolerance)
     assert np.abs(weights - special.softmax(np.asarray(smoothed))).sum() < tolerance

@@ -1,7 +1,14 @@
+import jax
 import numpy as np
 import pytest
 
-from rtjax.inference import weights
+from rtjax.inference import importance as weights
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
 
 
 def test_effective_draws_and_the_error_of_a_mean_weight():
@@ -22,5 +29,5 @@ def test_even_weights_are_not_tempered_even_if_too_few():
 
 def test_even_resampling_is_off_by_less_than_one_draw():
     shares = np.array([0.105, 0.0, 0.6, 0.295])
-    counts = np.bincount(weights.evenly(shares, 100, np.random.default_rng(0)), minlength=4)
+    counts = np.bincount(weights.systematic(0.37, shares, 100), minlength=4)
     assert np.abs(counts - 100 * shares).max() < 1

@@ -11,12 +11,11 @@ from scipy import special, stats
 from rtjax.contracts.components import Run
 from rtjax.errors import InputError
 from rtjax.inference import arviz_calls
-from rtjax.inference.laplace import Laplace, engine, hamiltonian
-from rtjax.inference.laplace.conditional import LANES, NODES, Conditional, stacked
+from rtjax.inference.laplace import Laplace, chains, slices, weighing, workspace
 from rtjax.inference.laplace.gaussian import approximate
-from rtjax.inference.laplace.proposals import Histogram, Proposal
-from rtjax.inference.laplace.rollout import density_and_gradient, rollouts
-from rtjax.inference.laplace.search import slice_of
+from rtjax.inference.laplace.nodes import Nodes, Target
+from rtjax.inference.laplace.proposals import Proposal, Space
+from rtjax.inference.laplace.rollout import Steering, White, gradient, rollout
 from rtjax.statespace.hints import INTERCHANGEABLE
 from rtjax.statespace.protocol import EFFECT, SEARCH, History, Problem, Series
 from tests import linear_gaussian
@@ -152,27 +151,48 @@ def test_where_the_weights_fail_chains_give_the_exact_posterior_and_evidence():
 
 
 def test_chains_that_do_not_move_make_the_fit_unreliable(monkeypatch):
-    def stay(target, nodes, positions, *_):
-        return hamiltonian.hmc.HMCState(positions, None, np.ones_like(positions)), np.full(len(positions), 0.75)
+    begin, weigh = chains.begin, weighing.weigh
 
-    monkeypatch.setattr(engine, "_HOPELESS", 0.0)
-    monkeypatch.setattr(hamiltonian, "advance", stay)
+    def frozen(*arguments):
+        state = begin(*arguments)
+        return state._replace(tuning=state.tuning._replace(step_size=0 * state.tuning.step_size))
+
+    monkeypatch.setattr(weighing, "weigh", lambda *arguments: weigh(*arguments[:-1], np.True_))
+    monkeypatch.setattr(chains, "begin", frozen)
     posterior = Laplace().run(problem_of(Independent(), [0, 1, 4]), Run())
     assert (posterior.notices[-1].code, posterior.notices[-1].level) == ("approximation-failed", "unreliable")
     assert isinstance(posterior.evidence, str)
 
 
+@jax.tree_util.register_static
+class Bent(Lagged):
+    """With an outer parameter, and far from linear."""
+
+    def prior(self):
+        return super().prior() * numpyro.sample("scale", dist.LogNormal(0.0, 0.5))
+
+    def transition(self, trend, state, inputs):
+        return super().transition(trend + 0.2 * jnp.sin(state.values[1]), state, inputs)
+
+
 def test_the_backward_pass_gives_the_gradient_of_a_rollout():
     rng = np.random.default_rng(0)
     with jax.enable_x64(True):
-        own = Conditional.of(problem_of(Lagged(), rng.normal(size=12))).having(power=0.6)
-        outer, inner = (x[72] for x in own.prior_quantiles())
-        node, white, way = own.mode(outer, own.first_path(outer, inner)), own.white(rng), own.white(rng)
-        value, (_, slopes) = jax.jit(density_and_gradient)(own.setting, node, white)
-        lanes = jax.tree.map(lambda x, d: np.stack([[x - 1e-5 * d, x, x + 1e-5 * d, x]] * NODES), white, way)
-        below, at, above, _ = np.asarray(own.run(stacked([node] * NODES), lanes).log_joint)[0]
-    assert value == pytest.approx(at)
-    assert sum(map(np.vdot, slopes, way)) == pytest.approx((above - below) / 2e-5, rel=1e-6)
+        target = Target.of(problem_of(Bent(), rng.normal(size=21)))  # so that the last block is a part of one
+        nodes, zero = Nodes.empty(target, 1), np.zeros(1, int)
+        nodes = jax.jit(approximate)(target, nodes, zero, nodes.outer, nodes.path, zero > 0)
+        point, way = rng.normal(size=(2, 1 + White.size(target)))
+
+        def at(function, point):
+            return function(target, nodes, Steering(0, point[:1], 0.6), White.of(target, point[1:]))
+
+        found = jax.jit(lambda point: at(gradient, point))(point)
+        below, middle, above = jax.jit(jax.vmap(lambda step: at(rollout, point + step * way)[0]))(
+            np.array([-1e-5, 0, 1e-5])
+        )
+    slope = np.concatenate([found.of_outer, *map(np.ravel, found.of_white)])
+    assert float(found.log_joint) == pytest.approx(float(middle))
+    assert slope @ way == pytest.approx((float(above) - float(below)) / 2e-5, rel=1e-6)
 
 
 @jax.tree_util.register_static
@@ -221,35 +241,44 @@ def test_the_evidence_counts_every_order_of_interchangeable_parameters():
     assert abs(evidence.log - np.log(exact)) < 4 * evidence.se < 0.4
 
 
-def test_a_slice_finds_a_distant_peak():
-    peak, mean, sd = slice_of(lambda x: -0.5 * ((x - 7) / 0.3) ** 2, 0.0, 1.0, 20.0)
-    assert (peak, mean) == pytest.approx((7, 7), abs=0.15) and 0.3 <= sd < 0.5
+def test_slices_find_a_distant_peak():
+    with jax.enable_x64(True):
+        space = Space.of(Target.of(linear_gaussian.problem()))[0]
+        outer, sds = jnp.zeros(1), jnp.ones(1)
+        for _ in range(12):
+            found = slices.parabolas(
+                space, outer, sds, -0.5 * ((slices.points(space, outer, sds)[:, 0] - 7) / 0.3) ** 2
+            )
+            outer, sds = found.candidates[0], found.sds
+    assert (outer.item(), found.means.item()) == pytest.approx((7, 7), abs=0.15) and 0.3 <= sds.item() < 0.5
+
+
+@jax.tree_util.register_static
+class Mixed(Independent):
+    def prior(self):
+        return numpyro.sample("searched", dist.Normal(), infer=SEARCH), numpyro.sample("smooth", dist.Normal())
 
 
 def test_a_proposal_draws_from_the_density_that_it_states():
-    rng, even = np.random.default_rng(0), np.full(40, 1 / 40)
-    first = Proposal.of(np.array([True, False]), [Histogram(np.linspace(-4, 4, 41), even, even)], *np.eye(2)[:, 1:])
-    proposal = first.refitted(rng.normal(size=(60, 2)) @ [[1, 0.5], [0, 1]], np.zeros(60))
-    points = proposal.draw(rng.random((20_000, 2)))
+    @jax.jit
+    def drawn(fitted, uniform):
+        space = Space.of(Target.of(problem_of(Mixed(), [1])))[0]
+        first = Proposal.of(jnp.asarray(space.prior), jnp.zeros(1), jnp.ones(1))
+        points = (proposal := first.refitted(space, fitted, jnp.zeros(60))).draw(space, uniform)
+        return points, proposal.log_density(space, points, space.cells(points))
+
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        points, logs = jax.device_get(drawn(rng.normal(size=(60, 2)) @ [[1, 0.5], [0, 1]], rng.random((20_000, 3))))
     # Weighted by the stated density, the draws must integrate a known density to 1.
-    ratios = stats.norm.pdf(points, 0, 0.5).prod(axis=1) / proposal.density(points)
+    ratios = stats.norm.pdf(points, 0, 0.5).prod(axis=1) / np.exp(logs)
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 20_000**0.5 < 0.06
 
 
-def test_kernels_lower_for_cuda_without_host_callbacks():
+def test_what_an_earlier_fit_left_in_the_table_changes_nothing():
+    problem = linear_gaussian.problem()
+    first = Laplace().run(problem, Run(1))
     with jax.enable_x64(True):
-        own = Conditional.of(linear_gaussian.problem())
-        outer, inner = (x[72] for x in own.prior_quantiles())
-        node, white = own.node(outer, own.first_path(outer, inner)), own.white(None, NODES, LANES)
-
-        def draws(outer):
-            nodes = stacked([node] * NODES)._replace(outer=jnp.tile(outer, (NODES, 1)))
-            return rollouts.__wrapped__(own.setting, nodes, white, np.ones((NODES, LANES)), own.setting.steps).log_joint
-
-        for kernel in (
-            lambda outer: approximate.__wrapped__(*own.setting[:4], outer, node.path, False).log_marginal,
-            lambda outer: density_and_gradient(own.setting, node._replace(outer=outer), own.white(None))[1],
-            draws,
-        ):
-            exported = jax.export.export(jax.jit(jax.vmap(kernel)), platforms=["cuda"])(np.stack([outer, outer]))
-            assert "gpu_callback" not in exported.mlir_module()
+        workspace._spare[:] = [(kind, jax.tree.map(lambda x: x * np.nan, nodes)) for kind, nodes in workspace._spare]
+    assert workspace._spare
+    np.testing.assert_array_equal(Laplace().run(problem, Run(1)).series["rt"], first.series["rt"])

@@ -1,13 +1,14 @@
 import jax
 import numpy as np
+import pytest
 
+import rtjax
 from rtjax.contracts.components import Run
 from rtjax.inference import arviz_calls
-from rtjax.inference.laplace.conditional import Conditional
-from rtjax.inference.nuts import NUTS, kernel
+from rtjax.inference.nuts import NUTS
 from rtjax.inference.nuts.engine import about_divergences
-from rtjax.inference.nuts.sampler import Sampler
 from tests import linear_gaussian
+from tests.whole_fits import samples
 
 
 def test_posterior_matches_quadrature():
@@ -25,7 +26,7 @@ def test_posterior_matches_quadrature():
     assert ticks[-1] == ("NUTS", 1800, 1800)
 
 
-def test_threads_do_not_change_the_draws():
+def test_the_seed_settles_the_draws():
     first, again = (NUTS(warmup=50, draws=20).run(linear_gaussian.problem(), Run(3)) for _ in range(2))
     assert np.array_equal(first.series["rt"], again.series["rt"])
     assert any(notice.code in ("not-converged", "few-draws") for notice in first.notices)
@@ -37,12 +38,15 @@ def test_many_divergences_make_a_fit_unreliable():
     assert notice.level == "unreliable" and "100 of 1000" in notice.message
 
 
-def test_kernel_lowers_for_cuda_without_host_callbacks():
+def test_whole_fit_lowers_for_cuda_without_host_callbacks():
     with jax.enable_x64(True):
-        sampler = Sampler.of(Conditional.of(linear_gaussian.problem()), np.random.default_rng(0))
-        target, adaptation = sampler._target(np.zeros(1)), kernel.first_adaptation()
+        fit = jax.jit(lambda key: rtjax.kernels.sample(key, linear_gaussian.problem(), "nuts"))
+        assert "callback" not in jax.export.export(fit, platforms=["cuda"])(jax.random.key(0)).mlir_module()
 
-        def step(position):
-            return kernel.advance.__wrapped__(target, position, adaptation, jax.random.key(0), True, 0.85)[0]
 
-        assert "gpu_callback" not in jax.export.export(jax.jit(step), platforms=["cuda"])(np.zeros(33)).mlir_module()
+@pytest.mark.heavy
+def test_a_stack_of_other_lengths_matches_quadrature():
+    problems = [linear_gaussian.problem(), linear_gaussian.problem(steps=17, seed=1)]
+    for problem, found in zip(problems, samples(NUTS(), problems), strict=True):
+        errors = np.log(found.draws["scale"]).reshape(4, -1) - linear_gaussian.exact(problem)["log_scale_mean"]
+        assert found.reliable and abs(errors.mean()) < 4 * arviz_calls.mcse(errors)

@@ -91,7 +91,7 @@ def begin(
     chosen = systematic(randomness.uniforms(for_choice, ()), softmax(heat * ratios), CHAINS)
     chains = Chain(*(take(each, chosen) for each in (slots, positions, ratios)))
     log_evidence, variance = log_mean(heat * ratios)
-    variance += 1 / effective(explored.log_weights) - 1 / explored.count
+    variance += 1 / effective(explored.log_weights) - 1 / explored.filled
 
     cells, zero, watched = -(-len(room) // CHAINS), jnp.zeros((), int), mixings.watched_count(target)
     picks = Picks(

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from rtjax.contracts.components import Progress
 from rtjax.inference.laplace import chains, outer, weighing
@@ -24,6 +24,7 @@ from rtjax.inference.laplace.weighing import Picks, Weighed
 from rtjax.inference.outcomes import Draw
 from rtjax.inference.parallel import is_traced
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree
 
 State = TypeVar("State")
@@ -39,11 +40,11 @@ class ByChains(NamedTuple):
     """How the chains did. All is zero if there were none."""
 
     mixing: Mixing
-    transitions: Int[Array, ""]
-    accepted: Float[Array, " 2"]
-    log_evidence: Float[Array, ""]
-    variance: Float[Array, ""]
-    attempts: Int[Array, ""]
+    transitions: Int[Either, ""]
+    accepted: Float[Either, " 2"]
+    log_evidence: Float[Either, ""]
+    variance: Float[Either, ""]
+    attempts: Int[Either, ""]
 
 
 class Found(NamedTuple):
@@ -155,8 +156,8 @@ def find(
         return found
     needed = ~_read(weighed.passed) & (_read(explored.search.top.log_marginal) > -np.inf)
 
-    def attempt(carry: tuple[jax.Array, Found, jax.Array]) -> tuple[jax.Array, Found, jax.Array]:
-        """The chains start again if they crowd on a few nodes, which the approximation then misjudged, or mix slowly."""
+    def attempt(carry: tuple[Either, Found, Either]) -> tuple[Either, Found, Either]:
+        """The chains start again if they crowd on a few nodes, which were then misjudged, or if they mix slowly."""
         _, found, reach = carry
         number, varies = _read(found.by_chains.attempts), found.nodes.outer.shape[1] > 0
         further = outer.widened(found.explored, goal, found.picks.outer, number > 0)
@@ -194,7 +195,7 @@ def summary(explored: Exploration, weighed: Weighed, by_chains: ByChains, slots:
         exists=explored.search.top.log_marginal > -jnp.inf,
         nodes=jnp.maximum(explored.rounds * rounds.size, 1),
         own_modes=explored.own_modes,
-        failed=jnp.sum((explored.log_proposal < jnp.inf) & (explored.log_weights == -jnp.inf)) / explored.count,
+        failed=jnp.sum((explored.log_proposal < jnp.inf) & (explored.log_weights == -jnp.inf)) / explored.filled,
         log_evidence=jnp.where(
             weighed.passed, weighed.log_evidence, jnp.where(certain, by_chains.log_evidence, jnp.nan)
         ),
@@ -221,12 +222,12 @@ def draws_of(key: jax.Array, target: Target, found: Found, until: jax.Array) -> 
     """By (draw, ...). On the host they come in a few parts, whose padding is cut off at once."""
     key, parts = _keys(key)[3], np.arange(len(found.picks.slot)).reshape(_REPLAYS, -1)
 
-    def part(index: jax.Array) -> Draw:
+    def part(index: Either) -> Draw:
         return _replayed(target, found.nodes, found.picks, found.weighed.power, until, key, index)
 
     if is_traced(found):
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(part, parts))
-    whole = None
+    whole: list[np.ndarray] = []
     for index in parts:
         own = jax.tree.map(np.asarray, part(index))
         leaves, tree = jax.tree.flatten(Draw(own.parameters, *jax.tree.map(lambda leaf: leaf[:, :until], own[1:])))

@@ -77,7 +77,7 @@ def _linearise(
     rows, (link, log_likelihood) = jax.jacrev(explain, (0, 1), has_aux=True)(*unchanged)
     pulls = jnp.append(jnp.where(far, link.information * (link.value - link.mean), 0.0), ~far)
     weights = jnp.where(far, link.information, link.curvature)
-    return riccati.Linear([*jax.tree.leaves(moves), gap[:, None]], *rows, weights, pulls, log_likelihood)
+    return riccati.Linear([*jax.tree.leaves(moves), gap[:, None]], rows[0], rows[1], weights, pulls, log_likelihood)
 
 
 def _solve_inner(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from rtjax.inference.laplace.nodes import Target, take
 from rtjax.inference.laplace.rollout import Slopes
+from rtjax.statespace.arrays import Either
 
 DOUBTFUL, USELESS = (100, 45, 45), (40, 24, 18)
 """The sizes, in the order of ``Mixing``, at which the user is warned, and at which the fit is unreliable."""
@@ -19,9 +20,9 @@ _DAYS = 20
 class Mixing(NamedTuple):
     """Effective sample sizes."""
 
-    median: Float[Array, ""]  # of Rt, over the days
-    least: Float[Array, ""]
-    parameter: Float[Array, ""]  # the least of any reported parameter
+    median: Float[Either, ""]  # of Rt, over the days
+    least: Float[Either, ""]
+    parameter: Float[Either, ""]  # the least of any reported parameter
 
     def rt_reaches(self, sizes: tuple[float, ...]) -> jax.Array:
         return (self.median >= sizes[0]) & (self.least >= sizes[1])

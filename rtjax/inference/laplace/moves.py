@@ -52,11 +52,11 @@ class Tempered(NamedTuple):
         space, proposal, log_weights = explored.space, explored.upcoming, explored.log_weights
         usable = log_weights > -jnp.inf
         outer = jnp.where(usable[:, None], nodes.outer[: len(usable)], space.centre)
-        start = tempering(log_weights, explored.count / 3) * log_weights
+        start = tempering(log_weights, explored.filled / 3) * log_weights
         if outer.size:  # after chains have run, the proposal says where they were
             visited = proposal.log_density(space, outer, space.cells(outer)) - explored.log_proposal
             start = jnp.where(usable & (explored.point_weights.max() > -jnp.inf), visited, start)
-        start, factor = log_softmax(start), np.eye(outer.shape[1])[:, space.smooth] @ (reach * proposal.factor)
+        start, factor = log_softmax(start), jnp.eye(outer.shape[1])[:, space.smooth] @ (reach * proposal.factor)
         places = outer[:, space.smooth] @ proposal.whitener.T
         return cls(jnp.zeros(()), power, factor, start, jnp.where(usable, log_weights - start, -jnp.inf), places)
 

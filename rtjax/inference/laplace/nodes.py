@@ -107,7 +107,7 @@ def _strong(leaf: Either) -> Either:
     return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
-def take(table: jax.Array, *index: jax.Array) -> jax.Array:
+def take(table: Either, *index: Either) -> jax.Array:
     """``table[index]``, without the checks that make a loop slow. XLA clips an index that is out of bounds."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

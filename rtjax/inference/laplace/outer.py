@@ -22,6 +22,7 @@ from rtjax.inference.laplace.search import CLEAR_GAIN, FOUND, NEGLIGIBLE, Search
 from rtjax.inference.laplace.settling import Answer, Request, settle
 from rtjax.inference.parallel import largest, when
 from rtjax.inference.sobol import shifted_sobol
+from rtjax.statespace.arrays import Either
 
 USUAL_NODES = 80
 """Effective ones."""
@@ -53,11 +54,11 @@ class Rounds:
 class Goal(NamedTuple):
     """Rounds go on until there are ``least``; then until the nodes are good enough or there are ``most``."""
 
-    least: Int[Array, ""]
-    most: Int[Array, ""]
-    effective: Float[Array, ""]
-    draws: Float[Array, ""]
-    distinct: Float[Array, ""]
+    least: Int[Either, ""]
+    most: Int[Either, ""]
+    effective: Float[Either, ""]
+    draws: Float[Either, ""]
+    distinct: Float[Either, ""]
     """How many different nodes so many draws should have, if the table has room."""
 
     @classmethod
@@ -89,8 +90,8 @@ class Exploration(NamedTuple):
     """Their sum is the approximation's evidence."""
 
     @property
-    def count(self) -> jax.Array:
-        """Of the nodes in the table."""
+    def filled(self) -> jax.Array:
+        """The nodes in the table."""
         return jnp.maximum(jnp.sum(self.log_proposal < jnp.inf), 1)
 
 
@@ -152,7 +153,7 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
 
         request = jax.lax.cond(found, ask_round, lambda: searching.ask(space, search, room))
         wanted = goes_on(state)  # under ``vmap``, perhaps only by other series
-        request = request._replace(count=wanted * request.count)
+        request = request._replace(size=wanted * request.size)
         model = jax.tree.map(lambda easy, own: jnp.where(search.easy, easy, own), easier, target.model)
         nodes, answer = settle(target._replace(model=model), nodes, request, search.top.path)
         outer, log_marginal = nodes.outer[:slots], nodes.log_marginal[:slots]
@@ -207,7 +208,7 @@ def _after_round(
     proposals = jax.tree.map(lambda all, new: all.at[state.rounds % kept].set(new), state.proposals, state.upcoming)
     used = np.arange(len(outer)) < rounds * size
     outer = jnp.where(used[:, None], outer, top.outer)
-    log_proposal = jnp.where(used, log_mixture(space, proposals, np.arange(kept) < rounds, outer), jnp.inf)
+    log_proposal = jnp.where(used, log_mixture(space, proposals, jnp.arange(kept) < rounds, outer), jnp.inf)
     log_weights = or_impossible(log_marginal - log_proposal - jnp.log(used.sum()))
 
     visited = state.point_weights.max() > -jnp.inf
@@ -219,7 +220,7 @@ def _after_round(
     best = jnp.argmax(answer.log_marginal)
     higher = jax.tree.map(lambda leaf: take(leaf, best), (request.outer, answer.paths, answer.log_marginal))
     better = higher[2] > top.log_marginal + CLEAR_GAIN
-    top = Top(*either(better, higher, top[:3]), *top[3:])
+    top = either(better, top._replace(outer=higher[0], path=higher[1], log_marginal=higher[2]), top)
     moved = jnp.sum(answer.steps > 1)
     return state._replace(
         search=state.search._replace(top=top),

@@ -41,7 +41,7 @@ def posterior(problem: Problem, outcome: Outcome, seed: int, wanted_nodes: int) 
     diagnostics: dict[str, Any] = {
         "nodes": int(summary.nodes),
         "own_modes": int(summary.own_modes),
-        "log_ratio_sd": float(weighed.spreads[POWERS == weighed.power][0]),
+        "log_ratio_sd": float(weighed.spreads[weighed.power == POWERS][0]),
         "pareto_k": float(weighed.pareto_k),
         "importance_ess": float(weighed.effective),
         "lost_share": float(weighed.lost),

@@ -14,6 +14,7 @@ from rtjax.inference.laplace.form import Form
 from rtjax.inference.laplace.nodes import take
 from rtjax.inference.laplace.proposals import CELLS, Space, edge_scores, scan_scores
 from rtjax.inference.laplace.settling import LANES
+from rtjax.statespace.arrays import Either
 
 MIDDLES = np.arange(CELLS) + 0.5
 
@@ -139,7 +140,7 @@ def _at(space: Space, scan: Scan, places: jax.Array, others: jax.Array) -> Float
     return jnp.where(np.arange(len(others)) == take(space.searched, scan.which), values[:, None], others)
 
 
-def _between(places: jax.Array, values: jax.Array, at: jax.Array) -> jax.Array:
+def _between(places: Either, values: jax.Array, at: Either) -> jax.Array:
     """``interp`` for places in any order, of which some are NaN."""
     distances = np.array([1, -1])[:, None, None] * (at[:, None] - places)
     distances = jnp.where(distances >= 0, distances, jnp.inf)

@@ -118,17 +118,19 @@ def ask(space: Space, search: Search, size: int) -> Request:
     """With room for ``size`` values."""
     top, stage = search.top, search.stage
     chosen = (stage == START) | ((stage == MOVE) & (search.after != MOVE))
+
+    def padded(rows: jax.Array, count: jax.Array | int) -> tuple[jax.Array, jax.Array | int]:
+        return jnp.pad(rows, ((0, size - len(rows)), (0, 0))), count
+
     sliced = slices.points(space, top.outer, top.sds)
-    asked = [(sliced, len(sliced)), (search.candidates, jnp.where(chosen, 1, LANES))]
-    asked += [scans.points(space, search.scan, top.outer)] if len(space.searched) else asked[:1]
-    sliced, moved, scanned = ((jnp.pad(rows, ((0, size - len(rows)), (0, 0))), count) for rows, count in asked)
-    outer, count = either(stage == SLICE, sliced, either(stage == SCAN, scanned, moved))
+    asked = either(stage == SLICE, padded(sliced, len(sliced)), padded(search.candidates, jnp.where(chosen, 1, LANES)))
+    if len(space.searched):
+        asked = either(stage == SCAN, padded(*scans.points(space, search.scan, top.outer)), asked)
     # An interchangeable coordinate, such as a date, leaves the mode near the top's. Another may not.
     near = (stage == SCAN) & search.scan.alike(space)
     lowest = top.log_marginal - jnp.where(near, NEGLIGIBLE, jnp.where((stage == MOVE) & ~chosen, 1.0, jnp.inf))
     return Request.of(
-        outer,
-        count,
+        *asked,
         first_slot=0,
         patience=jnp.where(near, 3, jnp.where(chosen, _PATIENT, 10)),
         lowest=lowest,
@@ -218,7 +220,7 @@ def _after_sweeps(space: Space, search: Search) -> Search:
     top, contest, won = _decided(space, search) if len(space.searched) else (search.top, search.contest, False)
     gains = won | (top.log_marginal - search.before > CLEAR_GAIN)
     passes = ~search.brief & (search.easy | (gains & (search.passes < _MOST_PASSES))) & (top.outer.size > 0)
-    start, leaps = top.outer, False
+    start, leaps = top.outer, jnp.zeros((), bool)
     if len(space.searched):
         rival = jnp.argmin(contest.prices)
         price, start = take(contest.prices, rival), take(contest.starts, rival)
@@ -233,10 +235,10 @@ def _after_sweeps(space: Space, search: Search) -> Search:
     return search._replace(
         stage=jnp.where(passes, SCAN if len(space.searched) else SLICE, MOVE),
         top=top,
-        easy=False,
+        easy=jnp.zeros((), bool),
         candidates=jnp.tile(start, (LANES, 1)),
         after=jnp.where(leaps, SLICE, FOUND),
-        sweeps=0,
+        sweeps=jnp.zeros((), int),
         passes=search.passes + passes,
         before=jnp.where(passes, top.log_marginal, search.before),
         floor=either(search.easy, Proposal.of(search.floor.mass, top.means, _FLOOR_WIDTH * top.sds), search.floor),

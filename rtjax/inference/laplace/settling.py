@@ -27,7 +27,7 @@ class Request(NamedTuple):
     """Values to try. Each starts from the same path, and takes Gauss-Newton steps with a line search."""
 
     outer: Float[Array, "request outer"]
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     first_slot: Int[Array, ""]
     patience: Int[Array, ""]
     """The most steps for each."""
@@ -87,7 +87,7 @@ def settle(target: Target, nodes: Nodes, request: Request, path: Path) -> tuple[
         return nodes, jax.tree.map(lambda table, new: put(table, new, chosen), progress, own)
 
     paths = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), path)
-    unknown, asked = jnp.full(size, -jnp.inf, float), np.arange(size) < request.count
+    unknown, asked = jnp.full(size, -jnp.inf, float), jnp.arange(size) < request.size
     first = _Progress(
         Answer(unknown, paths, jnp.zeros(size, int)), asked, asked & request.cold, jnp.ones(size), unknown
     )

@@ -36,7 +36,7 @@ _START = Laplace()  # whose sizes, and so whose compiled code, serve for the fir
 
 
 class _State(NamedTuple):
-    count: Int[Array, ""]
+    done: Int[Array, ""]
     """Transitions so far; all of them, once a chain stands where the density is not finite."""
     total: Int[Array, ""]
     chains: Chains
@@ -97,7 +97,7 @@ class NUTS(Settings):
 
     @property
     def _loop(self) -> Loop[_State]:
-        return Loop("NUTS", _advance, lambda state: (state.count, state.total))
+        return Loop("NUTS", _advance, lambda state: (state.done, state.total))
 
     def _begin(self, key: jax.Array, problem: Problem, target: Target, found: Approximation) -> tuple[Sampler, _State]:
         numbers = np.asarray(self.warmup), np.asarray(self.acceptance), np.zeros((self.chains, self.draws), bool)
@@ -114,8 +114,8 @@ def _approximation(key: jax.Array, target: Target, nodes: Nodes) -> Approximatio
 
 @kernel
 def _begin(key: jax.Array, target: Target, *given: Either) -> tuple[Sampler, _State]:
-    *found, warmup, acceptance, room = given
-    sampler = Sampler.of(jax.random.fold_in(key, 1), target, *found, acceptance, len(room))
+    until, outer, explored, power, warmup, acceptance, room = given
+    sampler = Sampler.of(jax.random.fold_in(key, 1), target, until, outer, explored, power, acceptance, len(room))
     path = sampler.path._replace(noise=sampler.path.noise[: target.length], fresh=sampler.path.fresh[: target.length])
     sampler, (chains, draws) = sampler._replace(path=path), room.shape
     first = Chains.of(sampler)
@@ -127,16 +127,16 @@ def _begin(key: jax.Array, target: Target, *given: Either) -> tuple[Sampler, _St
 @kernel
 def _advance(sampler: Sampler, state: _State) -> _State:
     chains, draws = state.kept[1]["lp"].shape
-    until = jnp.minimum(state.count + chains * _STRETCH, state.total)
+    until = jnp.minimum(state.done + chains * _STRETCH, state.total)
 
     def step(state: _State) -> _State:
-        place = (state.count - state.total) // chains + draws
-        moved, *new = _transition(sampler, state.chains, state.count // chains + 1, place < 0)
+        place = (state.done - state.total) // chains + draws
+        moved, *new = _transition(sampler, state.chains, state.done // chains + 1, place < 0)
         kept = jax.tree.map(lambda past, own: past.at[:, jnp.maximum(place, 0)].set(own), state.kept, tuple(new))
-        count = jnp.where(jnp.isfinite(moved.log_density).all(), state.count + chains, state.total)
+        count = jnp.where(jnp.isfinite(moved.log_density).all(), state.done + chains, state.total)
         return _State(count, state.total, moved, kept)
 
-    return jax.lax.while_loop(lambda state: state.count < until, step, state)
+    return jax.lax.while_loop(lambda state: state.done < until, step, state)
 
 
 _transition = jax.jit(transition)  # traced once, for the shapes and for the loop
@@ -158,5 +158,6 @@ def about_divergences(divergent: np.ndarray) -> Iterator[Notice]:
             f"{divergent.sum()} of {divergent.size} draws diverged, so part of the posterior may be missed. "
             "Try --set engine.acceptance=0.97."
         )
-        level = "unreliable" if share > _MOST_DIVERGENT else "warning" if share > 0.005 else "note"
-        yield Notice("divergences", message, level)
+        yield Notice(
+            "divergences", message, "unreliable" if share > _MOST_DIVERGENT else "warning" if share > 0.005 else "note"
+        )

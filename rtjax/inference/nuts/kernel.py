@@ -123,7 +123,7 @@ def _outer_move(
         )
         outer = jnp.where(first, outer, new)
     slots, paths = chains.slot ^ 1, jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes), sampler.path)
-    nodes = approximate(target, chains.nodes, slots, outer, paths, np.zeros(lanes, bool))
+    nodes = approximate(target, chains.nodes, slots, outer, paths, jnp.zeros(lanes, bool))
 
     def log_density(slot: jax.Array, outer: jax.Array, position: jax.Array) -> jax.Array:
         log_joint = rollout(target, nodes, Steering(slot, outer, sampler.power), White.of(target, position))[0]
@@ -146,7 +146,7 @@ def _propose(
     # In any order, or a chain that holds them in another order than the proposals do would hardly ever move.
     new, orders = chosen.draw(space, uniform[None])[0], jnp.asarray(space.orders)
     new = space.joined(new[space.smooth], new[space.searched][orders[(len(orders) * order[0]).astype(int)]])
-    there, back = log_mixture(space, proposals, np.ones(len(proposals.mass), bool), jnp.stack([new, old]))
+    there, back = log_mixture(space, proposals, jnp.ones(len(proposals.mass), bool), jnp.stack([new, old]))
     return jnp.where(walks, old.at[space.smooth].add(step), new), jnp.where(walks, 0.0, back - there)
 
 
