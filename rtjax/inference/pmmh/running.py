@@ -113,6 +113,7 @@ class Runner:
             failed, excess = after.clock.stage == Stage.FAILED, after.search.variance / limits.variance
             if (failed or excess > 1) and particles < most:
                 show("Choosing the number of particles", particles, most)
+                # The variance falls as 1 / particles.
                 factor = 8 if failed else 2 ** int(np.ceil(np.log2(min(float(excess), 8))))
                 particles = min(factor * particles, most)
                 continue
