@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache, partial
 
 import jax
@@ -105,7 +105,7 @@ def _fits(method: str, words: jax.Array, problems: Problem) -> Outcome:
 
 
 @cache
-def _compiled(method: str) -> Callable[[np.ndarray, Problem], Outcome]:
+def _compiled(method: str) -> jax.stages.Wrapped:
     return jax.jit(parallel.in_turn(partial(_fits, method)))
 
 
@@ -115,6 +115,7 @@ def _bytes_each(method: str, one: Problem) -> int:
 
 
 def _bytes_in(program: Jaxpr) -> int:
-    made = sum(own.aval.size * own.aval.dtype.itemsize for step in program.eqns for own in step.outvars)
+    arrays = (own.aval for step in program.eqns for own in step.outvars)
+    made = sum(own.size * own.dtype.itemsize for own in arrays if isinstance(own, jax.core.ShapedArray))
     inner = (getattr(own, "jaxpr", own) for step in program.eqns for own in jax.tree.leaves(step.params))
     return made + max((_bytes_in(own) for own in inner if isinstance(own, Jaxpr)), default=0)

@@ -49,6 +49,7 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
         super().__init__(size, size / (mean + _SMALLEST_MEAN), validate_args=False)
 
     @classmethod
+    @cache
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
         """Without NumPyro's ``_gamma``, which would store both parameters a second time."""
         return tuple(name for name in super().gather_pytree_data_fields() if name != "_gamma")

@@ -55,6 +55,6 @@ def _difference(first: Problem, other: Problem) -> str | None:
     )
     if type(first.dynamics) is type(other.dynamics) and shapes != others:
         return next(name for name in shapes | others if shapes.get(name) != others.get(name))
-    if jax.tree.structure(first) != jax.tree.structure(other):
+    if len({jax.tree.structure(first), jax.tree.structure(other)}) > 1:
         return "their model, or in which parts of it are in use"
     return None

@@ -13,9 +13,10 @@ from rtjax.errors import InputError
 from rtjax.inference import arviz_calls
 from rtjax.inference.laplace import Laplace, chains, slices, weighing, workspace
 from rtjax.inference.laplace.gaussian import approximate
+from rtjax.inference.laplace.gradient import gradient
 from rtjax.inference.laplace.nodes import Nodes, Target
 from rtjax.inference.laplace.proposals import Proposal, Space
-from rtjax.inference.laplace.rollout import Steering, White, gradient, rollout
+from rtjax.inference.laplace.rollout import Steering, White, rollout
 from rtjax.statespace.hints import INTERCHANGEABLE
 from rtjax.statespace.protocol import EFFECT, SEARCH, History, Problem, Series
 from tests import linear_gaussian

@@ -149,10 +149,10 @@ class Form:
 
     def ring(self, step: jax.Array) -> Int[Array, " coordinate"]:
         """If histories are rings, in which no value ever moves: the coordinate in each place after so many steps."""
-        sizes = [part.size for part in self.parts]
-        starts, sizes = (np.repeat(each, sizes).astype(np.int32) for each in (np.cumsum([0, *sizes[:-1]]), sizes))
+        counts = [part.size for part in self.parts]
+        starts, sizes = (np.repeat(each, counts).astype(np.int32) for each in (np.cumsum([0, *counts[:-1]]), counts))
         within = np.arange(len(starts), dtype=np.int32) - starts
-        return starts + jax.lax.rem(within + step.astype(np.int32) * self.logged, sizes)
+        return jax.lax.rem(within + step.astype(np.int32) * self.logged, sizes) + starts
 
     def places(self, length: int) -> Int[np.ndarray, "step fresh"]:
         """Where in those rings each step puts its fresh coordinates."""
@@ -189,7 +189,7 @@ def reported(parameters: dict[str, jax.Array]) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0), *shown], dtype=float)
 
 
-def near(function: Callable[..., PyTree], *point: jax.Array) -> Callable[..., PyTree]:
+def near(function: Callable[..., PyTree], *point: PyTree) -> Callable[..., PyTree]:
     """The function's value after a small change of its arguments. To differentiate that does not run it again."""
     value, linear = jax.linearize(function, *point)
 

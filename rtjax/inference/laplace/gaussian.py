@@ -48,8 +48,10 @@ def approximate(
     start = riccati.Cost.nothing(form, lanes), jnp.zeros(lanes), nodes.gain, jnp.zeros((lanes, *nodes.spread.shape[1:]))
     cost, log_volume, gains, spreads = jax.lax.fori_loop(0, target.blocks, back, start)
     shift, factor, *logs = jax.vmap(partial(_solve_inner, target), (0, 0, -1, 0))(outer, path, cost.whole(), log_volume)
-    new = Nodes(outer, path, shift, factor, None, spreads, *logs)  # type: ignore[arg-type]
-    return jax.tree.map(lambda own, table: put(table, own, slots), new, nodes._replace(gain=None))._replace(gain=gains)
+    new = outer, path, shift, factor, spreads, *logs
+    old = nodes.outer, nodes.path, nodes.shift, nodes.factor, nodes.spread, nodes.log_volume, nodes.log_marginal
+    filled = jax.tree.map(lambda table, own: put(table, own, slots), old, new)
+    return Nodes._make([*filled[:4], gains, *filled[4:]])
 
 
 def _linearise(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rtjax.inference.laplace.gradient import Slopes
 from rtjax.inference.laplace.nodes import Target, take
-from rtjax.inference.laplace.rollout import Slopes
 from rtjax.statespace.arrays import Either
 
 DOUBTFUL, USELESS = (100, 45, 45), (40, 24, 18)

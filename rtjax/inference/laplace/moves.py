@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from rtjax.inference.importance import or_impossible, tempering
 from rtjax.inference.laplace import mixing
+from rtjax.inference.laplace.gradient import gradient
 from rtjax.inference.laplace.nodes import Nodes, Target, take
 from rtjax.inference.laplace.outer import Exploration
-from rtjax.inference.laplace.rollout import Steering, White, gradient, log_ratio
+from rtjax.inference.laplace.rollout import Steering, White, log_ratio
 from rtjax.statespace import randomness
 
 _ACCEPTANCE = 0.75

@@ -96,7 +96,8 @@ def eliminate(
 
     # The score's products were added on one side only, since the other side has nothing outside the corner.
     score = jnp.sum(jnp.where(fitted[:, None, None], left[:, -1, static], 0.0), axis=0)
-    return Cost(rows, corner.at[-1].add(score)), *apart(jax.vmap(rule)(panels))
+    gain, spread = apart(jax.vmap(rule)(panels))
+    return Cost(rows, corner.at[-1].add(score)), gain, spread
 
 
 def _joint(form: Form, linear: Linear, step: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -19,10 +19,11 @@ from jaxtyping import Array, Float, Int
 
 from rtjax.inference.importance import or_impossible, systematic
 from rtjax.inference.laplace.gaussian import approximate
+from rtjax.inference.laplace.gradient import gradient
 from rtjax.inference.laplace.nodes import Nodes, Path, Target, take
 from rtjax.inference.laplace.outer import Exploration
 from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
-from rtjax.inference.laplace.rollout import Steering, White, gradient, replay, rollout
+from rtjax.inference.laplace.rollout import Steering, White, replay, rollout
 from rtjax.inference.outcomes import Draw
 from rtjax.statespace import randomness
 
