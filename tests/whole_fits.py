@@ -37,6 +37,9 @@ def assert_same_posterior(ours, theirs, tolerance=1e-7):
     for field in ("series", "parameters", "diagnostics", "tables"):
         assert list(getattr(ours, field)) == list(getattr(theirs, field))
         for name, values in getattr(ours, field).items():
+            if isinstance(values, str):
+                assert values == getattr(theirs, field)[name]
+                continue
             pair = np.asarray(values, float), np.asarray(getattr(theirs, field)[name], float)
             np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance, err_msg=name)
 

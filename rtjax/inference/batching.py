@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cache, partial
 
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from rtjax.core import devices
+from rtjax.errors import InputError
 from rtjax.inference import parallel
 from rtjax.inference.outcomes import DeviceEngine, Outcome, key_of
+from rtjax.inference.particle import rounding
 from rtjax.inference.particle.memory import available_bytes
 from rtjax.statespace.protocol import Problem, padded_length
 from rtjax.statespace.stacking import stack
@@ -31,10 +34,11 @@ def outcomes(problems: Sequence[Problem], seeds: Sequence[int]) -> Iterator[tupl
         kinds[_kind(problem)].append(index)
     for waiting in kinds.values():
         engine = problems[waiting[0]].engine
+        is_cut_short = getattr(engine, "is_cut_short", lambda outcome: False)
         for method in ("first_pass", "fit") if hasattr(engine, "first_pass") else ("fit",):
             found, hard = _in_chunks(method, [problems[i] for i in waiting], [seeds[i] for i in waiting]), []
             for index, outcome in zip(waiting, found, strict=True):
-                if outcome is not None and outcome.reliable:
+                if outcome is not None and outcome.reliable and not is_cut_short(outcome):
                     yield index, outcome
                 else:
                     hard.append(index)
@@ -62,7 +66,7 @@ def _in_chunks(method: str, problems: list[Problem], seeds: list[int]) -> Iterat
         return
     count = len(devices.available())
     try:
-        with jax.enable_x64(_is_wide(problems[0].engine)):
+        with _precision(problems[0]):
             room = _SHARE_OF_MEMORY * available_bytes() / count / _bytes_each(method, stack([_padded(problems[0])]))
     except Exception:  # each problem's own run then says what is wrong
         yield from [None] * len(problems)
@@ -82,10 +86,10 @@ def _chunk(method: str, problems: list[Problem], seeds: list[int], size: int) ->
     """Repeats fill it up. If the memory does not hold it after all, its halves are tried."""
     filled = np.arange(size) % len(problems)
     try:
-        with jax.enable_x64(_is_wide(problems[0].engine)):
+        with _precision(problems[0]):
             words = np.stack([jax.random.key_data(key_of(seeds[index])) for index in filled])
             found = jax.device_get(_compiled(method)(words, stack([_padded(problems[index]) for index in filled])))
-    except jax.errors.JaxRuntimeError as error:
+    except (jax.errors.JaxRuntimeError, InputError) as error:
         if size == 1 or "RESOURCE_EXHAUSTED" not in str(error):
             return [None] * len(problems)
         halves = [slice(first, first + size // 2) for first in range(0, len(problems), size // 2)]
@@ -93,8 +97,9 @@ def _chunk(method: str, problems: list[Problem], seeds: list[int], size: int) ->
     return [jax.tree.map(lambda leaf, lane=lane: np.array(leaf[lane]), found) for lane in range(len(problems))]
 
 
-def _is_wide(engine: object) -> bool:
-    return getattr(engine, "precision", "float64") == "float64"
+def _precision(problem: Problem) -> AbstractContextManager[object]:
+    chosen = getattr(problem.engine, "precision", None)
+    return jax.enable_x64(True) if chosen is None else rounding.using(chosen, problem)
 
 
 def _fits(method: str, words: jax.Array, problems: Problem) -> Outcome:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 LogWeights = Float[Array, " draw"]
 
-_POWERS = 24  # halvings of the interval in which ``tempering`` looks
+_POWERS = 32  # halvings of the interval in which ``tempering`` looks
 _PRIOR_DRAWS, _PRIOR_K = 10, 0.5  # Vehtari et al.'s weak prior on the Pareto shape
 
 

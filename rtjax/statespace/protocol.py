@@ -138,7 +138,11 @@ class Problem:
         return jax.tree.leaves(self.series.mask)[0].shape[self.days.ndim - 1]
 
     def padded(self, length: int | None = None) -> "Problem":
-        """With ``series`` and ``days`` of one length, so that problems with fewer days share its compiled code."""
+        """With ``series`` and ``days`` of one length, so that problems with fewer days share its compiled code.
+
+        Args:
+            length: That length; by default, that of ``series``.
+        """
         length = length or self.length
         days = _library(self.days).pad(self.days, (0, length - len(self.days)), constant_values=NO_DAY)
         return replace(self, series=pad(self.series, length), days=days)

@@ -76,7 +76,7 @@ def tasks_of(engine, lengths):
 
 def test_stacked_fits_are_those_made_one_by_one_also_in_small_chunks(monkeypatch):
     tasks = tasks_of("laplace", [20, 27, 12])
-    monkeypatch.setattr(batching, "available_bytes", lambda: 10 * batching._bytes_each("first_pass", one))
+    monkeypatch.setattr(batching, "available_bytes", lambda: 5 * batching._bytes_each("first_pass", one))
     problem = tasks[0][1].plan.bind(tasks[0][1].observations)
     with jax.enable_x64(True):
         one = rtjax.stack([batching._padded(replace(problem, engine=tasks[0][1].plan.engine))])

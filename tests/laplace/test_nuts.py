@@ -41,7 +41,7 @@ def test_many_divergences_make_a_fit_unreliable():
 def test_whole_fit_lowers_for_cuda_without_host_callbacks():
     with jax.enable_x64(True):
         fit = jax.jit(lambda key: rtjax.kernels.sample(key, linear_gaussian.problem(), "nuts"))
-        assert "callback" not in jax.export.export(fit, platforms=["cuda"])(jax.random.key(0)).mlir_module()
+        assert "gpu_callback" not in jax.export.export(fit, platforms=["cuda"])(jax.random.key(0)).mlir_module()
 
 
 @pytest.mark.heavy

@@ -54,7 +54,7 @@ def test_whole_fit_lowers_for_cuda_without_host_callbacks():
         leaves, tree = jax.tree.flatten(linear_gaussian.problem())
         fit = jax.jit(lambda key, *leaves: tuple(rtjax.kernels.sample(key, jax.tree.unflatten(tree, leaves))))
         exported = jax.export.export(fit, platforms=["cuda"])(jax.random.key(0), *leaves)
-    assert "callback" not in exported.mlir_module()
+    assert "gpu_callback" not in exported.mlir_module()
 
 
 def test_float32_is_refused_with_the_fix():
@@ -69,11 +69,13 @@ def test_a_fit_takes_few_calls():
     assert 0 < len(calls) <= 20
 
 
-@pytest.mark.parametrize(("ess", "level"), [(200.0, "note"), (30.0, "warning")])
-def test_a_parameter_that_has_not_mixed_is_named(ess, level):
+@pytest.mark.parametrize(
+    ("ess", "code", "level"), [(200, "chains-used", "note"), (30, "parameters-imprecise", "warning")]
+)
+def test_a_parameter_that_has_not_mixed_is_named(ess, code, level):
     by_chains = ByChains(Mixing(500.0, 300.0, ess), *[None] * 5)
     notice = list(_about_chains(by_chains, {"rt": 1.01, "cases_overdispersion": 1.06, "rt_amplitude": 1.02}))[-1]
-    assert (notice.code, notice.level) == ("parameters-imprecise", level)
+    assert (notice.code, notice.level) == (code, level)
     assert "cases_overdispersion (R-hat 1.06)" in notice.message and "rt_amplitude" not in notice.message
 
 

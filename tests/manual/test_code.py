@@ -33,8 +33,13 @@ def test_page_runs(page, tmp_path, monkeypatch):
     assert run.returncode == 0, f"The lines of page.py are those of {label(page)}.\n{run.stderr}"
 
 
-@pytest.mark.parametrize("data", ["published", "simulated"])
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=label)
+def kinds_of_data(path):
+    return ["published", "simulated"] if "Data: " in path.read_text(encoding="utf-8") else ["its own"]
+
+
+@pytest.mark.parametrize(
+    ("path", "data"), [pytest.param(p, kind, id=f"{label(p)}-{kind}") for p in NOTEBOOKS for kind in kinds_of_data(p)]
+)
 def test_notebook_runs(path, data, tmp_path, monkeypatch, request):
     import nbclient  # only the extra "dev" has these, and the default tier collects this file too
     import nbformat

@@ -105,23 +105,21 @@ def _rhats(problem: Problem, draw: Draw) -> dict[str, float]:
 
 def _about_chains(by_chains: ByChains, rhats: dict[str, float]) -> Iterator[Notice]:
     mixing = by_chains.mixing
+    apart = sorted(
+        ((rhat, name) for name, rhat in rhats.items() if rhat > _HIGHEST_RHAT and name != "rt"), reverse=True
+    )
+    named = ", ".join(f"{name} (R-hat {rhat:.2f})" for rhat, name in apart[:3]) + " and others" * (len(apart) > 3)
+    worst = f"the worst parameter has {mixing.parameter:.0f} effective draws"
     found = f"{mixing.median:.0f} effective draws on the median day, and {mixing.least:.0f} on the worst"
     message = f"Weighted draws were not accurate enough for these data, so the engine ran HMC chains instead ({found})."
-    yield Notice("chains-used", message, "note")
+    yield Notice("chains-used", message + f" They do not quite agree on {named}: {worst}." * bool(apart), "note")
     if not mixing.reaches(USELESS):
         yield Notice("approximation-failed", f"The chains disagree with each other. {_ADVICE}", "unreliable")
     elif not mixing.rt_reaches(DOUBTFUL):
         yield Notice("approximation-unchecked", f"The chains mixed slowly, so estimates may be slightly off. {_ADVICE}")
-    apart = sorted(
-        ((rhat, name) for name, rhat in rhats.items() if rhat > _HIGHEST_RHAT and name != "rt"), reverse=True
-    )
-    if apart or mixing.parameter < DOUBTFUL[2]:
-        named = ", ".join(f"{name} (R-hat {rhat:.2f})" for rhat, name in apart) or "a parameter"
-        message = (
-            f"The chains do not quite agree on {named}. The worst has {mixing.parameter:.0f} effective draws. Before "
-            "you report these parameters, raise engine.draws."
-        )
-        yield Notice("parameters-imprecise", message, "warning" if mixing.parameter < DOUBTFUL[2] else "note")
+    if mixing.parameter < DOUBTFUL[2]:
+        message = f"The chains mixed slowly in {named or 'the parameters'}: {worst}."
+        yield Notice("parameters-imprecise", f"{message} Before you report these, raise engine.draws.")
 
 
 def _about_nodes(summary: Summary, effective: float, wanted: int) -> Iterator[Notice]:

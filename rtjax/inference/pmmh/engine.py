@@ -31,6 +31,10 @@ class PMMH(PMMHSettings):
         """The whole fit as a pure function, in JAX's current precision. It keeps to one filter, of a fixed size."""
         return _fit(_Static(self), key, problem)
 
+    def is_cut_short(self, outcome: Outcome) -> bool:
+        """Whether ``fit`` spent its budget before it reached its targets, so that ``run`` would do better."""
+        return bool(outcome.details.clock.cut_short)
+
     def posterior(self, problem: Problem, outcome: Outcome, seed: int) -> Posterior:
         """On the host: the draws and tables of ``fit``'s outcome, and the words for each check that failed."""
         return results.posterior(problem, outcome.draw, outcome.details, self.wanted_ess, seed)
