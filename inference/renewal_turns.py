@@ -31,7 +31,7 @@ print(*map(statistics.median, zip(*seconds[1:])))
 SIX = ("early_egypt", "county_01015", "sars_canada", "jhu_netherlands_2021", "late_iran", "ebola_sl")
 FIELD = f"""
 import sys, pandas, rtjax
-series, settings = (pandas.read_csv(sys.argv[1] + name, index_col="series") for name in ("/series.csv", "/settings.csv"))
+series, settings = (pandas.read_csv(sys.argv[1] + name, index_col=0) for name in ("/series.csv", "/settings.csv"))
 for name in {SIX}:
     rtjax.fit(series.loc[name], **settings.loc[name, ["generation_time", "delay"]], cumulative=False)
 """

@@ -247,9 +247,8 @@ def test_slices_find_a_distant_peak():
         space = Space.of(Target.of(linear_gaussian.problem()))[0]
         outer, sds = jnp.zeros(1), jnp.ones(1)
         for _ in range(12):
-            found = slices.parabolas(
-                space, outer, sds, -0.5 * ((slices.points(space, outer, sds)[:, 0] - 7) / 0.3) ** 2
-            )
+            squares = (slices.points(space, outer, sds)[:, 0] - 7) ** 2 - (outer - 7) ** 2
+            found = slices.parabolas(space, outer, sds, -0.5 * squares / 0.3**2)
             outer, sds = found.candidates[0], found.sds
     assert (outer.item(), found.means.item()) == pytest.approx((7, 7), abs=0.15) and 0.3 <= sds.item() < 0.5
 

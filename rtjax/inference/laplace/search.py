@@ -111,7 +111,7 @@ def either(chosen: jax.Array, one: Tree, other: Tree) -> Tree:
 
 
 def most_requests(form: Form) -> int:
-    return max(1 + 2 * int((~form.searched).sum()), scans.first_places(form).shape[1])
+    return max(2 * int((~form.searched).sum()), scans.first_places(form).shape[1])
 
 
 def ask(space: Space, search: Search, size: int) -> Request:
@@ -135,7 +135,7 @@ def ask(space: Space, search: Search, size: int) -> Request:
         patience=jnp.where(near, 3, jnp.where(chosen, _PATIENT, 10)),
         lowest=lowest,
         trusted=jnp.where(stage == SLICE, jnp.inf, lowest),
-        tolerance=jnp.where(chosen, jnp.where(search.after == FOUND, 0.05, 1.0), jnp.inf),
+        tolerance=jnp.where(chosen & (search.after != _SCANNED), jnp.where(search.after == FOUND, 0.05, 1.0), jnp.inf),
         cold=stage == START,
     )
 
@@ -147,10 +147,10 @@ def tell(space: Space, search: Search, request: Request, answer: Answer) -> Sear
 
 
 def _sliced(space: Space, search: Search, answer: Answer) -> Search:
-    found = slices.parabolas(space, search.top.outer, search.top.sds, answer.log_marginal)
+    found = slices.parabolas(space, search.top.outer, search.top.sds, answer.log_marginal - search.top.log_marginal)
     return search._replace(
         stage=jnp.where(found.gain > 1.0, MOVE, _SWEPT).astype(int),
-        top=search.top._replace(log_marginal=answer.log_marginal[0], means=found.means, sds=found.sds),
+        top=search.top._replace(means=found.means, sds=found.sds),
         candidates=found.candidates,
         after=jnp.asarray(MOVE, int),
         sweeps=search.sweeps + 1,

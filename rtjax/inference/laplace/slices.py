@@ -23,15 +23,16 @@ class Sliced(NamedTuple):
     candidates: Float[Array, "lane outer"]
 
 
-def points(space: Space, outer: jax.Array, sds: jax.Array) -> Float[Array, "1+2*smooth outer"]:
+def points(space: Space, outer: jax.Array, sds: jax.Array) -> Float[Array, "2*smooth outer"]:
+    """The ends of the slices."""
     offsets = _WIDTH * sds[:, None] * np.eye(len(outer))[space.smooth]
-    return outer + jnp.vstack([jnp.zeros_like(outer), -offsets, offsets])
+    return outer + jnp.vstack([-offsets, offsets])
 
 
-def parabolas(space: Space, outer: jax.Array, sds: jax.Array, log_marginals: jax.Array) -> Sliced:
-    """From the log marginals at ``points``."""
+def parabolas(space: Space, outer: jax.Array, sds: jax.Array, changes: jax.Array) -> Sliced:
+    """From the log marginals at ``points``, less that at ``outer``."""
     count, width = len(space.smooth), _WIDTH * sds
-    below, above = jnp.maximum(log_marginals[1 : 1 + 2 * count] - log_marginals[0], -1e3).reshape(2, count)
+    below, above = jnp.maximum(changes[: 2 * count], -1e3).reshape(2, count)
     slope, curvature = (above - below) / (2 * width), jnp.maximum(-(above + below) / width**2, 0.5 / space.sds**2)
     reach = jnp.minimum(5 * width, 1.5 * space.sds)
     step = jnp.nan_to_num(jnp.clip(slope / curvature, -reach, reach))
