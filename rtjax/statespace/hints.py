@@ -12,6 +12,10 @@ SCAN, STORY = "rtjax_scan", "rtjax_story"
 INTERCHANGEABLE = {"rtjax_interchangeable": True}
 """For one searched site of a few elements, such as the dates of changes, whose order makes no difference."""
 
+REPLACEABLE = {STORY: 0.5}
+"""For a site that is not searched, and for which the interchangeable ones can stand in. If it strays far from its
+prior's median, those are scanned once more with it put back there."""
+
 
 class Aside(NamedTuple):
     """Part of a state on which no observation depends, such as what only the forecast uses. It is not linearised."""

@@ -155,7 +155,7 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
         wanted = goes_on(state)  # under ``vmap``, perhaps only by other series
         request = request._replace(size=wanted * request.size)
         model = jax.tree.map(lambda easy, own: jnp.where(search.easy, easy, own), easier, target.model)
-        nodes, answer = settle(target._replace(model=model), nodes, request, search.top.path)
+        nodes, answer = settle(target._replace(model=model), nodes, request, search.paths(space, request.outer))
         outer, log_marginal = nodes.outer[:slots], nodes.log_marginal[:slots]
 
         def searched(state: Exploration) -> Exploration:

@@ -33,6 +33,8 @@ _SWEPT, _SCANNED = -1, -2  # no stages: ``_next`` decides what follows
 _FLOOR_WIDTH = 1.5
 _MOST_SWEEPS, _MOST_PASSES = 8, 5
 _PATIENT = 60
+_UNUSUAL, _SMALL_PRICE = 5.0, 0.5  # a sum of squared scores under the prior; and a gain in log marginal
+_APART = 4.0  # as a ``_distance``
 _BUMP = 12.0  # the sd, in cells, of a proposal around a rival
 
 
@@ -47,15 +49,18 @@ class Top(NamedTuple):
 
 
 class Contest(NamedTuple):
-    """The rivals: one for each searched coordinate, of which the interchangeable share the first."""
+    """The rivals: one for each searched coordinate. The interchangeable have two among them: several of them on the
+    peaks of one scan; and, with the coordinates that they can stand in for at their medians, a scan of each in turn."""
 
     starts: Float[Array, "searched outer"]
     prices: Float[Array, " searched"]  # inf if there is none, or none left
     begun: Bool[Array, ""]
     champion: Top  # while a rival climbs
+    champion_mass: Float[Array, "searched cell"]
     to_beat: Float[Array, ""]  # -inf unless one does
-    runner_up: Proposal  # around the best of those that lost
-    runner_up_marginal: Float[Array, ""]
+    runner_up: Top
+    """The best of those that lost, and are not the top itself."""
+    runner_up_mass: Float[Array, "searched cell"]
 
 
 class Search(NamedTuple):
@@ -95,7 +100,7 @@ class Search(NamedTuple):
             scan=Scan.first(space.form),
             mass=floor.mass,
             floor=floor,
-            contest=Contest(*rivals, top, lowest, floor, lowest),
+            contest=Contest(*rivals, top, floor.mass, lowest, top, floor.mass),
         )
 
     def peak(self) -> Proposal:
@@ -103,7 +108,22 @@ class Search(NamedTuple):
 
     def second(self) -> tuple[Proposal, Bool[Array, ""]]:
         """The runner-up, and whether it matters."""
-        return self.contest.runner_up, self.contest.runner_up_marginal > self.top.log_marginal - 2 * CLEAR_GAIN
+        other = self.contest.runner_up
+        proposal = Proposal.of(0.9 * self.contest.runner_up_mass + 0.1 * self.floor.mass, other.means, other.sds)
+        return proposal, other.log_marginal > self.top.log_marginal - 2 * CLEAR_GAIN
+
+    def paths(self, space: Space, points: Float[Array, "point outer"]) -> Path:
+        """For each point: the top's, or once the search is over the runner-up's, if that is nearer."""
+        other, matters = self.contest.runner_up, self.second()[1] & (self.stage == FOUND)
+        nearer = jax.vmap(lambda one: _distance(space, one, other) < _distance(space, one, self.top))(points)
+        return jax.vmap(either, (0, None, None))(matters & nearer, other.path, self.top.path)
+
+
+def _distance(space: Space, outer: jax.Array, top: Top) -> jax.Array:
+    """Squared, and in about the top's sds. Interchangeable coordinates do not count."""
+    apart = (scans.places_of(space, outer) - scans.places_of(space, top.outer)) / _BUMP
+    alone = ~np.isin(space.searched, space.form.interchangeable)
+    return jnp.sum(((outer - top.outer)[space.smooth] / top.sds) ** 2) + jnp.sum(alone * apart**2)
 
 
 def either(chosen: jax.Array, one: Tree, other: Tree) -> Tree:
@@ -175,18 +195,26 @@ def _scanned(space: Space, search: Search, answer: Answer) -> Search:
         search.contest,
     )
     log_marginal = jnp.where(scan.refinements == 0, answer.log_marginal[0], search.top.log_marginal)
-    shared = np.searchsorted(space.searched, min(space.form.interchangeable, default=0))
-    rival = np.arange(len(space.searched)) == jnp.where(scan.alike(space), shared, scan.which)
-    contest = contest._replace(
-        starts=jnp.where(rival[:, None], found.rival, contest.starts),
-        prices=jnp.where(rival & ~contest.begun, found.price, contest.prices),
+    alike, number = np.searchsorted(space.searched, space.form.interchangeable), np.arange(len(space.searched))
+    rival = number == jnp.where(scan.alike(space), min(alike, default=0), scan.which)
+    starts, prices = (
+        jnp.where(rival[:, None], found.rival, contest.starts),
+        jnp.where(rival, found.price, contest.prices),
     )
+    if len(alike) > 1:
+        replaced = np.array([story is not None for story in space.form.stories]) & ~space.form.searched
+        scores = replaced[space.smooth] * (search.top.outer - space.centre)[space.smooth] / space.sds
+        starts = starts.at[alike[1]].set(jnp.where(replaced, space.centre, jnp.nan))
+        prices = prices.at[alike[1]].set(jnp.where(jnp.sum(scores**2) > _UNUSUAL, _SMALL_PRICE, jnp.inf))
+    contest = either(contest.begun, contest, contest._replace(starts=starts, prices=prices))
     return search._replace(
         stage=jnp.where(found.scan.refinements > 0, SCAN, jnp.where(found.moves, MOVE, _SCANNED)).astype(int),
         top=search.top._replace(log_marginal=log_marginal),
         candidates=jnp.tile(found.better, (LANES, 1)),
         after=jnp.asarray(_SCANNED, int),
-        before=jnp.where((scan.which == 0) & (scan.refinements == 0), log_marginal, search.before),
+        before=jnp.where(
+            (scan.which == 0) & (scan.refinements == 0) & (contest.to_beat == -jnp.inf), log_marginal, search.before
+        ),
         scan=found.scan,
         mass=search.mass.at[scan.which].set(found.mass),
         contest=contest,
@@ -211,25 +239,33 @@ def _next_scan(space: Space, search: Search) -> Search:
         stage=jnp.where(following < len(number), SCAN, SLICE),
         scan=search.scan._replace(which=following % len(number)),
         mass=mass,
-        floor=either(search.passes == 1, search.floor._replace(mass=0.6 * mass + 0.4 * space.prior), search.floor),
+        floor=either(
+            (search.passes == 1) & ~search.contest.begun,
+            search.floor._replace(mass=0.6 * mass + 0.4 * space.prior),
+            search.floor,
+        ),
     )
 
 
 def _after_sweeps(space: Space, search: Search) -> Search:
     """Another pass, or the next rival, or else a last move, which leaves the top at its own mode and in slot 0."""
-    top, contest, won = _decided(space, search) if len(space.searched) else (search.top, search.contest, False)
+    search, won = _decided(space, search) if len(space.searched) else (search, False)
+    top, contest = search.top, search.contest
     gains = won | (top.log_marginal - search.before > CLEAR_GAIN)
     passes = ~search.brief & (search.easy | (gains & (search.passes < _MOST_PASSES))) & (top.outer.size > 0)
-    start, leaps = top.outer, jnp.zeros((), bool)
+    start, after = top.outer, jnp.asarray(FOUND)
     if len(space.searched):
         rival = jnp.argmin(contest.prices)
         price, start = take(contest.prices, rival), take(contest.starts, rival)
         leaps = ~passes & (price < jnp.inf)
         start = jnp.where(leaps & ~jnp.isnan(start), start, top.outer)
+        scans_first = np.isin(space.searched, space.form.interchangeable[1:2])
+        after = jnp.where(leaps, jnp.where(take(scans_first, rival), SCAN, SLICE), FOUND)
         contest = contest._replace(
             prices=jnp.where(leaps & (np.arange(len(space.searched)) == rival), jnp.inf, contest.prices),
             begun=contest.begun | leaps,
             champion=top,
+            champion_mass=search.mass,
             to_beat=jnp.where(leaps, top.log_marginal + price, -jnp.inf),
         )
     return search._replace(
@@ -237,7 +273,7 @@ def _after_sweeps(space: Space, search: Search) -> Search:
         top=top,
         easy=jnp.zeros((), bool),
         candidates=jnp.tile(start, (LANES, 1)),
-        after=jnp.where(leaps, SLICE, FOUND),
+        after=after,
         sweeps=jnp.zeros((), int),
         passes=search.passes + passes,
         before=jnp.where(passes, top.log_marginal, search.before),
@@ -246,14 +282,16 @@ def _after_sweeps(space: Space, search: Search) -> Search:
     )
 
 
-def _decided(space: Space, search: Search) -> tuple[Top, Contest, jax.Array]:
-    """If a rival has climbed: the winner, the contest with the loser as its runner-up, and whether the rival won."""
+def _decided(space: Space, search: Search) -> tuple[Search, jax.Array]:
+    """If a rival has climbed: with the winner as the top, and the loser as the runner-up. Also whether the rival won."""
     contest, climbed = search.contest, search.contest.to_beat > -jnp.inf
     won = climbed & (search.top.log_marginal >= contest.to_beat)
-    top, loser = either(climbed & ~won, (contest.champion, search.top), (search.top, contest.champion))
+    pair = (search.top, search.mass), (contest.champion, contest.champion_mass)
+    (top, mass), (loser, losers_mass) = either(climbed & ~won, (pair[1], pair[0]), pair)
     bumps = jax.nn.softmax(-0.5 * ((scans.MIDDLES - scans.places_of(space, loser.outer)[:, None]) / _BUMP) ** 2)
-    differs = ~won & (loser.outer != top.outer)[space.searched, None]
-    around = Proposal.of(jnp.where(differs, 0.9 * bumps, 0.9 * search.mass) + 0.1 * search.floor.mass, *loser[3:])
-    higher = climbed & (loser.log_marginal > contest.runner_up_marginal)
-    runner_up, log_marginal = either(higher, (around, loser.log_marginal), contest[-2:])
-    return top, contest._replace(runner_up=runner_up, runner_up_marginal=log_marginal), won
+    unscanned = (loser.outer != top.outer)[space.searched] & ~won & jnp.all(losers_mass == mass)
+    losers_mass = jnp.where(unscanned[:, None], bumps, losers_mass)
+    other = (_distance(space, loser.outer, top) > _APART) | unscanned.any()
+    higher = climbed & other & (loser.log_marginal > contest.runner_up.log_marginal)
+    contest = either(higher, contest._replace(runner_up=loser, runner_up_mass=losers_mass), contest)
+    return search._replace(top=top, mass=mass, contest=contest), won

@@ -24,7 +24,7 @@ _STALLED, _NEAR = 0.05, 10.0  # gains of a step: one that is not worth repeating
 
 
 class Request(NamedTuple):
-    """Values to try. Each starts from the same path, and takes Gauss-Newton steps with a line search."""
+    """Values to try. Each starts from a given path, and takes Gauss-Newton steps with a line search."""
 
     outer: Float[Array, "request outer"]
     size: Int[Array, ""]
@@ -63,7 +63,7 @@ class _Progress(NamedTuple):
     log_joint: Float[Array, " request"]  # on the path
 
 
-def settle(target: Target, nodes: Nodes, request: Request, path: Path) -> tuple[Nodes, Answer]:
+def settle(target: Target, nodes: Nodes, request: Request, paths: Path) -> tuple[Nodes, Answer]:
     """A node that has not arrived when it stops keeps no more log marginal than the exact model confirms."""
     size = len(request.outer)
 
@@ -86,7 +86,6 @@ def settle(target: Target, nodes: Nodes, request: Request, path: Path) -> tuple[
         nodes = nodes._replace(log_marginal=put(nodes.log_marginal, own.answer.log_marginal, slots))
         return nodes, jax.tree.map(lambda table, new: put(table, new, chosen), progress, own)
 
-    paths = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), path)
     unknown, asked = jnp.full(size, -jnp.inf, float), jnp.arange(size) < request.size
     first = _Progress(
         Answer(unknown, paths, jnp.zeros(size, int)), asked, asked & request.cold, jnp.ones(size), unknown

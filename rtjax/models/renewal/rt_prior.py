@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from rtjax.models import branching
 from rtjax.statespace.arrays import Either
-from rtjax.statespace.hints import INTERCHANGEABLE, scanned_at
+from rtjax.statespace.hints import INTERCHANGEABLE, REPLACEABLE, scanned_at
 from rtjax.statespace.protocol import EFFECT
 
 INTERVENTION_SD = 0.4
@@ -67,9 +67,9 @@ class RtPrior:
 
     def prior(self) -> dict[str, jax.Array]:
         medians, length = self.medians, self.length
-        amplitude = numpyro.sample("rt_amplitude", dist.LogNormal(jnp.log(medians.amplitude), 0.65))
+        amplitude = numpyro.sample("rt_amplitude", dist.LogNormal(jnp.log(medians.amplitude), 0.65), infer=REPLACEABLE)
         if length is None:
-            length = numpyro.sample("rt_length_scale", dist.LogNormal(jnp.log(medians.length), 0.55))
+            length = numpyro.sample("rt_length_scale", dist.LogNormal(jnp.log(medians.length), 0.55), infer=REPLACEABLE)
         decay, push, change = branching.matern_steps(length)
         level_sd = numpyro.sample("_rt_level_sd", dist.LogNormal(jnp.log(medians.level_sd), 0.9))
         level = level_sd * numpyro.sample("_rt_level", dist.Normal(), infer=EFFECT)
