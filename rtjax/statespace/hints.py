@@ -16,6 +16,10 @@ REPLACEABLE = {STORY: 0.5}
 """For a site that is not searched, and for which the interchangeable ones can stand in. If it strays far from its
 prior's median, those are scanned once more with it put back there."""
 
+SHRINKABLE = {"rtjax_shrinkable": True}
+"""For the positive scale of noise that is mixed with outliers. It may have a second peak at about half the value,
+where more of the data count as outliers."""
+
 
 class Aside(NamedTuple):
     """Part of a state on which no observation depends, such as what only the forecast uses. It is not linearised."""

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from rtjax.inference.kept_programs import kept
 from rtjax.inference.parallel import in_turn
 from rtjax.statespace import sites
-from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, STORY, Aside
+from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, SHRINKABLE, STORY, Aside
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
 from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, StateSpaceModel
@@ -63,6 +63,7 @@ class Form:
     """For each outer coordinate: the levels of its prior to scan if it is marked ``SEARCH``, and otherwise none."""
     stories: tuple[float | None, ...]
     """For each: the level of its prior from which to try a second climb, if any."""
+    shrinkable: tuple[bool, ...]
     interchangeable: tuple[int, ...]
     """The outer coordinates whose order makes no difference."""
     rts: int
@@ -220,6 +221,7 @@ def form_of(model: StateSpaceModel, inputs: PyTree) -> Form:
         noise=sum(site.value.size for site in step.sites.values()),
         scans=tuple(hints.get(SCAN, _EVEN_SCAN) if SEARCH.items() <= hints.items() else () for hints in outer),
         stories=tuple(hints.get(STORY) for hints in outer),
+        shrinkable=tuple(SHRINKABLE.items() <= hints.items() for hints in outer),
         interchangeable=tuple(i for i, hints in enumerate(outer) if INTERCHANGEABLE.items() <= hints.items()),
         rts=jnp.size(step.outputs["rt"]) if "rt" in step.outputs else 0,
         reported=len(reported(parameters_of(prior, initial))),

@@ -34,6 +34,7 @@ _FLOOR_WIDTH = 1.5
 _MOST_SWEEPS, _MOST_PASSES = 8, 5
 _PATIENT = 60
 _UNUSUAL, _SMALL_PRICE = 5.0, 0.5  # a sum of squared scores under the prior; and a gain in log marginal
+_SHRUNK = 0.6
 _APART = 4.0  # as a ``_distance``
 _BUMP = 12.0  # the sd, in cells, of a proposal around a rival
 
@@ -50,10 +51,11 @@ class Top(NamedTuple):
 
 class Contest(NamedTuple):
     """The rivals: one for each searched coordinate. The interchangeable have two among them: several of them on the
-    peaks of one scan; and, with the coordinates that they can stand in for at their medians, a scan of each in turn."""
+    peaks of one scan; and, with the coordinates that they can stand in for at their medians, a scan of each in turn.
+    The last has less noise in the data, so that more of them count as outliers."""
 
-    starts: Float[Array, "searched outer"]
-    prices: Float[Array, " searched"]  # inf if there is none, or none left
+    starts: Float[Array, "searched+1 outer"]
+    prices: Float[Array, " searched+1"]  # inf if there is none, or none left
     begun: Bool[Array, ""]
     champion: Top  # while a rival climbs
     champion_mass: Float[Array, "searched cell"]
@@ -84,7 +86,7 @@ class Search(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, top: Top, cold: jax.Array, brief: jax.Array) -> "Search":
-        count, zero, lowest = len(space.searched), jnp.zeros((), int), top.log_marginal
+        count, zero, lowest = len(space.searched) + 1, jnp.zeros((), int), top.log_marginal
         floor = Proposal.of(jnp.asarray(space.prior), top.means, top.sds)
         rivals = jnp.zeros((count, len(top.outer))), jnp.full(count, jnp.inf, float), jnp.zeros((), bool)
         return cls(
@@ -195,7 +197,7 @@ def _scanned(space: Space, search: Search, answer: Answer) -> Search:
         search.contest,
     )
     log_marginal = jnp.where(scan.refinements == 0, answer.log_marginal[0], search.top.log_marginal)
-    alike, number = np.searchsorted(space.searched, space.form.interchangeable), np.arange(len(space.searched))
+    alike, number = np.searchsorted(space.searched, space.form.interchangeable), np.arange(len(contest.prices))
     rival = number == jnp.where(scan.alike(space), min(alike, default=0), scan.which)
     starts, prices = (
         jnp.where(rival[:, None], found.rival, contest.starts),
@@ -206,6 +208,9 @@ def _scanned(space: Space, search: Search, answer: Answer) -> Search:
         scores = replaced[space.smooth] * (search.top.outer - space.centre)[space.smooth] / space.sds
         starts = starts.at[alike[1]].set(jnp.where(replaced, space.centre, jnp.nan))
         prices = prices.at[alike[1]].set(jnp.where(jnp.sum(scores**2) > _UNUSUAL, _SMALL_PRICE, jnp.inf))
+    if any(space.form.shrinkable):
+        starts = starts.at[-1].set(jnp.where(np.array(space.form.shrinkable), search.top.outer - _SHRUNK, jnp.nan))
+        prices = prices.at[-1].set(0.0)
     contest = either(contest.begun, contest, contest._replace(starts=starts, prices=prices))
     return search._replace(
         stage=jnp.where(found.scan.refinements > 0, SCAN, jnp.where(found.moves, MOVE, _SCANNED)).astype(int),
@@ -259,10 +264,10 @@ def _after_sweeps(space: Space, search: Search) -> Search:
         price, start = take(contest.prices, rival), take(contest.starts, rival)
         leaps = ~passes & (price < jnp.inf)
         start = jnp.where(leaps & ~jnp.isnan(start), start, top.outer)
-        scans_first = np.isin(space.searched, space.form.interchangeable[1:2])
+        scans_first = np.append(np.isin(space.searched, space.form.interchangeable[1:2]), False)
         after = jnp.where(leaps, jnp.where(take(scans_first, rival), SCAN, SLICE), FOUND)
         contest = contest._replace(
-            prices=jnp.where(leaps & (np.arange(len(space.searched)) == rival), jnp.inf, contest.prices),
+            prices=jnp.where(leaps & (np.arange(len(contest.prices)) == rival), jnp.inf, contest.prices),
             begun=contest.begun | leaps,
             champion=top,
             champion_mass=search.mass,

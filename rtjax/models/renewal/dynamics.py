@@ -23,7 +23,7 @@ from rtjax.models.renewal.own_process import OwnProcess
 from rtjax.models.renewal.rt_prior import RtDay, RtPrior
 from rtjax.models.renewal.wastewater import ANCHOR, SampleDay, Wastewater
 from rtjax.statespace.arrays import Either
-from rtjax.statespace.hints import Aside, scanned_at
+from rtjax.statespace.hints import SHRINKABLE, Aside, scanned_at
 from rtjax.statespace.protocol import EFFECT, History
 
 HOLIDAY_SD = 0.7
@@ -152,7 +152,8 @@ class Dynamics:
         weekday = jnp.exp(signal.weekday_sd * effect("_{}_weekday", 1.0, 6) @ jnp.asarray(_CONTRASTS, float))
         return {
             "delay": signal.delay.sample(f"{signal.role}_delay"),
-            "size": numpyro.sample(f"{signal.role}_overdispersion", dist.LogNormal(np.log(0.15), 1.0)) ** -2,
+            "size": numpyro.sample(f"{signal.role}_overdispersion", dist.LogNormal(np.log(0.15), 1.0), infer=SHRINKABLE)
+            ** -2,
             "weekday": numpyro.deterministic(f"{signal.role}_weekday", weekday / weekday.mean()),
             "holiday": effect("{}_holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
             "late": effect("_late_{}", 1.0) if signal.truncated else 0.0,
