@@ -2,7 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy test-manual test-lowest lint docs
+# Other releases of the libraries get the tests that they can break. The oldest JAX is a patch away from the default one,
+# and the newest changes what compiles, not what a model's statistics are.
+STATISTICS := tests/renewal/test_recovery.py tests/renewal/test_outbreaks.py tests/renewal/test_covariates.py \
+	tests/renewal/test_emergency_visits.py tests/screening/test_fit.py tests/filters/test_sird.py tests/hawkes tests/seir
+ENGINES := tests/particle tests/pmmh tests/kdpf tests/svi tests/filters tests/pooling/test_pooled_fits.py \
+	tests/laplace/test_pure.py tests/wastewater/test_model.py
+
+.PHONY: demo test test-heavy test-manual test-lowest test-newest lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/rtjax demo
@@ -17,7 +24,10 @@ test-manual: $(VENV)/.dev
 	$(BIN)/pytest -n auto -m manual
 
 test-lowest: $(VENV)-lowest/.test
-	$(VENV)-lowest/bin/pytest -n auto --dist loadfile
+	$(VENV)-lowest/bin/pytest -n auto --dist loadfile $(addprefix --ignore=,$(STATISTICS) $(ENGINES))
+
+test-newest: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile $(addprefix --ignore=,$(STATISTICS))
 
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

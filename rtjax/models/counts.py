@@ -51,11 +51,13 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
     @classmethod
     @cache
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        """Without NumPyro's ``_gamma``, which would store both parameters a second time."""
+        """Without NumPyro's ``_gamma``, which would store both parameters again. It is made when it is needed."""
         return tuple(name for name in super().gather_pytree_data_fields() if name != "_gamma")
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return dist.GammaPoisson(self.concentration, self.rate, validate_args=False).sample(key, sample_shape)
+    def __getattr__(self, name: str) -> dist.Gamma:
+        if name != "_gamma":
+            raise AttributeError(name)
+        return dist.Gamma(self.concentration, self.rate, validate_args=False)
 
     def log_prob(self, value: jax.Array) -> jax.Array:
         size = self.concentration

@@ -132,9 +132,7 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
 
     def goes_on(state: Exploration) -> jax.Array:
         distinct = jnp.minimum(jax.nn.softmax(state.log_weights) * goal.draws, 1).sum()
-        wanting = (effective(state.log_weights) < goal.effective) | (
-            (distinct < goal.distinct) & (state.rounds < kept)
-        )
+        wanting = (effective(state.log_weights) < goal.effective) | ((distinct < goal.distinct) & (state.rounds < kept))
         rounds = (state.rounds < goal.least) | (wanting & (state.rounds < goal.most))
         return (state.search.stage != FOUND) | (rounds & _has_rounds(state))
 
