@@ -288,7 +288,7 @@ def _after_sweeps(space: Space, search: Search) -> Search:
 
 
 def _decided(space: Space, search: Search) -> tuple[Search, jax.Array]:
-    """If a rival has climbed: with the winner as the top, and the loser as the runner-up. Also whether the rival won."""
+    """If a rival has climbed: with the winner as the top, and the loser as the runner-up. And if the rival won."""
     contest, climbed = search.contest, search.contest.to_beat > -jnp.inf
     won = climbed & (search.top.log_marginal >= contest.to_beat)
     pair = (search.top, search.mass), (contest.champion, contest.champion_mass)
