@@ -43,9 +43,13 @@ def test_hyperparameter_states_and_evidence_match_quadrature():
 
 
 def test_hyperparameters_take_many_values_and_their_ess_is_not_inflated():
-    fits = [Laplace().run(linear_gaussian.problem(), Run(seed)).parameters["scale"] for seed in range(3)]
-    for scale in fits:
-        assert arviz_calls.ess(scale) < 1.3 * len(np.unique(scale)) and len(np.unique(scale)) >= 400
+    """The tails have more nodes than their mass, so the ESS may pass the number of values. Seeds show what it is."""
+    problem = linear_gaussian.problem()
+    exact, fits = linear_gaussian.exact(problem), [Laplace().run(problem, Run(seed)) for seed in range(20)]
+    logs = [np.log(fit.parameters["scale"]) for fit in fits]
+    stated, values = np.array([arviz_calls.ess(own) for own in logs]), np.array([len(np.unique(own)) for own in logs])
+    real = exact["log_scale_sd"] ** 2 / np.mean([(own.mean() - exact["log_scale_mean"]) ** 2 for own in logs])
+    assert stated.max() < real and stated.mean() < 1.3 * values.mean() and values.min() >= 400
 
 
 def test_the_seed_settles_the_result():
