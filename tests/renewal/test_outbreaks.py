@@ -163,3 +163,17 @@ def test_real_outbreaks_agree_with_peers_or_with_their_sums(shared, name, times,
     fit = rtjax.fit(shared / "field" / "failing" / f"{name}.csv", model, cumulative=False)
     assert fit.reliable and rt[0] < fit.latest().rt[0] < rt[1]
     assert not forecast or forecast[0] < rows(fit, "cases").query("kind == 'forecast'")["median"].iloc[0] < forecast[1]
+
+
+def test_superspreading_and_late_testing_together_do_not_hide_a_plain_wave(shared):
+    """RtEval's simulated series has a lower peak with both, at which Rt is nearly flat and its error is 0.14."""
+    folder = shared / "data" / "rteval_simulated"
+    rows_read = pd.read_csv(folder / "cases.csv").dropna()
+    fit = rtjax.fit(
+        pd.DataFrame({"day": rows_read["day"], "cases": rows_read["daily_reports"]}),
+        generation_time=folder / "generation.csv",
+        delay=folder / "reporting_delay.csv",
+        settings={"incubation": folder / "incubation.csv"},
+    )
+    found = rows(fit, "rt").query("kind != 'forecast'")["median"].to_numpy()
+    assert np.abs(found - pd.read_csv(folder / "rt.csv")["Rt"].to_numpy()).mean() < 0.08

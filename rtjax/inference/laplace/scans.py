@@ -103,7 +103,10 @@ def told(space: Space, scan: Scan, top: jax.Array, log_marginals: jax.Array) -> 
     other = jnp.where(jnp.where(moves, best, places[0]) < stories.mean(), stories[1], stories[0])
     near = (other == stories[0]) | (take(gain, jnp.nan_to_num(other).astype(int)) > -_OTHER_STORY)
     rare = tempting & ~likely
-    rival = _at(space, scan, jnp.where(rare, best, other)[None], jnp.full(len(top), jnp.nan))[0]
+    # Two unusual values can prop each other up, so the way back to the usual story takes the other searched ones along.
+    alone = space.form.searched & ~np.isin(np.arange(len(top)), space.form.interchangeable)
+    along = jnp.where(alone & ~rare & (other == stories[0]), space.centre, jnp.nan)
+    rival = _at(space, scan, jnp.where(rare, best, other)[None], along)[0]
     price = jnp.where(rare | (near & ~jnp.isnan(other)), 0.0, jnp.inf)
     together, together_price = _together(space, scan, top, gain)
     return Scanned(
