@@ -24,7 +24,7 @@ from rtjax.inference.laplace.weighing import Picks, Weighed
 from rtjax.inference.outcomes import Draw
 from rtjax.inference.parallel import is_traced
 from rtjax.statespace import randomness
-from rtjax.statespace.arrays import Either
+from rtjax.statespace.arrays import Either, either
 from rtjax.statespace.protocol import PyTree
 
 State = TypeVar("State")
@@ -88,7 +88,7 @@ def _read(tree: PyTree) -> PyTree:
 
 def _where(chosen: jax.Array, one: PyTree, other: PyTree) -> PyTree:
     if is_traced(chosen):
-        return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), one, other)
+        return either(chosen, one, other)
     return one if chosen else other
 
 

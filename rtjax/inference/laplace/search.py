@@ -9,7 +9,7 @@ that makes a node is compiled once, and under ``vmap`` it serves series that are
 4. When a pass gains little, the search climbs from each *rival* start that the scans suggested, and keeps the best.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,7 @@ from rtjax.inference.laplace.nodes import Path, take
 from rtjax.inference.laplace.proposals import Proposal, Space
 from rtjax.inference.laplace.scans import Scan
 from rtjax.inference.laplace.settling import LANES, Answer, Request
-
-Tree = TypeVar("Tree")
+from rtjax.statespace.arrays import either
 
 START, SLICE, MOVE, SCAN, FOUND = range(5)
 NEGLIGIBLE, CLEAR_GAIN = 12.0, 4.0
@@ -126,10 +125,6 @@ def _distance(space: Space, outer: jax.Array, top: Top) -> jax.Array:
     apart = (scans.places_of(space, outer) - scans.places_of(space, top.outer)) / _BUMP
     alone = ~np.isin(space.searched, space.form.interchangeable)
     return jnp.sum(((outer - top.outer)[space.smooth] / top.sds) ** 2) + jnp.sum(alone * apart**2)
-
-
-def either(chosen: jax.Array, one: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), one, other)
 
 
 def most_requests(form: Form) -> int:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from rtjax.inference.pmmh import guide as guides
 from rtjax.inference.pmmh.guide import Guide, Path
+from rtjax.statespace.arrays import either
 from rtjax.statespace.parameters import constrain
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
@@ -55,7 +56,7 @@ def extended(known: References, data: Data, vector: jax.Array) -> References:
 
     def improve(carry: tuple) -> tuple:
         path, _, step, far, _ = carry
-        guide = _either(step < 0, nothing, guides.build(*data, params, path, far)[0])
+        guide = either(step < 0, nothing, guides.build(*data, params, path, far)[0])
         paths, squares = jax.vmap(lambda stride: guides.follow(*data, params, path, guide, stride, far))(
             jnp.array(_LINE)
         )
@@ -97,11 +98,7 @@ def _backtrack(
     def shorten(carry: tuple) -> tuple:
         moved, best, turn, _ = carry
         new, squares = guides.follow(*data, params, path, guide, jnp.asarray(_BACKTRACK)[turn], False)
-        moved, best = _either(better := squares < best, (new, squares), (moved, best))
+        moved, best = either(better := squares < best, (new, squares), (moved, best))
         return moved, best, turn + 1, (better | jnp.isinf(best)) & ~(best < enough) & (turn + 1 < len(_BACKTRACK))
 
     return jax.lax.while_loop(lambda carry: carry[-1], shorten, (path, jnp.full_like(enough, jnp.inf), 0, wanted))[:2]
-
-
-def _either(first: jax.Array, one: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
