@@ -20,6 +20,7 @@ from rtjax.inference.pace import Pace
 from rtjax.inference.parallel import chore, stepping
 from rtjax.inference.stretches import Loop
 from rtjax.statespace import sites
+from rtjax.statespace.arrays import either
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import PyTree
 from rtjax.statespace.randomness import branch, branches, normals, uniforms
@@ -104,7 +105,7 @@ def _batch(given: tuple[Task, jax.Array], state: _Sampling) -> _Sampling:
     ends = failed | (importance.effective(log_weights.ravel()) >= _WANTED)
     return state._replace(
         done=jnp.where(ends, state.total, state.done + 1),
-        proposal=jax.tree.map(lambda old, new: jnp.where(pools, old, new), state.proposal, proposal),
+        proposal=either(pools, state.proposal, proposal),
         settled=state.settled | (power == 1),
         failed=failed,
         pooled=state.pooled + pools,

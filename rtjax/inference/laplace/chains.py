@@ -23,6 +23,7 @@ from rtjax.inference.laplace.outer import Exploration
 from rtjax.inference.laplace.rollout import White
 from rtjax.inference.laplace.weighing import Picks
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import either
 
 CHAINS = 16
 
@@ -181,7 +182,7 @@ def _transition(target: Target, nodes: Nodes, state: Chains) -> Chains:
     state = state._replace(
         chains=swapped,
         visits=visits,
-        tuning=jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuning, state.tuning),
+        tuning=either(adapting, tuning, state.tuning),
         warmups=state.warmups + adapting,
         settling=state.settling + (tempered.heat == 1),
         transitions=transitions,

@@ -18,11 +18,11 @@ from rtjax.inference.laplace import search as searching
 from rtjax.inference.laplace.compiling import kernel, updating
 from rtjax.inference.laplace.nodes import Nodes, Path, Target, take
 from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
-from rtjax.inference.laplace.search import CLEAR_GAIN, FOUND, NEGLIGIBLE, Search, Top, either
+from rtjax.inference.laplace.search import CLEAR_GAIN, FOUND, NEGLIGIBLE, Search, Top
 from rtjax.inference.laplace.settling import Answer, Request, settle
 from rtjax.inference.parallel import largest, when
 from rtjax.inference.sobol import shifted_sobol
-from rtjax.statespace.arrays import Either
+from rtjax.statespace.arrays import Either, either
 
 USUAL_NODES = 80
 """Effective ones."""
@@ -152,7 +152,7 @@ def explore(target: Target, nodes: Nodes, state: Exploration, goal: Goal, key: j
         request = jax.lax.cond(found, ask_round, lambda: searching.ask(space, search, room))
         wanted = goes_on(state)  # under ``vmap``, perhaps only by other series
         request = request._replace(size=wanted * request.size)
-        model = jax.tree.map(lambda easy, own: jnp.where(search.easy, easy, own), easier, target.model)
+        model = either(search.easy, easier, target.model)
         nodes, answer = settle(target._replace(model=model), nodes, request, search.paths(space, request.outer))
         outer, log_marginal = nodes.outer[:slots], nodes.log_marginal[:slots]
 

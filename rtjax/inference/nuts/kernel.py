@@ -26,6 +26,7 @@ from rtjax.inference.laplace.proposals import Proposal, Space, log_mixture
 from rtjax.inference.laplace.rollout import Steering, White, replay, rollout
 from rtjax.inference.outcomes import Draw
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import either
 
 _WALK_ACCEPTANCE = 0.3
 _WALKS = 2
@@ -193,7 +194,7 @@ def _no_u_turn(
     draw = replay(sampler.target, nodes, steering, White.of(target, white), sampler.until)
     return (
         state.position,
-        jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, adaptation),
+        either(adapting, adapted, adaptation),
         draw,
         statistics,
     )

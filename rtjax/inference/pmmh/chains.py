@@ -20,6 +20,7 @@ from rtjax.inference.pmmh.estimator import BATCH, LONGEST_STRETCH, Estimates, Es
 from rtjax.inference.pmmh.kernel import accepts
 from rtjax.inference.pmmh.mixture import Mixture, flattened
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import either
 
 SEGMENT = 64
 """Iterations between two adaptations. Each segment has random numbers of its own."""
@@ -151,7 +152,7 @@ def _advanced(given: tuple[Estimator, Mixture], row: tuple[Plan, Position, jax.A
             valid &= ~(moved & walked)  # or this step was taken from where the chain no longer is
             ratio = jnp.where(walked, 0.0, offered[1] - held[1])
             accepted = valid & accepts(offered[0].log_target, held[0].log_target, log_uniform, ratio)
-            held = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), offered, held)
+            held = either(accepted, offered, held)
             return (held, moved | accepted, valid), (held[0], accepted, valid)
 
         offers = (Position(vectors, seeds, found.log_target), densities[:-1]), own.walked, own.log_uniforms

@@ -18,6 +18,7 @@ from numpyro.distributions import constraints
 
 from rtjax.inference import parallel
 from rtjax.statespace import randomness, sites
+from rtjax.statespace.arrays import either
 from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
 
@@ -114,7 +115,7 @@ def build(
     first_panel, least = _eliminate(_affine(start, path.first_noise), cost, len(path.first_noise))
     guide = Guide(first_panel, panels, costs)
     exists = jnp.isfinite(sum(leaf.sum() for leaf in guide))
-    return jax.tree.map(lambda own, other: jnp.where(exists, own, other), guide, nothing), least[0, 0]
+    return either(exists, guide, nothing), least[0, 0]
 
 
 def follow(

@@ -7,11 +7,11 @@ several proposals in one batch.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from rtjax.inference.particle.filtering import Filtered, Method, Proposal, run_filter
 from rtjax.inference.particle.propagation import or_impossible
 from rtjax.inference.pmmh.references import Data
+from rtjax.statespace.arrays import either
 from rtjax.statespace.parameters import constrain
 
 
@@ -50,7 +50,7 @@ class Chain(NamedTuple):
         for_walk, for_filter, for_test = jax.random.split(key, 3)
         proposal = self.init(for_filter, state.vector + root @ jax.random.normal(for_walk, state.vector.shape))[0]
         accepted = accepts(proposal.log_target, state.log_target, -jax.random.exponential(for_test))
-        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, state), Info(accepted, proposal)
+        return either(accepted, proposal, state), Info(accepted, proposal)
 
 
 def accepts(proposed: Any, held: Any, log_uniform: Any, log_proposal_ratio: Any = 0.0) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from rtjax.inference.importance import LogWeights, effective, or_impossible, tempering
 from rtjax.inference.particle.resampling import multinomial
 from rtjax.statespace import randomness
+from rtjax.statespace.arrays import either
 
 Points = Float[Array, "point parameter"]
 
@@ -71,7 +72,7 @@ class Mixture(NamedTuple):
             self.degrees,
         )
         exists = jnp.isfinite(sum(leaf.sum() for leaf in fitted))
-        return jax.tree.map(lambda new, old: jnp.where(exists, new, old), fitted, self)
+        return either(exists, fitted, self)
 
     def with_tails(self, wanted: jax.Array) -> "Mixture":
         """With a wide twin for each narrow component, to reach the ends of a ridge that bends."""
