@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from rtjax.core import registry
+from rtjax.core.pytrees import pytree
 from rtjax.data.observations import Observations
 from rtjax.errors import InputError
 from rtjax.models.renewal import Renewal
@@ -54,7 +55,7 @@ class SplineDay(NamedTuple):
     basis: Either
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Spline:
     """A process for Rt, in the place of ``RtPrior``. It has no state, and no daily noise."""
@@ -79,7 +80,7 @@ class Spline:
         return None, bounded(jnp.sum(params["spline"] * day.basis) + steps)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _PooledEffects(Effects):
     def prior(self, of_rt: PyTree) -> jax.Array:

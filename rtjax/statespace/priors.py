@@ -4,20 +4,20 @@ import math
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError
 from rtjax.statespace.arrays import Either
 
 _SPREAD = ("normal", "gamma", "lognormal", "beta")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class PriorSpec:
     family: str = field(metadata={"static": True})

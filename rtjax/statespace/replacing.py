@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 from rtjax.contracts.posterior import Posterior
+from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError, suggest
 from rtjax.statespace import sites
 from rtjax.statespace.priors import PriorSpec
@@ -62,7 +63,7 @@ class _Replace(Messenger):
         msg["fn"] = own.to_event(max(old.event_dim - own.event_dim, 0))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WithPriors:
     """The same model, with other priors at some sites of ``prior`` and ``initial``."""

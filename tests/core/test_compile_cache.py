@@ -15,6 +15,7 @@ import pytest
 
 import rtjax
 from rtjax.core import compile_cache
+from rtjax.core.pytrees import pytree
 from rtjax.inference import kept_programs, tree_text
 from rtjax.statespace import History
 
@@ -67,7 +68,7 @@ def test_a_damaged_file_is_replaced(traces, tmp_path):
 
 
 def test_a_users_own_class_is_never_kept(traces, tmp_path):
-    @jax.tree_util.register_dataclass
+    @pytree
     @dataclass
     class Own:
         value: np.ndarray

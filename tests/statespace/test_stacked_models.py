@@ -88,3 +88,12 @@ def test_the_two_forms_of_a_model_do_not_stack():
         forms = [rtjax.bind(GROUPS, HAWKES, engine=engine) for engine in ("laplace", "kdpf")]
     with pytest.raises(rtjax.InputError, match="cannot be stacked"):
         rtjax.stack(forms)
+
+
+def test_models_with_the_same_fields_have_other_structures():
+    """``jit`` finds its compiled code by comparing structures, so equal ones could run each other's code."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        one, other = (rtjax.bind(TOTALS, FAMILIES[name][1]) for name in ("switching-sir", "switching-sir, paper"))
+    assert [np.shape(leaf) for leaf in jax.tree.leaves(one)] == [np.shape(leaf) for leaf in jax.tree.leaves(other)]
+    assert jax.tree.structure(one.dynamics) != jax.tree.structure(other.dynamics)

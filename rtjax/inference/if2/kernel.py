@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Int
 from numpyro.distributions import Distribution
 
+from rtjax.core.pytrees import pytree
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Cloud, Filter, Method, has_data
 from rtjax.inference.particle.propagation import or_impossible, sample_all
@@ -25,7 +26,7 @@ from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 _LOST = 40.0  # taken off the log likelihood where no particle explains a row, so that the search can go on
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Carrier:
     """The same model, with the unconstrained vector of its free parameters as the first part of its state."""

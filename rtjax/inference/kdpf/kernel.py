@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from rtjax.core.pytrees import pytree
 from rtjax.inference import parallel
 from rtjax.inference.kdpf import look_ahead
 from rtjax.inference.particle import resampling
@@ -16,7 +17,7 @@ from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Method:
     discount: Any

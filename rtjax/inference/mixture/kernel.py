@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
+from rtjax.core.pytrees import pytree
 from rtjax.inference import importance
 from rtjax.inference.gaussian import kalman
 from rtjax.inference.gaussian.flat import Fill, Flat
@@ -38,7 +39,7 @@ class Details(NamedTuple):
     score: Score
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Switching:
     """A point is a vector, then its regime."""

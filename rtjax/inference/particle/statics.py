@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
+from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError, suggest
 from rtjax.inference.parallel import is_traced
 from rtjax.statespace import sites
@@ -17,7 +18,7 @@ from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WithoutStatics:
     """The same model, with ``initial`` drawing the free sites of ``prior`` and the state holding their values."""

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rtjax.core.pytrees import pytree
 from rtjax.inference.pace import Pace
 from rtjax.inference.parallel import chore, stepping
 from rtjax.inference.stretches import Loop
@@ -34,7 +35,7 @@ _CLEAR_GAIN = 3.0  # of the bound, beyond its noise
 _MOST_WINDOWS, _STRETCH = 4, 768  # in a call: windows, and windows times unknowns
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Method:
     """The engine's settings, of which as few as can be are compiled in."""

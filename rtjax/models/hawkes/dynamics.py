@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.models.counts import NegativeBinomial
 from rtjax.statespace.arrays import lengthened
 
@@ -70,7 +71,7 @@ class Parameters(NamedTuple):
     """v: reports have variance mu + v mu^2."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     kernels: Kernels

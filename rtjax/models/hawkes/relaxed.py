@@ -16,6 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.models.counts import NegativeBinomial
 from rtjax.models.hawkes.dynamics import WEEK, Dynamics, Week
 from rtjax.statespace.arrays import Either, lengthened
@@ -74,7 +75,7 @@ class RelaxedState(NamedTuple):
     """(): on all of this week's reports."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Relaxed:
     counted: Dynamics

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from rtjax.core.pytrees import pytree
 from rtjax.data.observations import Observations
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal.settings import RenewalSettings
@@ -23,7 +24,7 @@ class CovariateDay(NamedTuple):
     ahead: Either  # the change since that day
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Effects:
     """The change in log Rt for one unit of each covariate."""

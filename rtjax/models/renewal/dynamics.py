@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float, Int
 from scipy.linalg import helmert
 
+from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.counts import RangedReports, Reports
 from rtjax.models.renewal.covariates import CovariateDay, Effects
@@ -77,7 +78,7 @@ class State(NamedTuple):
     outlook: Aside
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Signal:
     """A series of counts that follows infections after a delay."""
@@ -90,7 +91,7 @@ class Signal:
     truncated: bool = field(default=False, metadata={"static": True})
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     rt: RtPrior | OwnProcess

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
 
+from rtjax.core.pytrees import pytree
 from rtjax.epidemiology.durations import FAMILIES, Duration
 from rtjax.errors import InputError
 from rtjax.statespace.arrays import Either
@@ -16,7 +17,7 @@ from rtjax.statespace.arrays import Either
 _SCORES = np.linspace(-3.5, 3.5, 15)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Kernel:
     """Probabilities by day, without the last 0.3% of the tail."""

@@ -15,6 +15,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import Aside
@@ -44,7 +45,7 @@ class Memory(NamedTuple):
     reporting_score: jax.Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Outlook:
     persistence: Either  # the median, in days; 0 to let it depend on the series

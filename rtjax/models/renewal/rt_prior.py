@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import INTERCHANGEABLE, REPLACEABLE, scanned_at
@@ -54,7 +55,7 @@ class Medians(NamedTuple):
         return cls(_AMPLITUDE * slow * acute, length, level_sd, _CHANGE_SD * np.clip(slow, 1, 2) * sharp_change)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class RtPrior:
     """Its state is the smooth process and its last change, in units of log Rt."""

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy.linalg import helmert
 
+from rtjax.core.pytrees import pytree
 from rtjax.data.observations import Observations, natural_order
 from rtjax.errors import InputError
 from rtjax.models import branching
@@ -51,7 +52,7 @@ class Samples(NamedTuple):
     """The rows of ``Observations.samples``, with their ``step`` and ``place`` in those arrays."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Wastewater:
     shedding: Kernel

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.counts import Binomial
 from rtjax.models.screening.process import Process
@@ -52,7 +53,7 @@ class Parameters(NamedTuple):
     past: Either
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     process: Process

@@ -15,6 +15,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError
 from rtjax.models.screening.assays import AGES
 from rtjax.models.screening.binding import SEED_DAYS, Bound
@@ -50,7 +51,7 @@ class Windows(NamedTuple):
         return Windows(xp.pad(self.waiting[1:], [(0, 1), (0, 0)]), still + self.waiting[0])
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Sampled:
     cohorts: Dynamics

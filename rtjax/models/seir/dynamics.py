@@ -12,6 +12,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Float, Int
 from numpyro.distributions import constraints
 
+from rtjax.core.pytrees import pytree
 from rtjax.models.counts import NegativeBinomial, Ordered
 from rtjax.models.seir import flows
 from rtjax.models.seir.priors import CompartmentPrior
@@ -82,7 +83,7 @@ class NormalReports(Ordered):
         return jnp.maximum(self.loc - self.scale * ndtri(upper_tail), 0.0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     population: Float[Either, ""]

@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
-import jax
 import numpy as np
 from pydantic import PlainValidator
 from scipy import stats
 
+from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError
 from rtjax.statespace import priors
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class CompartmentPrior(priors.PriorSpec):
     forms: ClassVar[tuple[str, ...]] = (

@@ -14,6 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from scipy.linalg import helmert
 
+from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.counts import NegativeBinomial, Reports
 from rtjax.statespace.arrays import Either
@@ -80,7 +81,7 @@ class State(NamedTuple):
     """Each flow's expected total since the last row."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Daily:
     population: Either
@@ -158,7 +159,7 @@ class Daily:
         numpyro.sample("new_deaths", NegativeBinomial(deaths, size[2]))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Unobserved:
     """``Daily`` on days without data, in whole people: each day's reports are drawn, and start the next day."""

@@ -9,6 +9,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
+
 OBSERVED = ("susceptible", "active", "recovered", "deaths", "new_cases")
 """S, I, R, D and E. The state is these, then beta / (gamma + kappa)."""
 
@@ -16,7 +18,7 @@ _FIRST_VARIANCE = 1000.0
 _COMPARTMENTS = np.array([1.0, 1.0, 1.0, 1.0, 0.0, 0.0])
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     """A step's input is the fatality rate."""

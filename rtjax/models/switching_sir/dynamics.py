@@ -13,6 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from rtjax.core.pytrees import pytree
 from rtjax.statespace.arrays import Either
 
 _JITTER = 1 / 5  # of the paper's initial means, as a share of the first row
@@ -40,7 +41,7 @@ class State(NamedTuple):
     counts: jax.Array  # (2,)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dynamics:
     population: Any
@@ -131,7 +132,7 @@ class Dynamics:
         return jnp.sqrt(self.report_variance(jnp.asarray(counts)))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class PaperStart(Dynamics):
     """With the paper's initial mixture: Gaussians whose means lie at random within a fifth of the first row.
@@ -172,7 +173,7 @@ class Drift(NamedTuple):
     """The sd of the logarithm of a factor on one day's removals, which are often reported in batches."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class OffGrid:
     """The same flows and reports, at rates that are free of the grids: for forecasts (Algorithm 2) and scenarios."""
