@@ -8,6 +8,7 @@ import numpy as np
 from rtjax.data.files import names, time_words
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
+from rtjax.data.meaning import shares
 from rtjax.data.meaning.timeline import holds_dates, holds_periods, is_filled
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
@@ -57,7 +58,7 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, 
             del chosen[role]
     if "group" in chosen and "group" not in needs.required and not any(table.text(chosen["group"])):
         del chosen["group"]
-    return chosen, notices
+    return chosen, notices + shares.unit_notices(chosen.get("ed_share"))
 
 
 class _Finder:
@@ -106,7 +107,9 @@ class _Finder:
 
     def by_name(self, role: str, *, needed: bool) -> None:
         found = self._called(names.PLAIN[role])
-        if not found:
+        if not found and role == "ed_share":  # for which "percent" marks no derived column
+            found = self._called(names.OTHER[role]) or [c for c in self.free if shares.names_share_of_visits(c)]
+        elif not found:
             found = self._called(names.OTHER[role] - ({"i"} if _LABELS & set(self.keys.values()) else set()))
             if role in VALUE_ROLES and (needed or found):
                 others = set().union(*(names.OTHER[other] | names.PLAIN[other] for other in VALUE_ROLES))
