@@ -3,7 +3,10 @@
 import os
 import sys
 from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 from platformdirs import user_cache_path
 
@@ -14,6 +17,7 @@ PROGRAMS = "RTJAX_PROGRAMS"
 MOST_BYTES = 500_000_000
 
 _FOLDER, _LEAST_SECONDS = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
+_JAX_CACHE, _READER = "jax._src.compilation_cache", "get_executable_and_time"
 
 
 def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -45,6 +49,7 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | No
     elif not given:
         return None
     os.environ[_FOLDER] = chosen
+    replace_damaged_entries()
     # By default JAX keeps only what took a second to compile, and the many smaller kernels add up.
     least = os.environ.setdefault(_LEAST_SECONDS, "0")
     if jax is not None:
@@ -54,6 +59,54 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | No
         jax.config.update(_LEAST_SECONDS.lower(), float(least))
         compilation_cache.reset_cache()  # JAX looks at its settings only once
     return Path(chosen)
+
+
+def replace_damaged_entries() -> None:
+    """Have JAX remove an entry that it cannot read, so that it writes a new one. It never overwrites one by itself.
+
+    JAX has no setting for that, so its reader is wrapped: now, or when JAX is imported, which is not done here.
+    """
+    if _JAX_CACHE in sys.modules:
+        _wrap_reader(sys.modules[_JAX_CACHE])
+    elif _OnImport not in sys.meta_path:
+        sys.meta_path.insert(0, _OnImport)
+
+
+class _OnImport:
+    """A finder of modules, which only adds a step to the import of JAX's cache."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name != _JAX_CACHE or (spec := PathFinder.find_spec(name, path)) is None:
+            return None
+        loader: Any = spec.loader
+        execute = loader.exec_module
+
+        def exec_module(module: ModuleType) -> None:
+            execute(module)
+            _wrap_reader(module)
+
+        loader.exec_module = exec_module
+        return spec
+
+
+def _wrap_reader(module: ModuleType) -> None:
+    read = getattr(module, _READER, None)
+    if read is None or read.__module__ == __name__:
+        return
+
+    def read_or_remove(cache_key: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return read(cache_key, *args, **kwargs)
+        except Exception:
+            folder = sys.modules["jax"].config.jax_compilation_cache_dir
+            if folder and "://" not in folder:
+                with suppress(OSError):  # what cannot be removed is left to JAX's own warning
+                    Path(folder, f"{cache_key}-cache").unlink(missing_ok=True)
+                    return None, None
+            raise
+
+    setattr(module, _READER, read_or_remove)
 
 
 def _writable(programs: Path) -> bool:

@@ -119,3 +119,32 @@ assert not {"scipy.stats", "arviz", "xarray", "blackjax"} & set(sys.modules)
         [sys.executable, "-c", program, tmp_path], env=environment, check=True, cwd=Path(rtjax.__file__).parents[1]
     )
     assert list(tmp_path.glob("jit*-cache"))
+
+
+@pytest.mark.parametrize("first", ["", "import jax"])
+def test_a_damaged_entry_of_jaxs_own_is_replaced_without_a_warning(tmp_path, first):
+    program = f"""
+import pathlib, sys, warnings, rtjax
+{first}
+folder = rtjax.use_compile_cache(sys.argv[1])
+assert ("jax" in sys.modules) == {bool(first)}
+import jax
+warnings.filterwarnings("error", ".*compilation cache")
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+
+def is_found():
+    jax.clear_caches(), events.clear()
+    assert jax.jit(lambda x: 2 * x)(1.0) == 2
+    return any(event.endswith("cache_hits") for event in events)
+
+assert not is_found()
+for length in (0, 40):
+    for path in folder.glob("jit*-cache"):
+        path.write_bytes(path.read_bytes()[:length])
+    assert [is_found(), is_found()] == [False, True]
+"""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    subprocess.run(
+        [sys.executable, "-c", program, tmp_path], env=environment, check=True, cwd=Path(rtjax.__file__).parents[1]
+    )
