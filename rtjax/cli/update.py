@@ -30,6 +30,7 @@ def command(
     """
     from rtjax.planning.plans import by_table
     from rtjax.results.storage import check_out
+    from rtjax.workflow.progress import progress_bars
     from rtjax.workflow.result import load
 
     tables = by_table(pairs("--set", "data.KEY=VALUE", assignments))
@@ -40,4 +41,6 @@ def command(
     saved, out = load(folder), out or folder
     check_out(out)
     reading: dict[str, Any] = tables["data"] | ({} if end is None else {"end": end})
-    deliver(saved.update(file, horizon=horizon, **reading), out)
+    with progress_bars(True):
+        updated = saved.update(file, horizon=horizon, **reading)
+    deliver(updated, out)

@@ -1,10 +1,15 @@
-"""Progress bars, on standard error and only in a terminal."""
+"""Progress on standard error: bars in a terminal, and a plain line now and then in a pipe or a log."""
 
 import sys
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rtjax.contracts.components import Progress
+
+_WAITING = "Working (a first run compiles)"
+_SOONEST, _LATEST = 30.0, 300.0  # seconds between plain lines: a tenth of the time so far, within these
 
 
 def silent(task: str, done: int, total: int) -> None:
@@ -16,10 +21,36 @@ def progress_bars(wanted: bool | Progress) -> Iterator[Progress]:
     """A ``Progress`` with one bar for each task, and the time left. The user's own function is passed through."""
     if callable(wanted):
         yield wanted
-    elif wanted and sys.stderr is not None and sys.stderr.isatty():
+    elif not wanted or sys.stderr is None or type(sys.stderr).__module__.startswith("ipykernel"):
+        yield silent  # a notebook would keep the lines, and show them as warnings
+    elif sys.stderr.isatty():
         yield from _rich_bars()
     else:
-        yield silent
+        yield from _plain_lines()
+
+
+def _plain_lines() -> Iterator[Progress]:
+    """A thread writes them, since nothing calls back while JAX compiles or the workers are busy."""
+    started, stream, ended, state = time.monotonic(), sys.stderr, threading.Event(), _WAITING
+
+    def show(task: str, done: int, total: int) -> None:
+        nonlocal state
+        state = f"{task}: {done} of {total}"
+
+    def write() -> None:
+        with suppress(OSError, ValueError):  # a closed pipe must not cost the work
+            while not ended.wait(min(max((time.monotonic() - started) / 10, _SOONEST), _LATEST)):
+                minutes, seconds = divmod(int(time.monotonic() - started), 60)
+                stream.write(f"[{minutes // 60}:{minutes % 60:02}:{seconds:02}] {state}\n")
+                stream.flush()
+
+    thread = threading.Thread(target=write, name="rtjax-progress", daemon=True)
+    thread.start()
+    try:
+        yield show
+    finally:
+        ended.set()
+        thread.join(1)
 
 
 def _rich_bars() -> Iterator[Progress]:
@@ -38,7 +69,7 @@ def _rich_bars() -> Iterator[Progress]:
         refresh_per_second=4,
         speed_estimate_period=600,
     )
-    waiting = bars.add_task("Working (a first run compiles)", total=None)
+    waiting = bars.add_task(_WAITING, total=None)
     tasks: dict[str, rich.TaskID] = {}
 
     def show(task: str, done: int, total: int) -> None:
