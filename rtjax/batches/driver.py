@@ -14,6 +14,7 @@ from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
 from rtjax.batches.runs import BatchRun, Config, batch_runs, for_series, require_taken
 from rtjax.batches.series import observations_of, settings_by_series, split
+from rtjax.batches.workers import check_memory
 from rtjax.contracts.arguments import ModelChoice, Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.core import devices
@@ -77,6 +78,7 @@ def batch(
         raise InputError("A submission to a hub is made from the fits' draws. Leave out --no-draws.")
     options["horizon"] = hub_files.horizon_for(hub, options.get("horizon"), config)
     runs = batch_runs(config, {"model": model, **options})
+    check_memory(workers, baselines_only=all(run.is_baseline for run in runs))
     own = None if settings_table is None else settings_by_series(settings_table, by)
     require_taken(runs, {key for row in (own or {}).values() for key in row}, "In the settings table, the column")
     if options.get("device") is not None and scheduler is None:
@@ -94,7 +96,7 @@ def batch(
             tally = run_pooled(out, runs, makers, workers, scheduler, show)
         else:
             tally = _run(out, makers, workers, scheduler, show)
-        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub, tally.pooled.values())
+        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub, tally)
 
 
 def _job_makers(
@@ -143,8 +145,7 @@ def _run(
             if isinstance(job, Failure):
                 tally.failures[entry] = job
             else:
-                tally.steps[job.observations.step] += 1
-                tally.exported += [entry] if job.wanted.forecasts else []
+                tally.count(entry, job)
                 if not jobs.is_finished(folder, job, key := job.key()):
                     # The workers of another's cluster may not have this disk.
                     checkpoints = (folder / CHECKPOINTS).absolute() if scheduler is None else None

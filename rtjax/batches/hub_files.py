@@ -1,10 +1,10 @@
 """A batch's submission to a hub, made from its saved fits."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from rtjax.batches.outcome import TOTAL, Batch
+from rtjax.batches.outcome import TOTAL, Batch, Tally
 from rtjax.batches.runs import Config
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.hubs.hub import DATES, Hub, require_hub
@@ -26,16 +26,16 @@ def horizon_for(hub: Hub | None, given: int | None, config: Config | Sequence[Co
     return given if is_set else hub.horizon
 
 
-def submitted(batch: Batch, hub: Hub | None, pooled: Iterable[str] = ()) -> Batch:
+def submitted(batch: Batch, hub: Hub | None, tally: Tally) -> Batch:
     """The batch with its submission, which is saved in its folder. The round is that of the newest data.
 
-    The total of a pool, in the folder ``pooled``, is submitted only if the user gave it a code.
+    The total of a pool is submitted only if the user gave it a code.
     """
     fitted = batch.status[batch.status["status"] != "failed"]
     if hub is None or fitted.empty:
         return batch
     places = {series: batch.folder / folder for series, folder in zip(fitted["series"], fitted["folder"], strict=True)}
-    for folder in pooled if TOTAL in hub.locations else ():
+    for folder in tally.pooled.values() if TOTAL in hub.locations else ():
         places.setdefault(TOTAL, batch.folder / folder)
     try:
         ends = [(folders.read_manifest(place) or {})["data"]["last_date"] for place in places.values()]
@@ -44,7 +44,11 @@ def submitted(batch: Batch, hub: Hub | None, pooled: Iterable[str] = ()) -> Batc
         parts = []
         for series, place in places.items():
             try:
-                parts.append(part_of(hub, deadline, storage.load(place), series, alone=len(batch.status) == 1))
+                record = storage.load(place)
+                data = replace(record.observations, notices=tally.notices.get(series, record.observations.notices))
+                parts.append(
+                    part_of(hub, deadline, replace(record, observations=data), series, alone=len(batch.status) == 1)
+                )
             except InputError as error:
                 left_out[series] = str(error)
         if not parts:

@@ -14,7 +14,8 @@ import pandas as pd
 
 from rtjax.batches.execution import Failure
 from rtjax.batches.index import index_page
-from rtjax.errors import InputError, suggest
+from rtjax.batches.jobs import Job
+from rtjax.errors import InputError, Notice, suggest
 from rtjax.hubs.submission import Submission
 from rtjax.results import estimates, folders, latest, storage
 from rtjax.results.evidence import bayes_factors
@@ -51,8 +52,16 @@ class Tally:
     exported: list[Entry] = field(default_factory=list)
     """Those of which forecasts are wanted."""
     steps: Counter[str] = field(default_factory=Counter)
+    notices: dict[str, tuple[Notice, ...]] = field(default_factory=dict)
+    """By series: those on its data as they were read now. A finished fit's may be of a column with another name."""
     pooled: dict[str, str] = field(default_factory=dict)
     """By run: the folder of the regions' total, from the batch's."""
+
+    def count(self, entry: Entry, job: Job) -> None:
+        """Take note of a job whose data could be read, whether or not it is finished already."""
+        self.steps[job.observations.step] += 1
+        self.exported += [entry] if job.wanted.forecasts else []
+        self.notices[entry.series] = job.observations.notices
 
 
 @dataclass(frozen=True, eq=False, repr=False)

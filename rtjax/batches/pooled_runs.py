@@ -31,8 +31,7 @@ def run_pooled(
     due = {entry: job for entry, job in made.items() if not isinstance(job, Failure)}
     for entry, job in due.items():
         check_plan(job.plan)
-        tally.steps[job.observations.step] += 1
-        tally.exported += [entry] if job.wanted.forecasts else []
+        tally.count(entry, job)
     for run in runs:
         own, folder = {entry: job for entry, job in due.items() if entry.run == run.name}, f"{POOLED}/{run.folder}"
         key = hashlib.sha256(json_bytes([POOLED, *((job.series, job.key()) for job in own.values())])).hexdigest()

@@ -26,6 +26,7 @@ class BatchRun:
     """Arguments of ``make_plan``."""
     model_name: str
     model_settings: tuple[str, ...]
+    is_baseline: bool
 
     @property
     def folder(self) -> str:
@@ -88,4 +89,5 @@ def _run(config: Config | None, options: Mapping[str, Any]) -> BatchRun:
         (registry.model_class(model), model) if isinstance(model, str) else (type(model), registry.name_of(model))
     )
     settings = tuple(field.name for field in fields(cls)) if hasattr(cls, "__dataclass_fields__") else ()
-    return BatchRun(name if config is None else Path(config).stem, {**options, "config": config}, name, settings)
+    called = name if config is None else Path(config).stem
+    return BatchRun(called, {**options, "config": config}, name, settings, hasattr(cls, "estimate"))

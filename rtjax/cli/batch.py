@@ -70,10 +70,11 @@ def command(
     steps = [step if len(result.steps) == 1 else f"{step} in {n} fits" for step, n in result.steps.most_common()]
     say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
-    announce(result.submission, result.folder)
+    doubtful = announce(result.submission, result.folder)
     troubled = status[status["status"] != "ok"]
     for _, row in troubled.head(_MOST_REASONS).iterrows():
         complain(f"{', '.join(row[names])}: {row['status']}. {row['reason']}")
     if len(troubled):
         complain(f"{len(troubled)} of {len(status)} fits failed or are unreliable: see {result.folder / 'status.csv'}.")
+    if len(troubled) or doubtful:
         raise typer.Exit(1)

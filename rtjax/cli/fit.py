@@ -61,4 +61,6 @@ def command(
             from rtjax.hubs.submission import FOLDER
 
             submission.save(out / FOLDER)
-            announce(submission, out)
+        doubtful = announce(submission, out)
+    if doubtful:
+        raise typer.Exit(1)

@@ -33,17 +33,26 @@ def faults(table: pd.DataFrame, rules: Round) -> Iterator[str]:
 
 
 def _if_left_out(task: ModelTask, table: pd.DataFrame, rules: Round) -> Iterator[str]:
+    """A task is required only if each task id that is not derived has required values. The round's date is given."""
     dated = rules.date_column
     is_open = dated not in task.task_ids or table[dated].isin(task.task_ids[dated].allowed).any()
-    for target in task.target_metadata if is_open and any(rule.demanded for rule in task.output_type.values()) else ():
-        keys = (target.target_keys or {}).items()
-        if keys and all(name in task.task_ids and value in task.task_ids[name].demanded for name, value in keys):
-            yield f"it requires a forecast of {target.target_id!r} too"
+    chosen = [task.task_ids[name] for name in _free_ids(task, rules) if name != dated]
+    all_required = all(values.demanded or values.allowed == [NA] for values in chosen)
+    if is_open and all_required and any(rule.demanded for rule in task.output_type.values()):
+        for target in task.target_metadata:
+            keys = (target.target_keys or {}).items()
+            if all(name in task.task_ids and value in task.task_ids[name].demanded for name, value in keys):
+                yield f"it requires a forecast of {target.target_id!r} too"
+
+
+def _free_ids(task: ModelTask, rules: Round) -> list[str]:
+    """Those that are not derived. The last day follows from the horizon, whether or not the hub says so."""
+    derived = [*(rules.derived_task_ids or ()), task.end_column if task.horizons else None]
+    return [name for name in task.task_ids if name not in derived]
 
 
 def _of_task(rows: pd.DataFrame, task: ModelTask, rules: Round) -> Iterator[str]:
-    # The last day follows from the horizon, so the two do not vary apart.
-    ids = [name for name in task.task_ids if not (name == task.end_column and task.horizons)]
+    ids = _free_ids(task, rules)
     demanded = {name: task.task_ids[name].demanded for name in ids if name != rules.date_column}
     demanded["output_type"] = [kind for kind, rule in task.output_type.items() if rule.demanded]
     for name, values in demanded.items():

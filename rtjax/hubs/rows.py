@@ -10,15 +10,26 @@ from rtjax.data.files import names
 from rtjax.data.files.cells import key_of
 from rtjax.data.observations import Calendar
 from rtjax.errors import InputError, Notice, suggest
-from rtjax.hubs import outputs, targets
+from rtjax.hubs import doubts, outputs, targets, units
 from rtjax.hubs.hub import DATES, Deadline, Hub
-from rtjax.hubs.tasks import HORIZON, NA, ModelTask, Target
+from rtjax.hubs.tasks import HORIZON, NA, ModelTask, Target, Values
 from rtjax.results.estimates import ALL
-from rtjax.results.hub import Forecast, forecast_variables, forecasts
+from rtjax.results.hub import Forecast, forecast_variables, forecasts, observed
 from rtjax.results.record import Record
 
 TASK = "_task"
 """A column that holds the place of each row's model task within its round, until the file is put together."""
+
+
+class Entry(NamedTuple):
+    """The forecast of one target for one series or group."""
+
+    label: str
+    target: Target
+    cells: dict[str, str]
+    """The task ids that all its horizons share."""
+    outline: doubts.Outline
+    table: pd.DataFrame
 
 
 class SeriesRows(NamedTuple):
@@ -26,11 +37,13 @@ class SeriesRows(NamedTuple):
 
     series: str
     date: str
-    tables: list[pd.DataFrame]
+    entries: list[Entry]
     notices: list[Notice]
     unlisted: list[str]
     """The series, or its groups, for which the hub has no code."""
     reliable: bool
+    refusal: str = ""
+    """Why nothing at all may be submitted, of this series or of any other."""
 
 
 class _Step(NamedTuple):
@@ -45,15 +58,32 @@ def part_of(hub: Hub, deadline: Deadline, record: Record, series: str, *, alone:
     """The rows of a fit. A series that is ``alone`` in its file needs no name that the hub knows."""
     require_dates(record.calendar)
     part = SeriesRows(series, deadline.date, [], [], [], record.reliable)
-    for task, target, variable in _pairs(hub, deadline, record, part.notices):
+    for task, target, variable in _pairs(hub, deadline, record, series, part.notices):
         steps = _steps(hub, deadline, task, target, part.notices)
+        try:
+            factor = units.factor_to(target, hub, record, variable)
+        except units.UnitError as error:
+            return part._replace(refusal=str(error))
         for forecast in _forecasts(record, target, variable, steps):
             cells = _cells(hub, deadline, task, target, (series, forecast.group), alone=alone)
             if cells is None:
                 part.unlisted.append(forecast.location(series))
             elif reached := _reached(forecast, steps, record.observations.last_day, target, part.notices):
-                place = {TASK: str(deadline.round.model_tasks.index(task))}
-                part.tables.extend(table.assign(**cells, **place) for table in _tables(hub, task, forecast, reached))
+                draws = forecast.draws[:, list(reached)] * factor
+                counts = observed(record.observations, variable, forecast.group, forecast.members)
+                outline = doubts.outline(
+                    counts._replace(value=counts.value * factor),
+                    forecast.last[list(reached)],
+                    draws,
+                    targets.days_in(target),
+                    summed=not forecast.level,
+                )
+                if variable == targets.SHARE:  # a model of its logarithm does not know where a share ends
+                    draws = np.minimum(draws, targets.whole_of(target) or np.inf)
+                if tables := list(_tables(hub, task, draws, list(reached.values()))):
+                    place = {TASK: str(deadline.round.model_tasks.index(task))}
+                    table = pd.concat(tables, ignore_index=True).assign(**cells, **place)
+                    part.entries.append(Entry(forecast.location(series), target, cells, outline, table))
     return part
 
 
@@ -62,17 +92,24 @@ def require_dates(calendar: Calendar) -> None:
         raise InputError("A hub's targets are days or weeks of the calendar. Fit data with dates, by day or week.")
 
 
-def _pairs(hub: Hub, deadline: Deadline, record: Record, notices: list[Notice]) -> list[tuple[ModelTask, Target, str]]:
+def _pairs(
+    hub: Hub, deadline: Deadline, record: Record, series: str, notices: list[Notice]
+) -> list[tuple[ModelTask, Target, str]]:
     variables = forecast_variables(record.posterior, record.observations)
     if hub.variable is not None and hub.variable not in variables:
         raise InputError(f"This fit has no forecast of {hub.variable!r}. {suggest(hub.variable, variables)}")
     unnamed = any(notice.code == "column-assumed" for notice in record.observations.notices)
     unnamed |= key_of(record.settings["data"].get("columns", {}).get("cases", "")) in names.GENERIC
+    every, name = hub.targets(deadline.round), hub.locations.get(series, series)
+    # A hub may have one target for some places and another for the rest.
+    placed = [each for each in every if _code(name, each[0].task_ids.get("location", Values()).allowed)]
+    placed += [each for each in every if placed and "location" not in each[0].task_ids]
     pairs = targets.paired(
-        hub.targets(deadline.round),
+        placed or every,
         hub.chosen,
         variables if hub.variable is None else [hub.variable],
         any_count=unnamed or hub.variable is not None,
+        any_units=hub.variable is not None,
     )
     for _, target, variable in pairs:
         if targets.role_of(target) != variable and "target" not in hub.chosen:
@@ -82,7 +119,7 @@ def _pairs(hub: Hub, deadline: Deadline, record: Record, notices: list[Notice]) 
 
 
 def _steps(hub: Hub, deadline: Deadline, task: ModelTask, target: Target, notices: list[Notice]) -> list[_Step]:
-    shift, proven = targets.shift_of(deadline.round, task, target) if hub.shift is None else (hub.shift, True)
+    shift, proven = hub._shift_of(deadline.round, task, target)
     end, length = task.end_column, targets.days_in(target)
     if task.horizons:
         lead, lasts = HORIZON, {str(h): deadline.day + shift + length * h for h in task.horizons}
@@ -102,8 +139,9 @@ def _steps(hub: Hub, deadline: Deadline, task: ModelTask, target: Target, notice
         )
     if not proven:
         message = (
-            "The hub's weeks do not end on its rounds' dates, so horizon 1 was taken for the first week that ends "
-            f"after the round's date (a shift of {shift} days). If the hub counts otherwise, use --hub-set shift=DAYS."
+            f"The hub's lists of dates leave open which week is horizon 1. For the round {deadline.date} it was taken "
+            f"to end on {DATES.text(deadline.day + shift + length)}, a shift of {shift} days. If the hub counts "
+            "otherwise, use --hub-set shift=DAYS."
         )
         notices.append(Notice("hub-weeks", message))
     return steps
@@ -126,8 +164,6 @@ def _forecasts(record: Record, target: Target, variable: str, steps: list[_Step]
     counted = targets.role_of(target) == variable != targets.SHARE and "cum" not in target.target_id
     if counted and any(each.level for each in found):
         raise InputError(f"This model forecasts running totals of {variable}, and {target.target_id!r} is new counts.")
-    if variable == targets.SHARE == targets.role_of(target) and data.counts(variable).value.max() > 1:
-        return [each._replace(draws=each.draws / 100) for each in found]  # the data are percentages
     return found
 
 
@@ -200,9 +236,9 @@ def _reached(
     return reached
 
 
-def _tables(hub: Hub, task: ModelTask, forecast: Forecast, steps: dict[int, _Step]) -> Iterator[pd.DataFrame]:
+def _tables(hub: Hub, task: ModelTask, draws: np.ndarray, steps: list[_Step]) -> Iterator[pd.DataFrame]:
     """One for each output type."""
-    draws, when = forecast.draws[:, list(steps)], pd.DataFrame([step.cells for step in steps.values()])
+    when = pd.DataFrame([step.cells for step in steps])
     for kind, rule in task.output_type.items():
         if kind == outputs.SAMPLE and not (hub.samples or rule.demanded):
             continue

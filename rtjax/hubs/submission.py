@@ -1,6 +1,7 @@
 """The rows of all series, put together as one checked file for each round."""
 
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -9,10 +10,11 @@ from pathlib import Path
 import pandas as pd
 
 from rtjax.errors import InputError, Notice, first_few
-from rtjax.hubs import checks, files
+from rtjax.hubs import checks, doubts, files
 from rtjax.hubs.hub import Deadline, Hub, require_hub
 from rtjax.hubs.outputs import SAMPLE
-from rtjax.hubs.rows import TASK, SeriesRows, part_of, require_dates
+from rtjax.hubs.repository import TargetData
+from rtjax.hubs.rows import TASK, Entry, SeriesRows, part_of, require_dates
 from rtjax.hubs.tasks import HORIZON
 from rtjax.results import folders
 from rtjax.results.record import Record
@@ -23,6 +25,11 @@ FOLDER = "hub"
 KIND = "submission"
 
 _HOW_TO_NAME = "To give a series the hub's code, use --hub-set location.SERIES=CODE."
+_HOW_TO_FORCE = "If it is right after all, use --hub-set force=true."
+
+
+class DoubtfulSubmission(UserWarning):
+    """A saved submission holds or lacks a forecast that cannot be trusted."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +50,14 @@ class Submission:
 
         Returns:
             The paths of the files to send to the hub.
+
+        Warns:
+            UserWarning: One of the `notices` has the level `unreliable`.
         """
         saved = folders.publish(folder, self._contents, {"notices": self.notices}, kind=KIND)
+        for notice in self.notices:
+            if notice.level == "unreliable":
+                warnings.warn(f"{notice.message} [{notice.code}]", DoubtfulSubmission, stacklevel=2)
         return [saved / name for name in self._contents]
 
     def __repr__(self) -> str:
@@ -65,31 +78,74 @@ def fit_submission(hub: Hub, record: Record, series: str) -> Submission:
 def submission_of(
     hub: Hub, rounds: Iterable[tuple[Deadline, Sequence[SeriesRows]]], notices: Iterable[Notice] = ()
 ) -> Submission:
-    """Raises if any file would break a rule of the hub."""
+    """Raises if any file would break a rule of the hub, or if there is no forecast to be believed."""
     tables, contents, said = {}, {}, list(notices)
     every: list[SeriesRows] = []
-    for deadline, parts in rounds:
+    screen = _Screen(hub)
+    for deadline, given in rounds:
+        parts = [screen.passed(deadline, part) for part in given]
+        if any(part.entries for part in given) and not any(part.entries for part in parts):
+            continue
         name = f"{deadline.name}-{hub.model_id}.{files.format_of(hub.rules, deadline.round)}"
         if Path(name).name != name:
             raise InputError(f"{hub.path} calls a round {deadline.name!r}, which cannot be part of a file's name.")
         tables[name] = table = _table(hub, deadline, parts, said)
         if faults := list(islice(checks.faults(table, deadline.round), 3)):
-            raise InputError(f"{name} was not written, as {hub.path} would refuse it: {'; '.join(faults)}.")
+            message = f"{name} was not written, as {hub.path} would refuse it: {'; '.join(faults)}."
+            raise InputError(" ".join([message, *(n.message for n in screen.notices() if n.level == "unreliable")]))
         contents[name] = files.as_csv(table) if name.endswith(".csv") else files.as_parquet(table, hub.rules)
         every += parts
-    said += [notice for part in every for notice in part.notices]
+    if not tables:
+        raise InputError(screen.notices()[0].message)
+    said += [*screen.notices(), *(notice for part in every for notice in part.notices)]
     if unlisted := [name for part in every for name in part.unlisted]:
         message = f"The hub has no code for {_listed(unlisted)}, so that was left out. {_HOW_TO_NAME}"
         said.append(Notice("hub-unlisted", message))
-    if doubtful := [part.series for part in every if part.tables and not part.reliable]:
+    if doubtful := [part.series for part in every if part.entries and not part.reliable]:
         message = f"The submission holds an unreliable fit of {_listed(doubtful)}. Mend that before you send it."
         said.append(Notice("hub-unreliable", message, "unreliable"))
     return Submission(tables, tuple({notice.code: notice for notice in said}.values()), contents)
 
 
+class _Screen:
+    """Holds each forecast against the last data and the hub's, and keeps what it found."""
+
+    def __init__(self, hub: Hub) -> None:
+        self.force, self.data = hub.force, TargetData(hub.root)
+        self.doubted: list[tuple[str, str]] = []
+        self.unchecked: list[str] = []
+
+    def passed(self, deadline: Deadline, part: SeriesRows) -> SeriesRows:
+        if part.refusal:
+            raise InputError(part.refusal)
+        return part._replace(entries=[entry for entry in part.entries if self._believed(deadline, entry) or self.force])
+
+    def _believed(self, deadline: Deadline, entry: Entry) -> bool:
+        cells = {name: cell for name, cell in entry.cells.items() if name != deadline.round.date_column}
+        compared, doubt = doubts.against_target_data(entry.outline, entry.target, cells, self.data)
+        if not compared and self.data.folder.is_dir():
+            self.unchecked.append(entry.label)
+        if doubt := doubt or doubts.against_last_data(entry.outline, entry.target):
+            self.doubted.append((entry.label, f"{entry.target.target_id!r} in the round {deadline.date}: {doubt}"))
+        return doubt is None
+
+    def notices(self) -> list[Notice]:
+        found = []
+        if self.doubted:
+            (label, why), labels = self.doubted[0], [label for label, _ in self.doubted]
+            fate = "was submitted only because of force" if self.force else "was not submitted"
+            message = f"A forecast of {_listed(labels)} is implausible, and {fate}. For {label!r} and {why}"
+            found.append(Notice("hub-implausible", message + f" {_HOW_TO_FORCE}" * (not self.force), "unreliable"))
+        if self.unchecked:
+            message = f"{self.data.folder} has no recent data with which to compare {_listed(self.unchecked)}."
+            unread = f" These files could not be read: {_listed(self.data.unreadable)}." * bool(self.data.unreadable)
+            found.append(Notice("hub-unchecked", message + unread))
+        return found
+
+
 def _table(hub: Hub, deadline: Deadline, parts: Sequence[SeriesRows], notices: list[Notice]) -> pd.DataFrame:
     rules = deadline.round
-    if not (pieces := [table for part in parts for table in part.tables]):
+    if not (pieces := [entry.table for part in parts for entry in part.entries]):
         raise InputError(_nothing_placed(hub, deadline, parts))
     table = pd.concat(pieces, ignore_index=True)
     named = 0

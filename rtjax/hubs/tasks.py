@@ -2,8 +2,9 @@
 
 import json
 import re
+from itertools import islice, product
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError
 
@@ -16,6 +17,7 @@ HORIZON = "horizon"
 _END_DATES = ("target_end_date", "target_date")
 _START_DATES = ("reference_date", "origin_date", "forecast_date")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_MOST_TARGETS = 1000
 _WHERE = "Give the file hub-config/tasks.json of the hub's repository, unchanged."
 
 _Parsed = TypeVar("_Parsed", bound=BaseModel)
@@ -89,12 +91,29 @@ class Target(BaseModel):
     time_unit: str | None = None
 
 
+def _one_for_each_key(metadata: Any) -> Any:
+    """Up to version 3, the value of a target key could be a list. Each of several values is a target of its own."""
+    if not isinstance(metadata, list):
+        return metadata
+    found = []
+    for target in metadata:
+        if not (isinstance(target, dict) and isinstance(keys := target.get("target_keys"), dict)):
+            found.append(target)
+            continue
+        lists = {name: list(map(str, given if isinstance(given, list) else [given])) for name, given in keys.items()}
+        for values in islice(product(*lists.values()), _MOST_TARGETS):
+            own = dict(zip(lists, values, strict=True))
+            varying = " ".join(value for name, value in own.items() if len(lists[name]) > 1)
+            found.append(target | {"target_keys": own} | ({"target_id": varying} if varying else {}))
+    return found
+
+
 class ModelTask(BaseModel):
     """Targets that share their task ids and output types."""
 
     task_ids: dict[str, Values]
     output_type: dict[str, OutputType]
-    target_metadata: list[Target]
+    target_metadata: Annotated[list[Target], BeforeValidator(_one_for_each_key)]
 
     @property
     def end_column(self) -> str | None:
@@ -113,6 +132,14 @@ class ModelTask(BaseModel):
         return [name for name in self.task_ids if name not in (HORIZON, self.end_column)]
 
 
+class Window(BaseModel):
+    """When a round takes submissions."""
+
+    relative_to: str | None = None
+    end: int | str | None = None
+    """The last day: a date, or the days after the date in the task id ``relative_to``."""
+
+
 class Round(BaseModel):
     """Submissions that follow the same rules: those of one date, or of many."""
 
@@ -122,6 +149,9 @@ class Round(BaseModel):
     round_id: str
     model_tasks: list[ModelTask] = Field(min_length=1)
     file_format: list[str] | None = None
+    submissions_due: Window | None = None
+    derived_task_ids: list[str] | None = None
+    """Those that follow from others. If the round does not say, they are the whole file's."""
 
     @property
     def task_ids(self) -> list[str]:
@@ -145,6 +175,7 @@ class Tasks(BaseModel):
 
     rounds: list[Round] = Field(min_length=1)
     output_type_id_datatype: str = "auto"
+    derived_task_ids: list[str] | None = None
     file_format: list[str] = ["csv"]
     """From ``admin.json``, if that lies beside the file."""
 
@@ -160,6 +191,8 @@ def read_tasks(path: Path) -> Tasks:
     tasks = _read(path, Tasks)
     if (admin := path.with_name("admin.json")).is_file():
         tasks.file_format = _read(admin, _Admin).file_format
+    for each in tasks.rounds:
+        each.derived_task_ids = tasks.derived_task_ids if each.derived_task_ids is None else each.derived_task_ids
     if not any(each.dates for each in tasks.rounds):
         raise InputError(f"{path} gives no round a date like 2024-03-31, from which its horizons could count. {_WHERE}")
     return tasks

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+import rtjax
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Needs
 from rtjax.errors import InferenceError, Notice
@@ -16,9 +17,11 @@ FAILING, DOUBTFUL = 13, 12
 
 @dataclass(frozen=True)
 class Ladder:
-    """Draw k of each row to come is the last count plus k, and a group's draws are its own."""
+    """Draw k of each row to come is the last count times ``leap``, plus k rungs. A group's draws are its own."""
 
     needs: Needs = Needs(optional=("group",))
+    rung: float = 1.0
+    leap: float = 1.0
 
     def estimate(self, observations, horizon, run):
         days = np.arange(observations.first_day, observations.last_day + horizon + 1)
@@ -30,7 +33,8 @@ class Ladder:
                 if counts.value[-1] == FAILING:
                     raise InferenceError("It diverged.")
                 has_row = (days - counts.day[-1]) % counts.span[-1] == 0
-                groups.append(np.where(has_row, counts.value[-1] + np.arange(DRAWS)[None, :, None], np.nan))
+                draws = self.leap * counts.value[-1] + self.rung * np.arange(DRAWS)
+                groups.append(np.where(has_row, draws[None, :, None], np.nan))
             series[role] = np.stack([*groups, sum(groups)], axis=-1) if observations.groups else groups[0]
         notices = (Notice("doubt", "Do not trust it.", "unreliable"),) * bool(counts.value[-1] == DOUBTFUL)
         return Posterior(days, series, (*observations.groups, "all") if observations.groups else (), notices=notices)
@@ -87,3 +91,17 @@ def written(folder, *tasks, **changes):
     rules = {"round_id_from_variable": True, "round_id": "reference_date", "model_tasks": tasks or [task()]} | changes
     (path := folder / "tasks.json").write_text(json.dumps({"rounds": [rules]}))
     return path
+
+
+def fit_of(data=None, horizon=21, model=None, **options):
+    data = counts(north=100) if data is None else data
+    return rtjax.fit(data, model or Ladder(), where={"place": "north"}, horizon=horizon, **options)
+
+
+def only(submission):
+    (table,) = submission.tables.values()
+    return table
+
+
+def codes(submission):
+    return {notice.code for notice in submission.notices}

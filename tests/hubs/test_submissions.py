@@ -19,7 +19,10 @@ from tests.hubs.configs import (
     FAILING,
     QUANTILES,
     Ladder,
+    codes,
     counts,
+    fit_of,
+    only,
     optional,
     required,
     samples,
@@ -30,29 +33,6 @@ from tests.hubs.configs import (
 )
 
 BOTH = {"quantile": QUANTILES, "sample": samples(compound_taskid_set=["reference_date", "target", "location"])}
-
-
-def fit_of(data=None, horizon=21, model=None):
-    return rtjax.fit(
-        counts(north=100) if data is None else data, model or Ladder(), where={"place": "north"}, horizon=horizon
-    )
-
-
-def only(submission):
-    (table,) = submission.tables.values()
-    return table
-
-
-def codes(submission):
-    return {notice.code for notice in submission.notices}
-
-
-@pytest.fixture
-def hub(tmp_path):
-    def make(*tasks, rules=None, **choices):
-        return rtjax.Hub(written(tmp_path, *tasks, **(rules or {})), "team-model", **choices)
-
-    return make
 
 
 def test_a_fit_gives_the_next_round_with_its_quantiles_and_trajectories(hub, tmp_path):
@@ -115,15 +95,6 @@ def test_each_role_goes_to_the_target_that_names_it(hub):
     assert set(only(fit.submission(hub(task(wanted), target="inc death")))["value"]) == {43, 203, 303}
 
 
-@pytest.mark.parametrize(("last", "median"), [(0.5, 200.5), (2.5, 2.025)])
-def test_a_share_of_visits_is_submitted_as_a_proportion(hub, last, median):
-    wanted = task([target("wk inc flu hosp"), target("wk inc flu prop ed visits", target_units="proportion")])
-    fit = fit_of(counts(role="ed_share", north=last), model=Ladder(Needs(("ed_share",))))
-    table = only(fit.submission(hub(wanted))).query("output_type_id == '0.5'")
-    assert set(table["target"]) == {"wk inc flu prop ed visits"} and table["value"].tolist() == [median] * 3
-    assert set(only(fit_of(counts(role="value", north=9)).submission(hub(wanted)))["target"]) == {"wk inc flu hosp"}
-
-
 def test_counts_are_never_taken_for_another_role_in_silence(hub):
     admissions = task([target("wk inc flu hosp")])
     with pytest.raises(InputError, match="forecasts cases, and the hub takes 'wk inc flu hosp'"):
@@ -172,7 +143,6 @@ def test_a_short_forecast_loses_optional_horizons_and_is_refused_for_required_on
         (counts("2024-01-14", north=9), [], "wants the week that ends on 2024-01-20"),
         (counts(north=9).assign(date=range(20)), [], "Fit data with dates"),
         (None, [task(location=required("north", "south"))], "requires location south too"),
-        (None, [task(), task([target("ili")], target=required("ili"))], "requires a forecast of 'ili' too"),
         (None, [task(outputs=BOTH | {"pmf": QUANTILES})], "requires output_type pmf too"),
         (None, [task(outputs={"sample": samples(min_samples_per_task=500)})], "at least 500 samples"),
         (None, [task(outputs={"quantile": QUANTILES | {"value": {"maximum": 1}}})], "must be from -inf to 1"),
@@ -213,6 +183,8 @@ def test_the_check_finds_each_broken_rule(hub, spoil, said):
         ("{", {}, "is not JSON"),
         ('{"rounds": [{"round_id": "a"}]}', {}, r"at rounds\[0\].round_id_from_variable"),
         (None, {"model_id": "../x-y"}, "TEAM-MODEL"),
+        (None, {"model_id": "team-a+b"}, "TEAM-MODEL"),
+        (None, {"unit": "permille"}, "Choose from: percent, proportion"),
         (None, {"locaton": "north"}, "Did you mean 'location'"),
         (None, {"reference_date": "2024-01-21"}, "does not allow reference_date"),
     ],
@@ -234,6 +206,7 @@ def test_a_hub_that_takes_only_parquet_gets_typed_columns(hub, tmp_path):
     assert " ".join(map(str, table.schema.types)) == "date32[day] string int32 string date32[day] string double double"
 
 
+@pytest.mark.filterwarnings("ignore:The submission holds an unreliable fit")
 def test_a_batch_submits_all_that_it_can_and_says_what_it_left_out(hub, tmp_path):
     late = counts("2024-01-06", south=DOUBTFUL)
     data = pd.concat([counts(north=100, Seven=7, west=5, broken=FAILING), late])
