@@ -13,7 +13,9 @@ from itertools import chain, islice
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from rtjax.batches.workers import Watch
 from rtjax.contracts.arguments import Scheduler
+from rtjax.core.compile_cache import replace_damaged_entries
 from rtjax.errors import InputError, RtjaxError
 from rtjax.planning.plans import whole_number
 from rtjax.workflow.many import Task, fit_all
@@ -35,6 +37,9 @@ _LOST_SECONDS = 60
 _LOCAL_CONFIG = {
     # Dask's default makes glibc hand every large array back to the system, and a fit allocates thousands.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # A fit's memory is not Dask's to spill, so a paused worker would never go on. One at 95% is started afresh.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
     # These sample the worker's threads many times a second, for a dashboard that is not there.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -133,14 +138,14 @@ def _failure(error: Exception) -> Failure:
 
 def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
     distributed = _distributed()
-    keys: dict[Any, Any] = {}
+    keys: dict[Any, tuple[object, object]] = {}
     running = distributed.as_completed(loop=client.loop)
 
     def submit(jobs: Iterable[tuple[object, object]]) -> None:
         for key, job in jobs:
             # Dask searches lists, tuples and dataclasses for futures, and rebuilds them; it leaves a _Sealed alone.
             future = client.submit(_Sealed(function, job), pure=False)
-            keys[future] = key
+            keys[future] = key, job
             running.add(future)
 
     def top_up() -> None:
@@ -148,14 +153,24 @@ def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterato
         submit(islice(pending, max(0, room)))
 
     try:
+        watch, looked = Watch(client, _LOST_SECONDS), time.monotonic()
         submit(first)
         top_up()
         while keys:
-            if not _one_finishes(client, running):
-                lost = Failure(f"Every Dask worker was lost, and none came within {_LOST_SECONDS} s. Run again.")
-                yield from ((key, lost) for key in chain(keys.values(), (key for key, _ in pending)))
-                return
-            future = next(running)
+            if not running.has_ready():
+                time.sleep(0.005)
+                if (now := time.monotonic()) - looked < 1:
+                    continue
+                stuck, looked = watch.look(now), now
+                if watch.hopeless is not None:
+                    yield from ((key, Failure(watch.hopeless)) for key, _ in chain(keys.values(), pending))
+                    return
+                for future in [future for future in keys if future.key in stuck]:
+                    future.cancel()
+                    submit([keys.pop(future)])
+                continue
+            if (future := next(running)) not in keys:  # it was taken from a paused worker
+                continue
             try:
                 result = future.result()
             except distributed.KilledWorker:
@@ -164,7 +179,7 @@ def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterato
                 if future.cancelled() or client.status != "running":
                     raise
                 result = Failure(f"A worker could not run the job ({error!r:.300}). Is the same rtjax installed on it?")
-            key = keys.pop(future)
+            key, _ = keys.pop(future)
             future.release()
             yield key, result
             top_up()
@@ -175,24 +190,6 @@ def _on_dask(client: "Client", function: Any, first: list[Any], pending: Iterato
             future.release()
 
 
-def _one_finishes(client: "Client", running: Any) -> bool:
-    """Wait for a result. Dask itself would wait for ever for new workers, and say nothing."""
-    checked, alone_since = time.monotonic(), None
-    while not running.has_ready():
-        time.sleep(0.005)
-        if (now := time.monotonic()) - checked < 1:
-            continue
-        checked = now
-        if client.nthreads():
-            alone_since = None
-        elif alone_since is None:
-            alone_since = now
-            logging.getLogger("rtjax").warning("No Dask worker is left. Waiting up to %s s for one.", _LOST_SECONDS)
-        elif now - alone_since > _LOST_SECONDS:
-            return False
-    return True
-
-
 class _Sealed:
     """A job with its function, as one task."""
 
@@ -200,6 +197,7 @@ class _Sealed:
         self.function, self.job, self.__name__ = function, job, "rtjax"
 
     def __call__(self) -> Any:
+        replace_damaged_entries()
         return attempt(self.function, self.job)
 
 
@@ -223,15 +221,21 @@ def _client(workers: int | None, scheduler: Scheduler) -> Iterator[object]:
                     "prints, such as tcp://127.0.0.1:8786, or use --workers for a cluster on this machine."
                 ) from None
             stack.enter_context(client)
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"No worker joined the Dask scheduler in {_WORKER_SECONDS} s. Start some with `dask worker ADDRESS`."
-            ) from None
+        _wait_for_a_worker(client)
         if workers is not None:
             _share_out_cores(client)
         yield client
+
+
+def _wait_for_a_worker(client: "Client") -> None:
+    """Dask's own wait overlooks a worker that has paused, of which the user must be told something else."""
+    deadline = time.monotonic() + _WORKER_SECONDS
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"No worker joined the Dask scheduler in {_WORKER_SECONDS} s. Start some with `dask worker ADDRESS`."
+            )
+        time.sleep(0.1)
 
 
 def _local_cluster(workers: int) -> Any:

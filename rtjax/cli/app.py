@@ -61,7 +61,7 @@ def _explained(error: BaseException) -> tuple[str, int]:
     # Ctrl-C inside an import or a compiled call can come out wrapped in another error.
     if any(isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)):
         return (
-            "Interrupted. What was saved is whole; a batch or a pmmh run resumes if you repeat the command.",
+            "Interrupted. What was saved is whole. To resume a batch, backtest or long fit, repeat the command.",
             INTERRUPTED,
         )
     if isinstance(error, OSError) and error.filename:

@@ -1,5 +1,6 @@
 """``rtjax backtest``."""
 
+import shutil
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,10 +35,11 @@ def command(
     *,
     options: dict[str, Any],
 ) -> None:
-    """Refit a model at past dates, and score its forecasts against FILE."""
+    """Refit a model at past dates, and score its forecasts against FILE. Repeat the command to resume it."""
     from rtjax.evaluation.backtest_results import FILES
     from rtjax.evaluation.backtesting import backtest
     from rtjax.results.folders import check_writable
+    from rtjax.results.storage import CHECKPOINTS
 
     check_writable(out, FILES, kind="backtest")
     result = backtest(
@@ -52,14 +54,21 @@ def command(
         workers=workers,
         scheduler=scheduler,
         hub=hub_of(hub, hub_model, hub_set, out),
+        checkpoints=out / CHECKPOINTS,
         **options,
     )
     folder = result.save(out)
+    failed = int((result.fits["status"] == "failed").sum())
+    if not failed:  # otherwise the next run need only do those that failed
+        shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
+    if result.reused:
+        say(f"{result.reused} of {len(result.fits)} fits were finished earlier.")
     say(f"{result!r}\n\nTime step of the data: {result.settings['time_step']}.\nSaved to {folder}.")
-    announce(result.submission, folder)
+    doubtful = announce(result.submission, folder)
     if hub is not None and result.submission is None:
         complain(result.notices[-1].message)
         raise typer.Exit(2)
-    if failed := int((result.fits["status"] == "failed").sum()):
+    if failed:
         complain(f"{failed} of {len(result.fits)} fits failed: see {folder / 'fits.csv'}.")
+    if failed or doubtful:
         raise typer.Exit(1)

@@ -38,6 +38,8 @@ class Backtest:
     settings: dict[str, Any]
     submission: Submission | None = None
     """The files for the hub, if the backtest was given one. ``save`` puts them in the folder ``hub``."""
+    reused: int = 0
+    """How many fits an earlier run had finished, and left in ``checkpoints``."""
 
     def summary(self, by: str | Sequence[str] = "horizon") -> pd.DataFrame:
         """The mean scores of each model.

@@ -1,8 +1,10 @@
 """Refit a model at past dates, and score what it would have forecast."""
 
+import os
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,6 +12,7 @@ import pandas as pd
 from rtjax.batches.execution import Failure, check_cluster
 from rtjax.batches.hub_files import horizon_for
 from rtjax.batches.series import settings_by_series
+from rtjax.batches.workers import check_memory
 from rtjax.contracts.arguments import ModelChoice, Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.core import registry
@@ -18,8 +21,9 @@ from rtjax.data.files.cells import key_of
 from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
-from rtjax.evaluation import hub_files, refits
+from rtjax.evaluation import hub_files, refits, running
 from rtjax.evaluation.backtest_results import Backtest
+from rtjax.evaluation.checkpoints import Checkpoints
 from rtjax.evaluation.origins import parse_origins, snapshots
 from rtjax.evaluation.references import as_detectable, outcomes
 from rtjax.evaluation.scores import FLAT, KEYS, score
@@ -45,6 +49,7 @@ def backtest(
     workers: int | None = None,
     scheduler: Scheduler = None,
     progress: bool | Progress = True,
+    checkpoints: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Backtest:
     """Forecast from each origin with only the data up to it, and score the forecasts against ``data``.
@@ -64,7 +69,8 @@ def backtest(
         hub: A forecast hub, for each of whose rounds a submission is made. It sets the default ``horizon``.
         workers: Run the fits on this many Dask workers on this machine.
         scheduler: Run them on a Dask cluster instead: its address, or a ``Client``.
-        progress: Whether to show a bar in a terminal, or a function of (task, done, total).
+        progress: As for ``rtjax.fit``.
+        checkpoints: A folder in which each finished fit is kept. A backtest that was cut short resumes from it.
         **options: The other arguments of ``rtjax.fit``, such as ``config``, ``horizon`` and ``weekly``.
 
     Raises:
@@ -78,6 +84,7 @@ def backtest(
     pieces = refits.pieces_of(data, by, read_options(**options))
     series = refits.BacktestData(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
     plan = next(iter(series.plans.values()))
+    check_memory(workers, baselines_only=plan.engine is None)
     calendar = series.read_final()
     days = parse_origins(origins, calendar)
     _check_origins(days, list(series.final.values()), calendar)
@@ -89,8 +96,9 @@ def backtest(
     results: dict[tuple[str, int], Any] = {}
     rows, scores = {}, {}
     jobs = series.jobs(days, files, calendar, variable)
-    each_fit = refits.pooled if pool else refits.singly
-    with progress_bars(progress) as show, closing(each_fit(jobs, workers=workers, scheduler=scheduler)) as done:
+    kept = Checkpoints(None if checkpoints is None else Path(checkpoints).expanduser(), hub, pool=pool)
+    each_fit = running.pooled if pool else running.singly
+    with progress_bars(progress) as show, closing(each_fit(jobs, kept, workers=workers, scheduler=scheduler)) as done:
         for key, result in done:
             if not isinstance(result, Failure):
                 final = series.final[key[0]]
@@ -125,7 +133,7 @@ def backtest(
     forecasts = pd.concat([part for key in order for part in rows.get(key, ())], ignore_index=True)
     parts = {key: results[key].reason if isinstance(results[key], Failure) else results[key].part for key in order}
     submission, refusals = hub_files.backtest_submission(hub, parts)
-    return Backtest(forecasts, table, fits, (*notices, *refusals), settings, submission)
+    return Backtest(forecasts, table, fits, (*notices, *refusals), settings, submission, kept.reused)
 
 
 def _plans(series: list[str], by: str | None, table: object, options: Mapping[str, Any]) -> dict[str, Plan]:

@@ -1,15 +1,11 @@
 """The fits of a backtest. A job holds only what was known at its origin, so nothing later can reach the model."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import groupby
 from typing import NamedTuple
 
-from rtjax.batches.execution import Failure, connected, run_fits
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
-from rtjax.contracts.arguments import Scheduler
 from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import Table, read_table
 from rtjax.data.observations import Calendar, Observations
@@ -52,51 +48,22 @@ class Refit(NamedTuple):
     """The rows for a hub, or why there are none."""
 
 
-def singly(
-    jobs: Iterable[tuple[tuple[str, int], RefitJob]], *, workers: int | None, scheduler: Scheduler
-) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
-    """Each job's result, as it ends."""
-    return run_fits(_task_of, _scored, jobs, workers=workers, scheduler=scheduler)
-
-
-def _task_of(job: RefitJob) -> Task:
+def task_of(job: RefitJob) -> Task:
     if isinstance(job.piece, str):
         raise InputError(job.piece)
-    return Task(_plan_of(job, job.piece), job.piece)
+    return Task(plan_of(job, job.piece), job.piece)
 
 
-def pooled(
-    jobs: Iterable[tuple[tuple[str, int], RefitJob]], *, workers: int | None, scheduler: Scheduler
-) -> Generator[tuple[tuple[str, int], Refit | Failure], None, None]:
-    """As ``singly``, but with the series of each origin fitted together."""
-    from rtjax.batches.pool import Pool
-    from rtjax.pooling.regions import Region, check_plan
-
-    with connected(workers, scheduler) as client:
-        for origin, of_origin in groupby((job for _, job in jobs), key=lambda job: job.origin):
-            regions = []
-            for job in of_origin:
-                check_plan(job.plan)
-                if isinstance(job.piece, str):
-                    yield (job.series, origin), Failure(job.piece, InputError.exit_status)
-                else:
-                    regions.append(Region(job.series, _plan_of(job, job.piece), job.piece))
-            if regions:
-                deliver = partial(_scored_as, job._replace(piece=""))
-                for series, result in Pool(regions, deliver, regions[0].plan.seed, client).results():
-                    yield (series, origin), result
-
-
-def _plan_of(job: RefitJob, known: Observations) -> Plan:
+def plan_of(job: RefitJob, known: Observations) -> Plan:
     horizon = job.plan.horizon + job.origin - known.last_day  # the data may stop short of the origin
     return replace(job.plan, horizon=horizon, seed=series_seed(job.plan.seed, f"{job.series}:{job.origin}"))
 
 
-def _scored_as(like: RefitJob, series: str, fit: Fit) -> Refit:
-    return _scored(like._replace(series=series), fit)
+def scored_as(like: RefitJob, series: str, fit: Fit) -> Refit:
+    return scored(like._replace(series=series), fit)
 
 
-def _scored(job: RefitJob, fit: Fit) -> Refit:
+def scored(job: RefitJob, fit: Fit) -> Refit:
     plan, known = job.plan, fit.observations
     levels = plan.model.needs.levels
     made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
@@ -128,7 +95,7 @@ class BacktestData:
 
     def jobs(
         self, origins: list[int], files: dict[int, Version], calendar: Calendar, variable: str | None
-    ) -> Iterator[tuple[tuple[str, int], RefitJob]]:
+    ) -> Iterator[RefitJob]:
         reading = next(iter(self.plans.values())).reading
         for origin in origins:
             end = calendar.text(origin)
@@ -150,7 +117,7 @@ class BacktestData:
                         raise InputError(f"{known.source} ends on {calendar.label(known.last_day)}, long before {end}.")
                 except InputError as error:
                     known = str(error)
-                yield (series, origin), RefitJob(series, origin, plan, known, variable, self.hub, self.by is None)
+                yield RefitJob(series, origin, plan, known, variable, self.hub, self.by is None)
 
     def _read(self, series: str, piece: Table, plan: Plan) -> Observations:
         if self.by is None:
