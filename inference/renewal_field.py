@@ -45,6 +45,7 @@ def summary(fit: rtjax.Fit, table: pd.DataFrame) -> dict[str, object]:
         "absurd": bool(rt > ABSURD_RT or forecast > max(ABSURD_RISE * table["cases"].max(), 1e4)),
         "unchecked": "approximation-unchecked" in codes,
         "chains": fit.diagnostics["method"] == "chains",
+        "log_evidence": getattr(fit.posterior.evidence, "log", np.nan),
         "latest_rt": fit.latest()["rt"].iloc[0],
         "highest_rt": rt,
         "highest_forecast": forecast,

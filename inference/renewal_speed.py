@@ -68,16 +68,23 @@ def precision(given: Namespace) -> None:
     print(f"Rt ESS over 30 seeds: median {np.median(ess):.0f}, lowest {ess.min():.0f}")
 
 
-def length(given: Namespace) -> None:
-    def series(days: int) -> pd.DataFrame:
-        mean = 300 * np.exp(np.sin(np.arange(days) / 20))
-        cases = np.random.default_rng(0).negative_binomial(30, 30 / (30 + mean))
-        return pd.DataFrame({"date": pd.date_range("2020-01-01", periods=days), "cases": cases})
+def waves(days: int) -> pd.DataFrame:
+    mean = 300 * np.exp(np.sin(np.arange(days) / 20))
+    cases = np.random.default_rng(0).negative_binomial(30, 30 / (30 + mean))
+    return pd.DataFrame({"date": pd.date_range("2000-01-01", periods=days), "cases": cases})
 
-    real, short, long = (compiled_fit(data) for data in (example(given), series(130), series(1300)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"Example: {real:.2f} CPU s. Peak memory of this process: {peak:.2f} GB.")
+
+def length(given: Namespace) -> None:
+    short, long = compiled_fit(waves(130)), compiled_fit(waves(1300))
     print(f"130 days: {short:.2f} CPU s; 1,300 days: {long:.2f} ({long / short:.1f} times).")
+
+
+def longest(given: Namespace) -> None:
+    """Twenty years, which is the most that is read."""
+    fit = rtjax.fit(waves(7300), MODEL, seed=0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{time.process_time():.0f} CPU s with compiling, and {peak:.2f} GB. Reliable: {fit.reliable}.")
+    print(fit.diagnostics)
 
 
 def command(given: Namespace) -> None:
@@ -96,7 +103,7 @@ def command(given: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (stock, precision, length, command)}
+    parts = {part.__name__: part for part in (stock, precision, length, longest, command)}
     options = parser(__doc__)
     options.add_argument("part", choices=parts)
     options.add_argument("--warmup", type=int, default=200, help="of stock NUTS")

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import PlainValidator
-from scipy import optimize, special
+from scipy import special
 
 from rtjax.core.settings import locate
 from rtjax.errors import InputError, suggest
@@ -166,6 +166,8 @@ def _censored(family: str, mean: float, sd: float) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _weibull_shape(variation: float) -> float:
+    from scipy import optimize  # slow to import
+
     spread = np.log1p(variation**2)
     return optimize.brentq(lambda k: special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - spread, 0.05, 1e4)
 

@@ -72,14 +72,13 @@ def is_traced(tree: PyTree) -> bool:
 
 def known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """Those of XLA's options that this release of it has."""
-    return dict(filter(_is_known, options))
+    return dict(options if _are_known(*options) else filter(_are_known, options))
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Whether this release of XLA has it."""
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
