@@ -53,7 +53,9 @@ def ours(model: object, data: pd.DataFrame, parameters: dict, particles: int) ->
 
     @parallel.kernel
     def compiled(dynamics: object, series: object, values: dict, seed: int) -> jax.Array:
-        return run_filter(dynamics, series, at_values(dynamics, values)[0], jax.random.key(seed), method).log_likelihood
+        return run_filter(
+            dynamics, series, at_values(dynamics, values)[0].value, jax.random.key(seed), method
+        ).log_likelihood
 
     def alone(seed: int) -> float:
         with jax.enable_x64(True):

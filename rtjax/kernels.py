@@ -20,6 +20,7 @@ from rtjax.inference.gaussian.kalman import Score
 from rtjax.inference.mixture import Mixture
 from rtjax.inference.mixture.kernel import Belief
 from rtjax.inference.particle import Particle, filtering, rounding
+from rtjax.inference.particle.propagation import reweighed
 from rtjax.inference.particle.statics import as_arrays, at_values, require_allowed
 from rtjax.inference.pmmh import kernel as metropolis
 from rtjax.inference.pmmh.references import Data
@@ -104,7 +105,8 @@ def program(problem: Problem, *, observed: bool = True) -> Callable[[], None]:
         observed: Whether the sites of ``observe`` are conditioned on the data. If not, they are drawn.
     """
     series = _single(problem).unpadded().series
-    return lambda: generative.program(problem.dynamics, series if observed else Series(series.inputs, {}, {}))
+    series = series if observed else Series(series.inputs, {}, {})
+    return lambda: generative.program(problem.dynamics, series, fitted=problem.fitted_steps)
 
 
 def particle_filter(
@@ -125,11 +127,15 @@ def particle_filter(
         resampling: The scheme.
         ess_threshold: Resample when the effective share of the particles is below this.
     """
-    kernel = filtering.Filter(problem.dynamics, _open_ended(problem), _method(particles, resampling, ess_threshold))
-    return Kernel(
-        lambda key, parameters: kernel.init(key, _params(problem, parameters))[0],
-        lambda key, state: kernel.step(jax.random.split(key), state),
-    )
+    series, method = _open_ended(problem), _method(particles, resampling, ess_threshold)
+    kernel = filtering.Filter(problem.dynamics, series, method, fitted=problem.fitted_steps)
+
+    def init(key: jax.Array, parameters: Parameters) -> filtering.Cloud:
+        prior = _prior(problem, parameters)
+        cloud = kernel.init(key, prior.value)[0]
+        return cloud._replace(log_weights=reweighed(cloud.log_weights, prior.log_terms))
+
+    return Kernel(init, lambda key, state: kernel.step(jax.random.split(key), state))
 
 
 def pmmh(problem: Problem, particles: int = 1000, *, scale: ArrayLike = 0.1, ess_threshold: float = 0.5) -> Kernel:
@@ -148,9 +154,7 @@ def pmmh(problem: Problem, particles: int = 1000, *, scale: ArrayLike = 0.1, ess
     chain = metropolis.Chain(data, _method(particles, "systematic", ess_threshold))
 
     def init(key: jax.Array, parameters: Parameters) -> metropolis.State:
-        _params(problem, parameters)
-        prior = sites.call(problem.dynamics.prior, draw=sites.given(as_arrays(parameters)))
-        return chain.init(key, unconstrain(prior))[0]
+        return chain.init(key, unconstrain(_prior(problem, parameters)))[0]
 
     def step(key: jax.Array, state: metropolis.State) -> tuple[metropolis.State, metropolis.Info]:
         size, root = len(state.vector), jnp.asarray(scale)
@@ -178,6 +182,7 @@ def svi(problem: Problem, batch: int = 32, *, estimator: GradientForm = "leave-o
     """
     settings = SVI(batch=batch, estimator=estimator)
     target = Target.of(problem.dynamics, jax.tree.map(jnp.asarray, problem.series), problem.total_steps)
+    target = target._replace(fitted=problem.fitted_steps)
     first = first_guess(target)
 
     def step(key: jax.Array, state: ascent.Ascent, rate: ArrayLike = 0.1) -> tuple[ascent.Ascent, ascent.Gradient]:
@@ -210,7 +215,7 @@ def mixture_filter(
     model, (system, series) = task.model, jax.tree.map(jnp.asarray, (task.system, task.series))
 
     def init(key: jax.Array, parameters: Parameters) -> MixtureState:
-        params = _params(problem, parameters)
+        params = _prior(problem, parameters).value
         return MixtureState(system.start(model, params), params, jnp.int32(0), jnp.zeros(()))
 
     def step(key: jax.Array, state: MixtureState) -> tuple[MixtureState, Score]:
@@ -240,7 +245,7 @@ def _open_ended(problem: Problem) -> Series:
     return jax.tree.map(jnp.asarray, pad(series, len(problem.days) + 1))
 
 
-def _params(problem: Problem, parameters: Parameters) -> PyTree:
-    params, allowed = at_values(problem.dynamics, as_arrays(parameters))
+def _prior(problem: Problem, parameters: Parameters) -> sites.Call:
+    prior, allowed = at_values(problem.dynamics, as_arrays(parameters))
     require_allowed(allowed, parameters)
-    return params
+    return prior

@@ -56,7 +56,9 @@ class Prior(Settings):
         """On the host: the draws of ``fit``'s outcome."""
         if not outcome.reliable:
             without_statics(problem.dynamics, self.parameters or {})  # it names the value at fault
-        evidence, notices = "the engine prior does not look at the data", (Notice("prior-only", _MESSAGE),)
+        ignored = f" They also ignore the model's factors and sites with obs=: {', '.join(outcome.details)}."
+        notices = (Notice("prior-only", _MESSAGE + ignored * bool(outcome.details)),)
+        evidence = "the engine prior does not look at the data"
         return posterior_of(problem, outcome.draw, seed, scores=False, evidence=evidence, notices=notices)
 
 
@@ -79,6 +81,8 @@ def _fit(key: jax.Array, problem: Problem, held: Mapping[str, Either], count: in
 
 @parallel.kernel
 def _forward(model: WithoutStatics, series: Series, key: jax.Array, slots: jax.Array) -> Outcome:
+    """The details are a dict whose keys name the model's terms, which these draws ignore."""
+    ignored: dict[str, None] = {}
     count, inputs = len(slots), jax.tree.map(lambda leaf: leaf[0], series.inputs)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(jax.tree.leaves(series)[0]) + 1))
 
@@ -87,9 +91,11 @@ def _forward(model: WithoutStatics, series: Series, key: jax.Array, slots: jax.A
 
         def see(one: PyTree) -> tuple[dict, dict]:
             seen = sites.observe(model, None, one, now.inputs, now.observed)
+            ignored.update(dict.fromkeys(term.name for term in seen.terms))
             return seen.outputs, {name: site.distribution for name, site in seen.sites.items()}
 
         moved = sample_all(lambda one: model.transition(None, one, now.inputs), key, count, state)
+        ignored.update(dict.fromkeys(moved.log_terms))
         outputs, observed = jax.vmap(see)(state := as_typed(moved.value, state))
         return state, (moved.outputs | outputs, observed)
 
@@ -98,4 +104,4 @@ def _forward(model: WithoutStatics, series: Series, key: jax.Array, slots: jax.A
     outputs, observed = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), by_step)
     scalars = {name: value for name, value in first.sites.items() if value.ndim == 1 and name not in model.copies}
     drawn = jax.tree.map(lambda leaf: leaf[None], Draw(scalars | first.outputs, outputs, observed))
-    return Outcome(drawn, jnp.full((), jnp.nan), model.allows_held(), None)
+    return Outcome(drawn, jnp.full((), jnp.nan), model.allows_held(), dict.fromkeys(first.log_terms) | ignored)

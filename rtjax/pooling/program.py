@@ -37,7 +37,7 @@ def program(hierarchy: Hierarchy, problems: Sequence[Problem]) -> None:
     roots = jnp.linalg.cholesky(hierarchy.deviations(values, amplitudes, jnp))
     for index, problem in enumerate(problems):
         own = shared + roots[index] @ numpyro.sample(f"{index}/_white", dist.Normal(np.zeros(hierarchy.size), 1.0))
-        generative.program(_given(problem.dynamics, own), problem.series, f"{index}/")
+        generative.program(_given(problem.dynamics, own), problem.series, f"{index}/", problem.fitted_steps)
 
 
 def _given(model: Dynamics | WithPriors, coefficients: jax.Array) -> Dynamics | WithPriors:

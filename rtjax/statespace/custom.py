@@ -13,16 +13,16 @@ from numpyro.primitives import Messenger
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import RESERVED, TIME_UNITS, VALUE_ROLES, Needs, Observations
 from rtjax.errors import InputError, Notice
-from rtjax.statespace import dependence, lookups, own_data, sites
+from rtjax.statespace import dependence, lookups, own_data, sites, statements
 from rtjax.statespace.days import Day, check_index, covariate
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 
 class _Elementwise(Messenger):
-    """Undoes ``to_event`` at observed sites, so that any one group can be missing."""
+    """Undoes ``to_event`` at the sites of the data, so that any one group can be missing."""
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        while msg["type"] == "sample" and isinstance(msg["fn"], dist.Independent):
+        while msg["type"] == "sample" and not statements.is_term(msg) and isinstance(msg["fn"], dist.Independent):
             msg["fn"] = msg["fn"].base_dist
 
 
@@ -42,7 +42,7 @@ class Custom:
     """A ``StateSpaceModel`` as a ``Model``. The sites of its ``observe`` name the columns that it reads."""
 
     model: StateSpaceModel
-    _lookups: dict[bytes, list[lookups.Lookup]] = field(default_factory=dict, repr=False)
+    _lookups: dict[tuple[int, bytes], list[lookups.Lookup]] = field(default_factory=dict, repr=False)
     engines: ClassVar[tuple[str, ...]] = ("pmmh", "laplace", "nuts", "particle", "kdpf", "ekf", "mixture", "svi")
 
     def __getattr__(self, name: str) -> Any:
@@ -104,7 +104,8 @@ class Custom:
         observed, name, unit = self.observed, type(self.model).__name__, getattr(self.model, "time_unit", None)
         if not observed:
             raise InputError(
-                f"{name}.observe samples nothing. Give it a site named after each column that it explains."
+                f"{name}.observe samples nothing from the data. Give it a site without obs=, named after each column "
+                "that it explains."
             )
         if taken := [site for site in observed if site in RESERVED]:
             raise InputError(f"{name}.observe samples {taken[0]!r}, a name that rtjax uses. Give the site another.")
@@ -143,19 +144,19 @@ class Custom:
         notices = rows.notices
         if read.index:
             skipped = 0 if start is not None else observations.skipped
-            notices += check_index(self._looked_up, observations, days, skipped)
+            notices += check_index(partial(self._looked_up, len(days) - horizon), observations, days, skipped)
         finish = partial(_finish, rows.shown, groups, notices)
         series = Series(inputs, rows.observed, rows.mask)
         return Problem(self, series, days, len(days) - horizon, calendar, finish, notices)
 
-    def _looked_up(self, indices: np.ndarray) -> list[lookups.Lookup]:
+    def _looked_up(self, fitted: int, indices: np.ndarray) -> list[lookups.Lookup]:
         state, day = self._traced[:2]
 
         def step(index: jax.Array, drawn: dict, state: PyTree, day: Day) -> PyTree:
             params = sites.call(self.model.prior, draw=sites.given(drawn)).value
-            return dependence.whole_step(self, params, state, day._replace(index=index))
+            return dependence.whole_step(self, params, state, day._replace(index=index), index < fitted)
 
-        if (key := indices.tobytes()) not in self._lookups:
+        if (key := (fitted, indices.tobytes())) not in self._lookups:
             with jax.enable_x64(True):
                 drawn = {n: s.value for n, s in sites.call(self.model.prior, draw=sites.placeholder).sites.items()}
                 self._lookups[key] = lookups.find(step, indices, drawn, state, day)

@@ -11,8 +11,8 @@ from rtjax.statespace.drawing import FromNoise, sample_one
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
 
 
-def whole_step(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree) -> PyTree:
-    """All that one step gives, for tracing: the state, the outputs, and the numbers in the data's distributions."""
+def whole_step(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: PyTree, fitted: Any = True) -> PyTree:
+    """All that one step gives, for tracing: the state, the outputs, the data's distributions, and the terms."""
     moved = sample_one(model.transition, params, state, inputs, draw=FromNoise(None))
     seen = sites.observe(model, params, moved.value, inputs, {})
     return (
@@ -20,6 +20,7 @@ def whole_step(model: StateSpaceModel, params: PyTree, state: PyTree, inputs: Py
         moved.outputs,
         seen.outputs,
         [jax.tree.leaves(site.distribution) for site in seen.sites.values()],
+        sites.plus_terms(0.0, moved.log_terms, seen.log_terms, counted=fitted),
     )
 
 

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from rtjax.errors import InputError
-from rtjax.statespace import counts, randomness, samplers, sites
+from rtjax.statespace import counts, randomness, samplers, sites, statements
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.gradients import only_gradient
 from rtjax.statespace.noise import from_normal
@@ -39,6 +39,7 @@ class Drawn(NamedTuple):
     """What the function returned."""
     sites: dict[str, jax.Array]
     outputs: dict[str, jax.Array]
+    log_terms: dict[str, jax.Array]
     log_ratio: jax.Array | float = 0.0
     """Of the model's density to that of the draws. Its gradient holds the score of the draws that have no slope."""
 
@@ -72,6 +73,7 @@ class FromNoise:
         if count is not None:
             value = samplers.from_normals(distribution, self._normals((count, *shape)))
         else:
+            statements.require_proper(name, distribution, allow_mask=self.noise is None)
             value = distribution.sample(self._key())
         return value if distribution.has_rsample else self._scored(distribution, jax.lax.stop_gradient(value))
 
@@ -111,7 +113,7 @@ def sample_one(function: Callable[..., PyTree], *args: PyTree, draw: FromNoise) 
     """One particle's run of ``function``."""
     call = sites.call(function, *args, draw=draw)
     values = {name: site.value for name, site in call.sites.items()}
-    return Drawn(call.value, values, call.outputs, draw.score + call.score)
+    return Drawn(call.value, values, call.outputs, call.log_terms, draw.score + call.score)
 
 
 def rehearse(function: Callable[..., PyTree], *args: PyTree) -> tuple[Drawn, FromNoise]:

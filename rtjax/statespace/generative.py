@@ -14,7 +14,8 @@ from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.primitives import Messenger
 
-from rtjax.statespace import samplers, sites
+from rtjax.statespace import samplers, sites, statements
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.counts import with_exact_sampler
 from rtjax.statespace.drawing import as_typed, settled
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel, padded_length
@@ -50,17 +51,25 @@ def _with_our_sampler(distribution: dist.Distribution) -> dist.Distribution:
 
 
 class _Using(Messenger):
+    """Gives sites a sampler, and holds the terms back, as they count only on some steps."""
+
     def __init__(self, sampler: Sampler) -> None:
         super().__init__()
         self.sampler = sampler
+        self.terms: list[statements.Term] = []
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample":
+        if statements.is_term(msg):
+            self.terms.append(statements.Term.of(msg))
+            msg["stop"] = True
+        elif msg["type"] == "sample":
             msg["fn"] = self.sampler(msg["fn"])
 
 
-def program(model: StateSpaceModel, series: Series, prefix: str = "") -> None:
+def program(model: StateSpaceModel, series: Series, prefix: str = "", fitted: Either | int | None = None) -> None:
     """The generative program, for any of NumPyro's own tools. Sites that ``series`` has data for are conditioned.
+
+    The terms of a step become factors, which are zero after the first ``fitted`` steps if that is given.
 
     A ``prefix`` goes before every site's name. NumPyro's ``scope`` cannot go around the program for that: ``scan``
     would then miss the values given to its sites, and go on with noise of its own in silence.
@@ -68,16 +77,26 @@ def program(model: StateSpaceModel, series: Series, prefix: str = "") -> None:
     with handlers.scope(prefix=prefix, divider=""):
         params = model.prior()
         first = model.initial(params)
-    _steps(model, params, first, series, with_exact_sampler, prefix)
+    counted = None if fitted is None else np.arange(len(jax.tree.leaves(series)[0])) < fitted
+    _steps(model, params, first, series, with_exact_sampler, prefix, counted)
 
 
 def _steps(
-    model: StateSpaceModel, params: PyTree, first: PyTree, series: Series, sampler: Sampler, prefix: str = ""
+    model: StateSpaceModel,
+    params: PyTree,
+    first: PyTree,
+    series: Series,
+    sampler: Sampler,
+    prefix: str = "",
+    counted: Either | None = None,
 ) -> None:
-    def step(state: PyTree, now: Series) -> tuple[PyTree, None]:
-        with _Using(sampler):
+    def step(state: PyTree, slices: tuple[Series, jax.Array | None]) -> tuple[PyTree, None]:
+        (now, counts), using = slices, _Using(sampler)
+        with using:
             state = as_typed(model.transition(params, state, now.inputs), state)
         observation = sites.observe(model, params, state, now.inputs, now.observed)
+        logs = statements.log_densities([*using.terms, *observation.terms])
+        sites.restate(logs if counts is None else {name: jnp.where(counts, log, 0.0) for name, log in logs.items()})
         for name, value in observation.outputs.items():
             numpyro.deterministic(name, value)
         for name, site in observation.sites.items():
@@ -88,7 +107,7 @@ def _steps(
         return state, None
 
     inputs = jax.tree.map(lambda leaf: leaf[0], series.inputs)
-    scan(handlers.scope(step, prefix, divider=""), settled(model, params, first, inputs), series)
+    scan(handlers.scope(step, prefix, divider=""), settled(model, params, first, inputs), (series, counted))
 
 
 def simulate(model: StateSpaceModel, inputs: PyTree, key: jax.Array, fixed: dict[str, ArrayLike] | None = None) -> dict:

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 
 from rtjax.errors import InputError
+from rtjax.statespace.statements import require_proper
 
 
 def from_normal(name: str, distribution: dist.Distribution, noise: jax.Array) -> jax.Array:
@@ -27,6 +28,7 @@ def from_normal(name: str, distribution: dist.Distribution, noise: jax.Array) ->
             return distribution.icdf(ndtr(noise))
         except (NotImplementedError, ImportError):
             pass
+    require_proper(name, distribution)
     if name.startswith("_substeps_"):
         raise InputError("This engine needs smooth noise, which the model's substeps lack. Use the engine pmmh.")
     raise InputError(

@@ -19,6 +19,8 @@ class Constrained(NamedTuple):
     """Its sample sites and its deterministic sites."""
     log_prior: jax.Array
     """The density of the unconstrained vector, so with the Jacobian."""
+    log_terms: dict[str, jax.Array]
+    """Its ``obs=`` sites and factors, which belong to the likelihood."""
 
 
 class Unconstrained:
@@ -51,7 +53,7 @@ def constrain(function: Callable[..., PyTree], vector: jax.Array, *args: PyTree)
     draw = Unconstrained(vector)
     result = sites.call(function, *args, draw=draw)
     named = {name: site.value for name, site in result.sites.items()}
-    return Constrained(result.value, named | result.outputs, draw.log_prior)
+    return Constrained(result.value, named | result.outputs, draw.log_prior, result.log_terms)
 
 
 def unconstrain(result: sites.Call) -> jax.Array:

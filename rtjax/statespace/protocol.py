@@ -35,6 +35,7 @@ class StateSpaceModel(Protocol):
 
     A step is ``transition`` and then ``observe``; ``inputs`` is that step's slice of ``Series.inputs``. Quantities to
     report, ``rt`` among them, are ``numpyro.deterministic`` sites of those two. Site names are unique across all four.
+    A site with ``obs=`` or a ``numpyro.factor`` adds to the likelihood: once, or on each fitted step.
 
     Engines pass the object itself through ``jit``. As a registered pytree whose numbers are leaves, one compilation
     serves all settings and data of the same shapes.

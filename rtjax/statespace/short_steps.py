@@ -67,10 +67,11 @@ def substeps(step: Callable[[State, float], State], state: State, count: int) ->
 
 
 def _loop(once: Callable[[State], State], state: State, noise: jax.Array, draw: Callable[[Any], FromNoise]) -> State:
-    def advance(carry: tuple[State, jax.Array], own: jax.Array) -> tuple[tuple[State, jax.Array], None]:
+    def advance(carry: tuple[State, jax.Array], own: jax.Array) -> tuple[tuple[State, jax.Array], dict]:
         moved = sample_one(once, carry[0], draw=draw(own))
-        return (as_typed(moved.value, carry[0]), carry[1] + moved.log_ratio), None
+        return (as_typed(moved.value, carry[0]), carry[1] + moved.log_ratio), moved.log_terms
 
-    state, score = jax.lax.scan(advance, (state, jnp.zeros(())), noise)[0]
+    (state, score), log_terms = jax.lax.scan(advance, (state, jnp.zeros(())), noise)
     sites.add_score(score)
+    sites.restate(log_terms)
     return state

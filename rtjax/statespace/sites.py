@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro
+from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
 from numpyro.distributions import (
     BernoulliLogits,
@@ -16,9 +18,12 @@ from numpyro.distributions import (
 )
 from numpyro.primitives import Messenger, apply_stack
 
+from rtjax.errors import InputError
+from rtjax.statespace import statements
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.counts import with_exact_sampler
 from rtjax.statespace.protocol import PyTree, StateSpaceModel
+from rtjax.statespace.statements import Term
 
 Draw = Callable[[str, Distribution], Any]
 """Gives the value of a site from its name and distribution."""
@@ -40,6 +45,13 @@ class Call(NamedTuple):
     outputs: dict[str, jax.Array]
     score: jax.Array | float = 0.0
     """The sum of what was given to ``add_score``."""
+    terms: tuple[Term, ...] = ()
+    """The sites with ``obs=`` and the factors, which are not among ``sites``."""
+
+    @property
+    def log_terms(self) -> dict[str, jax.Array]:
+        """The log density of those, by name."""
+        return statements.log_densities(self.terms)
 
 
 class _Fill(Messenger):
@@ -48,8 +60,19 @@ class _Fill(Messenger):
         self.draw, self.score = draw, 0.0
         self.sites: dict[str, Site] = {}
         self.outputs: dict[str, jax.Array] = {}
+        self.terms: list[Term] = []
+        self.trace = get_opaque_trace_state()
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        if statements.is_term(msg):
+            if get_opaque_trace_state() != self.trace:
+                raise InputError(
+                    f"The site {msg['name']!r} is within a JAX transformation such as jit, vmap, scan or cond, where "
+                    "no engine can count it. Return the numbers from there, and put the site after it."
+                )
+            self.terms.append(Term.of(msg))
+            return
+        statements.require_supported(msg)
         if msg["type"] == "sample":
             distribution, shape = msg["fn"], msg["kwargs"].get("sample_shape", ())
             if distribution.event_shape:
@@ -60,6 +83,8 @@ class _Fill(Messenger):
             self.sites[msg["name"]] = Site(distribution, msg["value"], msg.get("infer") or {})
         elif msg["type"] == "deterministic":
             self.outputs[msg["name"]] = jnp.asarray(msg["value"])
+        elif msg["type"] == "control_flow":  # NumPyro's scan or cond: its sites come afterwards, and a draw is refused
+            msg["kwargs"]["rng_key"] = jax.random.key(0)
         elif msg["type"] == "rtjax_score":
             self.score += msg["value"]
         elif msg["type"] == "rtjax_inspects":
@@ -71,7 +96,19 @@ def call(function: Callable[..., PyTree], *args: PyTree, draw: Draw) -> Call:
     fill = _Fill(draw)
     with handlers.block(), fill:
         value = function(*args)
-    return Call(value, fill.sites, fill.outputs, fill.score)
+    return Call(value, fill.sites, fill.outputs, fill.score, tuple(fill.terms))
+
+
+def plus_terms(total: Any, *log_terms: Mapping[str, jax.Array], counted: Either | bool = True) -> Any:
+    """``total`` with these terms added where they are ``counted``. Without terms, it adds nothing to a program."""
+    logs = [log for own in log_terms for log in own.values()]
+    return total + jnp.where(counted, sum(logs), 0.0) if logs else total
+
+
+def restate(log_terms: Mapping[str, jax.Array]) -> None:
+    """Hand the caller the terms of an inner ``call``, which it has not seen."""
+    for name, log in log_terms.items():
+        numpyro.factor(name, log)
 
 
 def add_score(score: jax.Array) -> None:
@@ -94,6 +131,7 @@ def seeded(key: jax.Array) -> Draw:
     seen: list[str] = []
 
     def draw(name: str, distribution: Distribution) -> jax.Array:
+        statements.require_proper(name, distribution)
         seen.append(name)
         return with_exact_sampler(distribution).sample(jax.random.fold_in(key, len(seen)))
 
@@ -117,8 +155,14 @@ def observe(
     return call(model.observe, params, state, inputs, draw=draw)
 
 
+def observe_has_terms(model: StateSpaceModel, params: PyTree, states: PyTree, inputs: PyTree) -> bool:
+    """Nothing is computed. The particle is the first axis of ``states``."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), states)
+    return bool(jax.eval_shape(lambda state: observe(model, params, state, inputs, {}).log_terms, one))
+
+
 def log_likelihood(observation: Call, mask: Mapping[str, Either]) -> jax.Array:
-    """The log density of the values of one ``observe`` call that were really observed."""
+    """The log density of the values of one ``observe`` call that were really observed, without its terms."""
     total = jnp.zeros(())
     for name, seen in mask.items():
         site = observation.sites[name]

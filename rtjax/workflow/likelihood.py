@@ -23,6 +23,7 @@ from rtjax.errors import InputError, Notice
 from rtjax.inference import parallel
 from rtjax.inference.particle import memory
 from rtjax.inference.particle.filtering import Method, run_filter
+from rtjax.inference.particle.propagation import reweighed
 from rtjax.inference.particle.statics import as_arrays, at_values, require_allowed
 from rtjax.planning.plans import MOST_SEED, make_plan, whole_number
 from rtjax.statespace.custom import Custom
@@ -117,6 +118,7 @@ def log_likelihood(
         seed = np.array([0, whole_number("seed", seed, 0, MOST_SEED)], np.uint32)  # type: ignore[assignment]
     with nullcontext() if traced else jax.enable_x64(True):
         dynamics, series = jax.tree.map(np.asarray, (problem.dynamics, problem.series))
+        series = jax.tree.map(lambda leaf: leaf[: problem.fitted_steps], series)
         estimate, allowed = _estimate(dynamics, series, values, seed, method)
         if traced:
             return estimate
@@ -133,11 +135,11 @@ def require_likelihood(problem: Problem) -> Problem:
 
 @parallel.kernel
 def _estimate(model: StateSpaceModel, series: Series, values: dict, seed: jax.Array, method: Method) -> Any:
-    params, allowed = at_values(model, values)
+    prior, allowed = at_values(model, values)
     memory.require_room(method.particles, memory.bytes_per_particle(model, series, record=False))
     if not jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.wrap_key_data(seed, impl="threefry2x32") if seed.ndim else jax.random.key(seed)
-    estimate = run_filter(model, series, params, seed, method).log_likelihood
+    estimate = reweighed(run_filter(model, series, prior.value, seed, method).log_likelihood, prior.log_terms)
     return jax.numpy.where(jax.numpy.array(list(allowed.values())).all(), estimate, -np.inf), allowed
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from rtjax.errors import InputError
-from rtjax.statespace import sites
+from rtjax.statespace import sites, statements
 from rtjax.statespace.noise import from_normal
 from rtjax.statespace.parameters import constrain, free_shape
 from rtjax.statespace.protocol import History, PyTree, Series, StateSpaceModel, is_history
@@ -41,6 +41,7 @@ class Fill:
         self.log_prob = jnp.zeros(())  # of the switches
 
     def __call__(self, name: str, distribution: dist.Distribution) -> jax.Array:
+        statements.require_proper(name, distribution)
         if isinstance(getattr(distribution, "base_dist", distribution), _SWITCHES):
             return self._switch(name, distribution)
         first, shape = self.sites.noise, distribution.shape()
@@ -137,9 +138,16 @@ def flat_of(model: StateSpaceModel, series: Series) -> Flat:
         if site.distribution.support.is_discrete:
             raise InputError(f"A Gaussian filter cannot fit the discrete parameter {name!r}. Make it continuous.")
     first, later = Fill(), Fill()
-    start = sites.call(model.initial, prior.value, draw=first).value
-    step = sites.call(model.transition, prior.value, start, series.inputs, draw=later)
+    start = sites.call(model.initial, prior.value, draw=first)
+    step = sites.call(model.transition, prior.value, start.value, series.inputs, draw=later)
     seen = sites.observe(model, prior.value, step.value, series.inputs, series.observed)
+    if terms := prior.terms + start.terms + step.terms + seen.terms:
+        raise InputError(
+            f"ekf and mixture cannot count the site {terms[0].name!r}, which has obs= or is a numpyro.factor. Use the "
+            "engine laplace or pmmh."
+        )
+    if masked := [name for name, site in seen.sites.items() if statements.is_masked(site.distribution)]:
+        raise InputError(f"ekf and mixture cannot mask the site {masked[0]!r}. Leave those cells of the data empty.")
     switching = bool(first.sites.switches or later.sites.switches)
 
     def describe(part: Any) -> tuple[str, tuple[int, ...]]:

@@ -24,6 +24,7 @@ from rtjax.statespace.drawing import rehearse
 from rtjax.statespace.parameters import free_shape
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 from rtjax.statespace.randomness import key_from
+from rtjax.statespace.statements import Unmasked
 
 BATCH = 4
 
@@ -111,7 +112,8 @@ def terrain_of(model: StateSpaceModel, series: Series, held: dict[str, Either], 
         found = sites.call(model.prior, draw=sites.given(values | held)).sites
         return jnp.concatenate([biject_to(found[name].distribution.support).inv(values[name]).ravel() for name in free])
 
-    drawn = sample_all(lambda: WithoutStatics(model, held, tuple(free)).initial(None)[0], key_from(seed), _PRIOR_DRAWS)
+    start = Unmasked(WithoutStatics(model, held, tuple(free)).initial)
+    drawn = sample_all(lambda: start(None)[0], key_from(seed), _PRIOR_DRAWS)
     draws, read = only_finite(jax.vmap(vector)(drawn.value)), _read_in_steps(model, series)
     low, lower, upper, high = jnp.quantile(draws, np.array([0.002, 0.25, 0.75, 0.95]), axis=0)
     sizes = [math.prod(free_shape(distribution)) for distribution in free.values()]

@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 from rtjax.core.pytrees import pytree
 from rtjax.inference.particle import resampling
 from rtjax.inference.particle.filtering import Cloud, Filter, Method, has_data
-from rtjax.inference.particle.propagation import or_impossible, sample_all
+from rtjax.inference.particle.propagation import or_impossible, reweighed, sample_all
 from rtjax.statespace import randomness, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import settled
@@ -47,7 +47,9 @@ class Carrier:
         return None
 
     def initial(self, vector: jax.Array) -> PyTree:
-        return vector, self.model.initial(self.at(vector)[0].value)
+        prior = self.at(vector)[0]
+        sites.restate(prior.log_terms)
+        return vector, self.model.initial(prior.value)
 
     def transition(self, _: None, state: PyTree, inputs: PyTree) -> PyTree:
         return state[0], self.model.transition(self.at(state[0])[0].value, state[1], inputs)
@@ -83,7 +85,7 @@ def step(
 ) -> tuple[jax.Array, Info]:
     """One pass over ``length`` steps, from a swarm (particle, parameter). ``with_prior`` seeks the posterior's mode."""
     count, inputs = len(swarm), jax.tree.map(lambda leaf: leaf[0], series.inputs)
-    kernel = Filter(carrier, series, Method(count, ess_threshold=1.0))
+    kernel = Filter(carrier, series, Method(count, ess_threshold=1.0), fitted=length)
     keys = randomness.branches(key, (len(jax.tree.leaves(series.mask)[0]) + 1, 3))
 
     def advance(index: jax.Array, carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
@@ -103,6 +105,7 @@ def step(
     log_weights = jnp.zeros(count)
     if with_prior:
         log_weights = or_impossible(jax.vmap(lambda vector: carrier.at(vector, density=True)[1])(swarm))
+    log_weights = reweighed(log_weights, first.log_terms)
     cloud = Cloud(first.value, log_weights, None, jnp.int32(0), jnp.int32(-1), jnp.zeros(()) + count)
     cloud, lost = jax.lax.fori_loop(0, length, advance, (cloud, jnp.int32(0)))
     return cloud.state[0][resampling.systematic(keys[0, 1], cloud.weights, count)], Info(cloud.log_likelihood, lost)

@@ -10,7 +10,7 @@ from rtjax.core.pytrees import pytree
 from rtjax.inference import parallel
 from rtjax.inference.kdpf import look_ahead
 from rtjax.inference.particle import resampling
-from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
+from rtjax.inference.particle.propagation import log_weight, or_impossible, reweighed, sample_all
 from rtjax.statespace import randomness, sites
 from rtjax.statespace.drawing import settled
 from rtjax.statespace.parameters import constrain, unconstrain
@@ -53,7 +53,8 @@ class Info(NamedTuple):
 def init(model: StateSpaceModel, now: Series, key: jax.Array, method: Method) -> Cloud:
     """Draws from the prior, before the step ``now``."""
     count, (prior_key, state_key) = method.particles, jax.random.split(key)
-    drawn = sample_all(model.prior, prior_key, count).sites
+    prior = sample_all(model.prior, prior_key, count)
+    drawn = prior.sites
     free = jax.vmap(lambda own: unconstrain(sites.call(model.prior, draw=sites.given(own))), axis_size=count)(drawn)
 
     def initial(own: jax.Array) -> PyTree:
@@ -61,12 +62,15 @@ def init(model: StateSpaceModel, now: Series, key: jax.Array, method: Method) ->
         return settled(model, params, model.initial(params), now.inputs)
 
     powers = {name: jnp.full(mask.shape, look_ahead.FIRST_POWER, float) for name, mask in now.mask.items()}
-    return Cloud(free, sample_all(initial, state_key, count, free).value, jnp.zeros(count), powers)
+    first = sample_all(initial, state_key, count, free)
+    return Cloud(free, first.value, reweighed(jnp.zeros(count), prior.log_terms, first.log_terms), powers)
 
 
 @parallel.kernel
-def step(model: StateSpaceModel, cloud: Cloud, now: Series, key: jax.Array, method: Method) -> tuple[Cloud, Info]:
-    """Select, regenerate, propagate and weigh. A step without data only propagates."""
+def step(
+    model: StateSpaceModel, cloud: Cloud, now: Series, key: jax.Array, method: Method, fitted: Any = True
+) -> tuple[Cloud, Info]:
+    """Select, regenerate, propagate and weigh. A step without data selects nothing. Terms count if it is ``fitted``."""
     select_key, move_key = jax.random.split(key)
     any_seen = jnp.stack([mask.any() for mask in now.mask.values()]).any()
 
@@ -84,13 +88,13 @@ def step(model: StateSpaceModel, cloud: Cloud, now: Series, key: jax.Array, meth
     def weigh(free: jax.Array, state: PyTree, guessed: dict) -> tuple[jax.Array, dict, dict, dict]:
         seen = sites.observe(model, _params(model, free), state, now.inputs, now.observed)
         distributions = {name: site.distribution for name, site in seen.sites.items()}
-        fit = or_impossible(sites.log_likelihood(seen, now.mask))
+        fit = reweighed(or_impossible(sites.log_likelihood(seen, now.mask)), seen.log_terms, counted=fitted)
         return fit, seen.outputs, distributions, look_ahead.surprises(seen.sites, guessed)
 
     state = jax.tree.map(lambda new, old: new.astype(old.dtype), moved.value, cloud.state)
     fit, outputs, observed, surprises = jax.vmap(weigh)(cloud.free, state, guessed)
     powers = jax.tree.map(look_ahead.next_power, surprises, now.mask, cloud.powers)
-    cloud = Cloud(cloud.free, state, cloud.log_weights + fit, powers)
+    cloud = Cloud(cloud.free, state, reweighed(cloud.log_weights + fit, moved.log_terms, counted=fitted), powers)
     return cloud, Info(parents, *resampling.normalise(cloud.log_weights), first_ess, moved.outputs | outputs, observed)
 
 

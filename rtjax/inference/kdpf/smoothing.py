@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rtjax.inference import parallel
@@ -63,7 +64,9 @@ def replicate(given: Given, seed: jax.Array) -> tuple[Draw, Replicate]:
 
     def advance(index: jax.Array, carry: tuple) -> tuple:
         cloud, waiting, taken, sizes, failed_at = carry
-        cloud, info = kernel.step(model, cloud, _take(problem.series, index), keys[index + 1, 0], method)
+        cloud, info = kernel.step(
+            model, cloud, _take(problem.series, index), keys[index + 1, 0], method, index < fitted
+        )
         place, new = index % places, (info.outputs, info.observed)
         results = jax.tree.map(lambda ring, leaf: ring.at[place].set(leaf), waiting.results, new)
         waiting = _Waiting(results, _take(waiting.ancestors, info.parents).at[:, place].set(everyone))
@@ -83,7 +86,7 @@ def replicate(given: Given, seed: jax.Array) -> tuple[Draw, Replicate]:
         return parallel.when(index == fitted - 1, only_picks, cloud), waiting, taken, sizes, failed_at
 
     cloud = kernel.init(model, first := _take(problem.series, 0), keys[0, 0], method)
-    info = jax.eval_shape(kernel.step, model, cloud, first, keys[0, 0], method)[1]
+    info = jax.eval_shape(kernel.step, model, cloud, first, keys[0, 0], method, np.True_)[1]
 
     def blank(*shape: int) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape[1:], leaf.dtype), (info.outputs, info.observed))

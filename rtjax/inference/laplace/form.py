@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from rtjax.inference.kept_programs import kept
 from rtjax.inference.parallel import in_turn
-from rtjax.statespace import sites
+from rtjax.statespace import sites, statements
 from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, SHRINKABLE, STORY, Aside
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
@@ -112,7 +112,7 @@ class Form:
     def start(
         self, model: StateSpaceModel, outer: jax.Array, inner: jax.Array
     ) -> tuple[sites.Call, sites.Call, jax.Array]:
-        """Run ``prior`` and ``initial``; also gives the log density of the two vectors."""
+        """Run ``prior`` and ``initial``; also gives the log density of the two vectors, without their terms."""
         prior, log_prior = self.prior(model, outer, self.effects_of(inner))
         draw = Unconstrained(inner[self.effects :])
         initial = sites.call(model.initial, prior.value, draw=draw)
@@ -208,6 +208,8 @@ def form_of(model: StateSpaceModel, inputs: PyTree) -> Form:
     prior = sites.call(model.prior, draw=sites.placeholder)
     initial = sites.call(model.initial, prior.value, draw=sites.placeholder)
     step = sites.call(model.transition, prior.value, initial.value, inputs, draw=sites.placeholder)
+    for name, site in (prior.sites | initial.sites).items():
+        statements.require_proper(name, site.distribution, allow_mask=True)
     sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
     effects = tuple(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
     outer = [site.infer for name, site in prior.sites.items() if name not in effects for _ in range(sizes[name])]

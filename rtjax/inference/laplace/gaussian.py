@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from rtjax.inference.laplace import riccati
+from rtjax.inference.laplace import riccati, terms
 from rtjax.inference.laplace.form import near
 from rtjax.inference.laplace.links import Link, linked
 from rtjax.inference.laplace.nodes import BLOCK, Nodes, Path, Slots, Target, put, take
@@ -47,7 +47,9 @@ def approximate(
 
     start = riccati.Cost.nothing(form, lanes), jnp.zeros(lanes), nodes.gain, jnp.zeros((lanes, *nodes.spread.shape[1:]))
     cost, log_volume, gains, spreads = jax.lax.fori_loop(0, target.blocks, back, start)
-    shift, factor, *logs = jax.vmap(partial(_solve_inner, target), (0, 0, -1, 0))(outer, path, cost.whole(), log_volume)
+    shift, factor, *logs = jax.vmap(partial(_solve_inner, target), (0, 0, -1, 0, 0))(
+        outer, path, cost.whole(), log_volume, far
+    )
     new = outer, path, shift, factor, spreads, *logs
     old = nodes.outer, nodes.path, nodes.shift, nodes.factor, nodes.spread, nodes.log_volume, nodes.log_marginal
     filled = jax.tree.map(lambda table, own: put(table, own, slots), old, new)
@@ -61,17 +63,26 @@ def _linearise(
     effects, noise = form.effects_of(path.inner), take(path.noise, step)
     before, after = form.values(record, step), form.values(record, step + 1)
     shifted = near(lambda own: form.prior(model, outer, own, density=False)[0].value, effects)
+    names: list[str] = []  # of the step's terms, which tracing finds
 
     def move(noise: jax.Array, of_state: list[jax.Array], of_effects: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        state = form.step(model, shifted(of_effects), form.state(before, of_state), now.inputs, noise).value
-        return (form.coordinates(state, fresh_only=True),) * 2
+        moved = form.step(model, shifted(of_effects), form.state(before, of_state), now.inputs, noise)
+        names.extend(term.name for term in moved.terms)
+        return (form.coordinates(moved.value, fresh_only=True),) * 2
 
     def explain(of_state: list[jax.Array], of_effects: list[jax.Array]) -> tuple[jax.Array, tuple[Link, jax.Array]]:
         seen = sites.observe(model, shifted(of_effects), form.state(after, of_state), now.inputs, now.observed)
+        names.extend(term.name for term in seen.terms)
         links = [[jnp.where(mask, x, 0.0).ravel() for x in linked(seen.sites[name])] for name, mask in now.mask.items()]
         link = Link(*map(jnp.concatenate, zip(*links, strict=True)))
         log_likelihood = sites.log_likelihood(seen, now.mask)
         return jnp.append(link.mean, log_likelihood), (link, log_likelihood)
+
+    def log_terms(pieces: list[jax.Array]) -> jax.Array:
+        noise, of_state, of_effects = pieces[0], pieces[1 : 1 + len(form.parts)], pieces[1 + len(form.parts) :]
+        moved = form.step(model, params := shifted(of_effects), form.state(before, of_state), now.inputs, noise)
+        seen = sites.observe(model, params, moved.value, now.inputs, now.observed)
+        return sites.plus_terms(0.0, moved.log_terms, seen.log_terms)
 
     unchanged = form.unchanged(), jax.tree.map(jnp.zeros_like, effects)
     moves, fresh = jax.jacrev(move, (0, 1, 2), has_aux=True)(noise, *unchanged)
@@ -79,24 +90,38 @@ def _linearise(
     rows, (link, log_likelihood) = jax.jacrev(explain, (0, 1), has_aux=True)(*unchanged)
     pulls = jnp.append(jnp.where(far, link.information * (link.value - link.mean), 0.0), ~far)
     weights = jnp.where(far, link.information, link.curvature)
-    return riccati.Linear([*jax.tree.leaves(moves), gap[:, None]], rows[0], rows[1], weights, pulls, log_likelihood)
+    linear = riccati.Linear([*jax.tree.leaves(moves), gap[:, None]], rows[0], rows[1], weights, pulls, log_likelihood)
+    return terms.with_terms(linear, log_terms, jax.tree.leaves((noise, unchanged)), far) if names else linear
 
 
 def _solve_inner(
-    target: Target, outer: jax.Array, path: Path, cost: Float[Array, "deviation deviation"], log_volume: jax.Array
+    target: Target,
+    outer: jax.Array,
+    path: Path,
+    cost: Float[Array, "deviation deviation"],
+    log_volume: jax.Array,
+    far: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """The shift, the factor, the log volume and the log marginal."""
     form = target.form
+    names: list[str] = []  # of the terms, which tracing finds
 
     def first(inner: jax.Array) -> tuple[jax.Array, jax.Array]:
-        _, initial, log_prior = form.start(target.model, outer, inner)
+        prior, initial, log_prior = form.start(target.model, outer, inner)
+        names.extend(term.name for term in prior.terms + initial.terms)
         return log_prior, jnp.concatenate([form.coordinates(initial.value), inner[: form.effects]])
 
     def with_slope(inner: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
         (log_prior, value), slope = jax.value_and_grad(first, has_aux=True)(inner)
         return (value, slope), (value, slope, log_prior)
 
+    def log_terms(inner: jax.Array) -> jax.Array:
+        return sites.plus_terms(0.0, *(call.log_terms for call in form.start(target.model, outer, inner)[:2]))
+
     (jacobian, curvature), (value, slope, log_prior) = jax.jacfwd(with_slope, has_aux=True)(path.inner)
+    if names:
+        height, tilt, weights, rows = terms.parabola(log_terms, path.inner, far)
+        log_prior, slope, curvature = log_prior + height, slope + tilt, curvature - (rows.T * weights) @ rows
     offset = jnp.append(value - jnp.concatenate([path.first, path.inner[: form.effects]]), 1.0)
     affine = jnp.column_stack([jnp.pad(jacobian, ((0, 1), (0, 0))), offset])
     cost = affine.T @ cost @ affine

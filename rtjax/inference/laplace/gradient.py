@@ -57,22 +57,25 @@ def gradient(target: Target, nodes: Nodes, steering: Steering, white: White) -> 
     shifted = near(lambda *both: form.prior(target.model, *both, density=False)[0].value, steering.outer, effects)
     no_changes = [jnp.zeros((BLOCK, part.size)) for part in form.parts]
 
-    def move(step: jax.Array, params: PyTree, noise: jax.Array, change: list[jax.Array]) -> jax.Array:
+    def move(step: jax.Array, params: PyTree, noise: jax.Array, change: list[jax.Array]) -> tuple[jax.Array, dict]:
         state = form.state(form.values(record, step), change)
         moved = form.step(target.model, params, state, target.at(step).inputs, noise)
-        return form.coordinates(moved.value, fresh_only=True)
+        return form.coordinates(moved.value, fresh_only=True), moved.log_terms
 
     def back(done: jax.Array, carry: PyTree) -> PyTree:
         (log_joint, of_static, of_state, of_deviation, of_white), block = carry, target.blocks - 1 - done
         steps, fitted = target.block(block)
         own = take(noise, steps)
 
-        def both(static: PyTree, changes: PyTree) -> tuple[jax.Array, jax.Array]:
+        def both(static: PyTree, changes: PyTree) -> tuple[PyTree, PyTree]:
             params = shifted(*static)
-            moved = jax.vmap(move, (0, None, 0, 0))(steps, params, own, no_changes)
-            return log_densities(target, params, record, noise, block, changes), moved
+            moved, log_terms = jax.vmap(move, (0, None, 0, 0))(steps, params, own, no_changes)
+            gained = log_densities(target, params, record, noise, block, changes)
+            if log_terms:
+                gained += sites.plus_terms(0.0, log_terms, counted=fitted).sum()
+            return (gained, moved), dict.fromkeys(log_terms, 1.0)
 
-        (gained, _), pull = jax.vjp(both, unchanged, no_changes)
+        (gained, _), pull, of_terms = jax.vjp(both, unchanged, no_changes, has_aux=True)
         seen = pull((jnp.ones(()), jnp.zeros_like(fresh[:BLOCK])))[1]
         pulls = jax.vmap(lambda step, *rest: jax.vjp(lambda *x: move(step, start.params, *x), *rest)[1])(
             steps, own, no_changes
@@ -88,7 +91,7 @@ def gradient(target: Target, nodes: Nodes, steering: Steering, white: White) -> 
             )
             of_fresh = jnp.concatenate([own[: part.fresh] for part, own in zip(form.parts, of_state, strict=True)])
             of_fresh += take(bends, t) * take(of_deviation, at)
-            of_noise, of_before = jax.tree.map(lambda leaf: take(leaf, t), pulls)(of_fresh)
+            of_noise, of_before = jax.tree.map(lambda leaf: take(leaf, t), pulls)((of_fresh, of_terms))
             of_noise = apart(of_noise - take(own, t))
             gain, cleared = gain_of(nodes, slot, block * BLOCK + t), replaced(of_deviation, at, jnp.zeros(len(at)))
             of_deviation = sum((of_noise[i] * gain[i] for i in range(form.noise)), cleared)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import BinomialLogits, BinomialProbs, constraints
+from numpyro.distributions import BinomialLogits, BinomialProbs, MaskedDistribution, constraints
 
 from rtjax.statespace import sites
 
@@ -20,6 +20,9 @@ class Link(NamedTuple):
 
 def linked(site: sites.Site) -> Link:
     distribution, shape = site.distribution, site.distribution.shape()
+    if isinstance(distribution, MaskedDistribution):
+        whole = linked(site._replace(distribution=distribution.base_dist))
+        return Link(*(jnp.where(distribution._mask, part, 0.0) for part in whole))
     if hasattr(distribution, "parabolas"):  # its own, along a first axis: an effect may then scale its noise too
         return Link(*distribution.parabolas(site.value))
     mean, variance = (jnp.broadcast_to(x, shape) for x in (distribution.mean, distribution.variance + 1e-300))

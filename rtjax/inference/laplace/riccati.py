@@ -34,6 +34,8 @@ class Linear(NamedTuple):
     pulls: Float[Array, "step row lane"]
     """The sum of the rows times these is the slope of the log likelihood."""
     log_likelihood: Float[Array, "step lane"]
+    direct: Float[Array, "step row joint lane"] | None = None
+    """Further slopes of the rows, in the joint vector itself. Only a model's own terms have any."""
 
 
 class Cost(NamedTuple):
@@ -111,6 +113,7 @@ def _joint(form: Form, linear: Linear, step: jax.Array) -> tuple[jax.Array, jax.
     copies = [piece for part, own in parts for piece in (own[:, part.fresh :], zeros(part.fresh))]
     fresh = jnp.concatenate([own[:, : part.fresh] for part, own in parts], axis=1).swapaxes(0, 1)
     rows = apart(_side_by_side([zeros(form.noise), *copies, *linear.by_effects, zeros(1)]))
+    rows = rows if linear.direct is None else rows + linear.direct
     order = jnp.concatenate(
         [np.arange(form.noise), form.noise + form.ring(step), np.arange(form.noise + len(form.copied), joint)],
         dtype=np.int32,

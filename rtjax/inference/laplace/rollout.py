@@ -71,6 +71,7 @@ class Start(NamedTuple):
     first: jax.Array
     deviation: jax.Array
     log_prior: jax.Array
+    """With the terms of ``prior`` and ``initial``."""
     parameters: dict[str, jax.Array]
 
 
@@ -87,6 +88,7 @@ def begin(target: Target, nodes: Nodes, steering: Steering, white: jax.Array | N
     moved += 0.0 if white is None else jnp.sum(take(nodes.factor, slot) * white, axis=1)
     inner = take(nodes.path.inner, slot) + jnp.where(steering.steered, moved, 0.0)
     prior, initial, log_prior = form.start(target.model, steering.outer, inner)
+    log_prior = sites.plus_terms(log_prior, prior.log_terms, initial.log_terms)
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), initial.value)
     first = form.coordinates(state)
     deviation = bent(first - take(nodes.path.first, slot), form.logged, steering.power)
@@ -165,13 +167,15 @@ def with_row(rows: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:
 def log_densities(
     target: Target, params: PyTree, record: list[jax.Array], noise: jax.Array, block: jax.Array, changes: PyTree = None
 ) -> jax.Array:
-    """Of a block's data and noise; if given, after small ``changes`` of each step's coordinates."""
+    """Of a block's noise and all that it observes; if given, after small ``changes`` of each step's coordinates."""
     form, (steps, fitted) = target.form, target.block(block)
 
     def one(step: jax.Array, change: list[jax.Array] | None) -> jax.Array:
         now, state = target.at(step), form.state(form.values(record, step + 1), change or form.unchanged())
         seen = sites.observe(target.model, params, state, now.inputs, now.observed)
-        return sites.log_likelihood(seen, now.mask) - 0.5 * jnp.sum(take(noise, step) ** 2)
+        return sites.plus_terms(sites.log_likelihood(seen, now.mask), seen.log_terms) - 0.5 * jnp.sum(
+            take(noise, step) ** 2
+        )
 
     return jnp.sum(jnp.where(fitted, jax.vmap(one)(steps, changes), 0.0))
 
@@ -179,13 +183,17 @@ def log_densities(
 def rollout(target: Target, nodes: Nodes, steering: Steering, white: White | None) -> tuple[jax.Array, Path]:
     """log p(data, outer, inner, noise) without the noise's constant, and the path. No ``white`` means zeros."""
     start = begin(target, nodes, steering, None if white is None else white.inner)
-    noise, fresh = forward(target, nodes, steering, white, start, lambda now, moved, *both: both)
+    noise, fresh, log_terms = forward(
+        target, nodes, steering, white, start, lambda _, moved, *both: (*both, moved.log_terms)
+    )
     record = target.form.record(start.first, fresh)
 
     def add(block: jax.Array, total: jax.Array) -> jax.Array:
         return total + log_densities(target, start.params, record, noise, block)
 
     log_joint = jax.lax.fori_loop(0, target.blocks, add, start.log_prior)
+    if log_terms:
+        log_joint += sites.plus_terms(0.0, log_terms, counted=jnp.arange(target.length) < target.steps).sum()
     return or_impossible(log_joint), Path(start.inner, noise, start.first, fresh)
 
 

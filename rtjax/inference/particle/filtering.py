@@ -10,11 +10,11 @@ from jaxtyping import Int
 
 from rtjax.inference import parallel
 from rtjax.inference.particle import resampling
-from rtjax.inference.particle.propagation import log_weight, or_impossible, sample_all
-from rtjax.statespace import randomness
+from rtjax.inference.particle.propagation import log_weight, observed_terms, or_impossible, reweighed, sample_all
+from rtjax.statespace import randomness, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import as_typed, rehearse, settled
-from rtjax.statespace.gradients import only_gradient
+from rtjax.statespace.gradients import only_gradient, with_finite_gradient
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
 
 
@@ -103,10 +103,12 @@ class Filter(NamedTuple):
     series: Series
     method: Method
     proposal: Proposal | None = None
+    fitted: Int[Either, ""] | int | None = None
+    """The model's own terms count on so many steps; by default, on all."""
 
     def init(self, key: jax.Array, params: PyTree) -> tuple[Cloud, dict[str, jax.Array]]:
-        """The particles before the first step, and the sites of ``initial``."""
-        model, series, method, proposal = self
+        """The particles before the first step, and the sites of ``initial``. The terms of ``prior`` are left out."""
+        model, series, method, proposal, _ = self
         first = sample_all(
             lambda: settled(model, params, model.initial(params), _at(series.inputs, 0)),
             key,
@@ -114,11 +116,12 @@ class Filter(NamedTuple):
             steer=None if proposal is None else proposal.steer_first,
         )
         state, count = _placed(first.value, method), jnp.zeros(()) + method.particles
-        return Cloud(state, jnp.asarray(first.log_ratio), params, jnp.int32(0), jnp.int32(-1), count), first.sites
+        log_weights = reweighed(jnp.asarray(first.log_ratio), first.log_terms)
+        return Cloud(state, log_weights, params, jnp.int32(0), jnp.int32(-1), count), first.sites
 
     def step(self, keys: jax.Array, cloud: Cloud) -> tuple[Cloud, Info]:
-        """Move; and where the step has data, weigh and perhaps resample. ``keys`` holds one key for each of the two."""
-        model, series, method, proposal = self
+        """Move; and where the step has data or terms, weigh and perhaps resample. ``keys`` has a key for each."""
+        model, series, method, proposal, fitted = self
         params, index, count, now = cloud.params, cloud.steps_taken, method.particles, _at(series, cloud.steps_taken)
         steer = None if proposal is None else partial(proposal.steer, index, cloud.state)
         moved = sample_all(
@@ -132,7 +135,16 @@ class Filter(NamedTuple):
 
         state = _placed(as_typed(moved.value, cloud.state), method)
         cloud = cloud._replace(state=state, log_weights=cloud.log_weights + moved.log_ratio, params=None)
-        cloud, chosen = jax.lax.cond(has_data(now), correct, lambda same: (same, _everyone(count)), cloud)
+        weighs, seen = has_data(now), {}
+        if sites.observe_has_terms(model, params, state, now.inputs):
+            seen["observe"] = jax.vmap(lambda one: with_finite_gradient(observed_terms, (model, params, one, now)))(
+                state
+            )
+        if moved.log_terms or seen:
+            counted = fitted is None or index < fitted
+            cloud = cloud._replace(log_weights=reweighed(cloud.log_weights, moved.log_terms, seen, counted=counted))
+            weighs |= counted
+        cloud, chosen = jax.lax.cond(weighs, correct, lambda same: (same, _everyone(count)), cloud)
         return cloud._replace(params=params, steps_taken=index + 1), Info(moved.sites, moved.outputs, chosen)
 
 
@@ -147,7 +159,7 @@ def run_filter(
     proposal: Proposal | None = None,
     record: bool = False,
 ) -> Filtered:
-    """Filter the first ``steps`` steps, or all. ``params`` is what ``prior`` returns.
+    """Filter the first ``steps`` steps, or all. ``params`` is what ``prior`` returns, whose terms are left out.
 
     Without a ``proposal`` this is the bootstrap filter. Without ``record``, memory does not grow with the steps.
     ``jax.grad`` of the log likelihood is a consistent estimate of the score; it needs ``steps`` as a plain integer.
@@ -156,7 +168,7 @@ def run_filter(
     last = length if steps is None else steps
     if parallel.is_traced(steps):  # a stack runs to the end of its longest, and the others see no more data
         series, last = until(series, last), parallel.largest(jnp.asarray(last))
-    kernel, keys = Filter(model, series, method, proposal), randomness.branches(key, (length + 1, 2))
+    kernel, keys = Filter(model, series, method, proposal, steps), randomness.branches(key, (length + 1, 2))
 
     def advance(step: jax.Array, carry: tuple[Cloud, object]) -> tuple[Cloud, Any]:
         # What all particles share stays out of the loop's state, or vmap would treat it as varying.

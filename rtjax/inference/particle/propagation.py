@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rtjax.statespace import randomness, sites
+from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import Drawn, FromNoise, rehearse, sample_one
 from rtjax.statespace.gradients import with_finite_gradient
 from rtjax.statespace.protocol import PyTree, Series, StateSpaceModel
@@ -44,6 +45,17 @@ def log_weight(model: StateSpaceModel, params: PyTree, state: PyTree, now: Serie
 
     terms = (with_finite_gradient(partial(of_site, name), (model, params, state, now)) for name in now.mask)
     return or_impossible(sum(terms, jnp.zeros(())))
+
+
+def observed_terms(arguments: tuple[StateSpaceModel, PyTree, PyTree, Series]) -> jax.Array:
+    """The sum of the terms of ``observe``, from the model, its parameters, one particle's state and the step."""
+    model, params, state, now = arguments
+    return sites.plus_terms(jnp.zeros(()), sites.observe(model, params, state, now.inputs, now.observed).log_terms)
+
+
+def reweighed(log_weights: jax.Array, *log_terms: dict[str, jax.Array], counted: Either | bool = True) -> jax.Array:
+    """With a model's own terms, if it has any. Where one is not a number, the weight is zero."""
+    return or_impossible(sites.plus_terms(log_weights, *log_terms, counted=counted)) if any(log_terms) else log_weights
 
 
 def or_impossible(logs: jax.Array) -> jax.Array:

@@ -44,6 +44,7 @@ class WithoutStatics:
         for name, copy in zip(self.free, self.copies, strict=True):  # a site may depend on those before it
             values[name] = numpyro.sample(copy, self._prior(values).sites[name].distribution)
         prior = self._prior(values)
+        sites.restate(prior.log_terms)
         for name, value in (values | prior.outputs).items():
             numpyro.deterministic(name, value)
         return {name: values[name] for name in self.free}, self.model.initial(prior.value)
@@ -88,14 +89,14 @@ def as_arrays(values: Mapping[str, Either]) -> dict[str, Either]:
     return arrays
 
 
-def at_values(model: StateSpaceModel, values: Mapping[str, Either]) -> tuple[PyTree, dict[str, jax.Array]]:
-    """What ``prior`` returns with a value for each of its sites; and by name, whether the prior allows that value."""
+def at_values(model: StateSpaceModel, values: Mapping[str, Either]) -> tuple[sites.Call, dict[str, jax.Array]]:
+    """The run of ``prior`` with a value for each of its sites; and by name, whether the prior allows that value."""
     known = _prior(model, {}).sites
     values = _matched(known, values)
     if missing := [name for name in known if name not in values]:
         raise InputError(f"Setting parameters: there is no value for {', '.join(missing)}. Give one for each.")
     prior = _prior(model, values)
-    return prior.value, _allowed(prior, values)
+    return prior, _allowed(prior, values)
 
 
 def require_allowed(allowed: Mapping[str, Either], values: Mapping[str, Either]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from rtjax.inference.particle.filtering import Filtered, Method, Proposal, run_filter
-from rtjax.inference.particle.propagation import or_impossible
+from rtjax.inference.particle.propagation import or_impossible, reweighed
 from rtjax.inference.pmmh.references import Data
 from rtjax.statespace.arrays import either
 from rtjax.statespace.parameters import constrain
@@ -42,6 +42,7 @@ class Chain(NamedTuple):
         filtered = run_filter(
             model, series, prior.value, key, self.method, steps=steps, proposal=self.guide, record=record
         )
+        filtered = filtered._replace(log_likelihood=reweighed(filtered.log_likelihood, prior.log_terms))
         log_target = or_impossible(prior.log_prior + filtered.log_likelihood)
         return State(prior.named, vector, filtered.log_likelihood, log_target), filtered
 

@@ -18,6 +18,7 @@ from rtjax.statespace import randomness, sites
 from rtjax.statespace.drawing import rehearse
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import StateSpaceModel
+from rtjax.statespace.statements import Unmasked
 
 MOST_ROUNDS = 20
 POINTS, REPEATS = 4, 8
@@ -92,9 +93,9 @@ def first_points(
     def free(values: dict[str, jax.Array]) -> jax.Array:
         return unconstrain(sites.call(model.prior, draw=sites.given(values)))
 
-    keys, many = randomness.branches(key, (3,)), max(count, _PRIOR_DRAWS)
-    points = climbing.only_finite(jax.vmap(free, axis_size=many)(sample_all(model.prior, keys[0], many).sites))
-    densities = jax.vmap(lambda vector: constrain(model.prior, vector).log_prior)(points[:count])
+    prior, keys, many = Unmasked(model.prior), randomness.branches(key, (3,)), max(count, _PRIOR_DRAWS)
+    points = climbing.only_finite(jax.vmap(free, axis_size=many)(sample_all(prior, keys[0], many).sites))
+    densities = jax.vmap(lambda vector: constrain(prior, vector).log_prior)(points[:count])
     if modes is not None:
         heights = logsumexp(modes.log_likelihoods, axis=1)
         weights = jnp.repeat(heights >= heights.max() - _RIVAL, modes.swarms.shape[1])

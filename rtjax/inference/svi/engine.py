@@ -110,7 +110,7 @@ class SVI(Settings):
         method = schedule.Method(*numbers, self.estimator, self.batch, room)
 
         state = schedule.ascend(target, method, key, pace)
-        whole = target._replace(series=series, steps=total_steps)
+        whole = target._replace(series=series, steps=total_steps, fitted=fitted_steps)
         draw, gaps, log_ratios = draws.drawn(whole, state.ascent.gaussian, key, self.draws, pace)
         # Without the Gaussians, one compilation of the checks serves all sizes.
         details = _checked(method, state._replace(ascent=None, before=None), gaps, log_ratios, np.bool_(relaxed))  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from rtjax.errors import InputError
-from rtjax.statespace import samplers, sites
+from rtjax.statespace import samplers, sites, statements
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
@@ -69,6 +69,8 @@ class Target(NamedTuple):
     model: StateSpaceModel
     series: Series
     steps: Either
+    fitted: Either | None = None
+    """The model's own terms count on so many steps; by default, on all that are no padding."""
 
     @classmethod
     def of(cls, model: StateSpaceModel, series: Series, steps: Either | int) -> "Target":
@@ -114,7 +116,7 @@ class Trajectory(NamedTuple):
     scores: jax.Array
     """The log probability of the discrete draws: the paper's log M(n | R, gamma), term by term."""
     rewards: jax.Array
-    """The log density of the static sites, and then each step's log likelihood."""
+    """The log density of the static sites, and then each step's log likelihood; both with the model's own terms."""
     log_noise: jax.Array
     """The log density of the steps' noise."""
     parameters: dict[str, jax.Array]
@@ -135,6 +137,7 @@ class _Draw:
     def __call__(self, name: str, distribution: Distribution) -> jax.Array:
         if not distribution.support.is_discrete:
             return self.continuous(name, distribution)
+        statements.require_proper(name, distribution)
         if self.key is None:
             return jnp.broadcast_to(distribution.mean, distribution.shape())
         fixed, needed = jax.lax.stop_gradient(distribution), samplers.normals_needed(distribution)
@@ -161,7 +164,7 @@ def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = Fals
 
     With ``pathwise``, Poisson and negative binomial counts have no score, and an approximate gradient of their own.
     """
-    (layout, model, series, _), steps = target, target.length
+    (layout, model, series, _, fitted), steps = target, target.length
     numbers = jnp.arange(steps)
     real = numbers < target.steps
     noise = jnp.where(real[:, None], vector[layout.static :].reshape(steps, layout.noise), 0.0)
@@ -183,19 +186,20 @@ def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = Fals
         moved = sites.call(model.transition, prior.value, state, now.inputs, draw=draw)
         seen = sites.observe(model, prior.value, moved.value, now.inputs, now.observed)
         observed = {name: site.distribution for name, site in seen.sites.items()}
-        return moved.value, (draw.score, moved.outputs | seen.outputs, observed)
+        return moved.value, (draw.score, moved.outputs | seen.outputs, observed, (moved.log_terms, seen.log_terms))
 
     def step_if_real(state: PyTree, slices: tuple[jax.Array, Any]) -> tuple[PyTree, Any]:
         moved, results = step(state, slices[1])
         return jax.tree.map(lambda new, old: jnp.where(slices[0], new, old), moved, state), results
 
-    state = sites.call(model.initial, prior.value, draw=start).value
+    initial = sites.call(model.initial, prior.value, draw=start)
+    state = initial.value
     slices = (series, noise, keys, for_counts)
     # A count may start as an integer and be drawn as a float, but a loop's state must keep its type.
     after = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], slices))[0]
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     # Recomputing a step for its gradient is quicker than storing its parts.
-    _, (scores, outputs, observed) = jax.lax.scan(
+    _, (scores, outputs, observed, log_terms) = jax.lax.scan(
         jax.checkpoint(step_if_real, prevent_cse=False), state, (real, slices)
     )
 
@@ -203,9 +207,10 @@ def trajectory(target: Target, vector: jax.Array, key: Any, pathwise: Any = Fals
     for name, mask in series.mask.items():
         densities = jax.vmap(lambda one, value: one.log_prob(value))(observed[name], series.observed[name])
         likelihoods += jnp.where(mask, densities, 0.0).reshape(steps, -1).sum(axis=1)
+    likelihoods = sites.plus_terms(likelihoods, *log_terms, counted=real if fitted is None else numbers < fitted)
     return Trajectory(
         scores=jnp.append(start.score, jnp.where(real, scores, 0.0)),
-        rewards=jnp.append(static.log_prior, likelihoods),
+        rewards=jnp.append(sites.plus_terms(static.log_prior, prior.log_terms, initial.log_terms), likelihoods),
         log_noise=jnp.where(real[:, None], jax.scipy.stats.norm.logpdf(noise), 0.0).sum(),
         parameters={name: site.value for name, site in prior.sites.items()} | prior.outputs,
         outputs=outputs,
