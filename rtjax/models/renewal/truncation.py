@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rtjax.data.observations import Observations
+from rtjax.data.series.releases import Releases, releases_of
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError, Notice
 
 _LONGEST_DELAY = 120
 _WEEKS = 5  # of earlier rows behind each development factor
+_REACH = 365  # days that a factor may go back to find those rows, across pauses in releases
 _PAST_ORIGINS = 56
 _DEFAULT_SD = 0.3
 
@@ -55,9 +57,19 @@ def learned(observations: Observations, role: str = "cases") -> Unreported:
     if present[longest:].sum() < 1 or present.sum() < 7:
         raise _too_short(observations)
 
-    odds = _odds(triangle)
-    origins = range(longest, min(longest + _PAST_ORIGINS, len(triangle) - longest - 7))
+    releases = releases_of(table["report_day"].to_numpy(int), table[role].to_numpy(float))
+    usable = _usable(releases, present, longest)
+    odds = _odds(triangle, usable)
+    missed = np.flatnonzero(releases.missed)
+    paused = set(len(releases.missed) - 1 - missed)
+    origins = [age for age in range(longest, len(triangle) - longest - 7) if age not in paused][:_PAST_ORIGINS]
     notices = []
+    if len(missed):
+        message = (
+            f"A release was overdue on {observations.calendar.labels(releases.first + missed, 4)}. What came late for "
+            "that reason was not taken for a delay in reporting."
+        )
+        notices.append(Notice("release-pause", message, "note"))
     if len(origins) < 14:
         sd = np.full(longest, _DEFAULT_SD)
         message = (
@@ -66,7 +78,7 @@ def learned(observations: Observations, role: str = "cases") -> Unreported:
         )
         notices.append(Notice("short-triangle", message))
     else:
-        sd = _past_error(triangle, present, origins)
+        sd = _past_error(triangle, usable, present, origins)
     return Unreported(odds[lead:], sd[lead:] / np.sqrt(2), bool(table[f"{role}_span"].median() < 2), tuple(notices))
 
 
@@ -77,16 +89,33 @@ def _too_short(observations: Observations) -> InputError:
     )
 
 
-def _odds(triangle: np.ndarray) -> np.ndarray:
+def _usable(releases: Releases, present: np.ndarray, longest: int) -> np.ndarray:
+    """(age, delay): whether the step to a cell from the one before it shows how reports grow.
+
+    It does not in a pause, nor in the release that ends one. If the data end with a release, all their rows have been
+    through one, so a row's wait for its first says nothing either.
+    """
+    last = len(releases.made) - 1
+    dated = last - np.arange(len(present))[:, None]
+    reported = np.clip(dated + np.arange(longest + 1), 0, last)
+    so_far = np.append(0, np.cumsum(releases.made))
+    waiting = (so_far[reported] == so_far[np.clip(dated, 0, last)]) & (dated >= 0) & present[:, None]
+    return ~(releases.disturbed[reported] | (waiting & releases.ends_with_one))
+
+
+def _odds(triangle: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """A chain ladder on running totals by (age, delay), in which each weekday leans on its own earlier rows.
 
     Only cells with delay <= age are read, so dropping the first rows gives the answer of an earlier date.
     """
     longest = triangle.shape[1] - 1
     delays = np.arange(1, longest + 1)
-    ages = delays + np.arange(7 * _WEEKS)[:, None]  # the youngest rows that have reached each delay
-    padded = np.pad(triangle, ((0, longest + 7 * _WEEKS), (0, 0)))
-    recency = 0.5 ** (np.arange(7 * _WEEKS)[:, None] / 14)
+    padding = ((0, longest + _REACH), (0, 0))
+    padded, usable = np.pad(triangle, padding), np.pad(usable, padding, constant_values=True)
+    ages = delays + np.arange(_REACH)[:, None]
+    # The youngest rows that have reached each delay, and can be used.
+    ages = delays + np.argsort(~usable[ages, delays], axis=0, kind="stable")[: 7 * _WEEKS]
+    recency = 0.5 ** (np.arange(7 * _WEEKS)[:, None] / 14) * usable[ages, delays]
     before = recency * padded[ages, delays - 1]
     added = recency * padded[ages, delays] - before
     pooled = np.maximum(added.sum(axis=0), 0) / (before.sum(axis=0) + 0.5)
@@ -97,13 +126,14 @@ def _odds(triangle: np.ndarray) -> np.ndarray:
     return np.expm1(to_come[np.arange(longest) % 7, np.arange(longest)])
 
 
-def _past_error(triangle: np.ndarray, present: np.ndarray, origins: range) -> np.ndarray:
+def _past_error(triangle: np.ndarray, usable: np.ndarray, present: np.ndarray, origins: list[int]) -> np.ndarray:
     """By age, the root mean square error of the log of the count to come, beyond what Poisson noise explains."""
     ages = np.arange(triangle.shape[1] - 1)
     excess, weight = np.zeros(len(ages)), np.zeros(len(ages))
     for origin in origins:
         seen = triangle[origin + ages, ages]
-        predicted, came = seen * _odds(triangle[origin:]), np.maximum(triangle[origin + ages, -1] - seen, 0)
+        predicted = seen * _odds(triangle[origin:], usable[origin:])
+        came = np.maximum(triangle[origin + ages, -1] - seen, 0)
         noise = 1 / (predicted + 0.5) + 1 / (seen + 0.5)
         precision = present[origin + ages] / (noise + _DEFAULT_SD**2) ** 2
         excess += precision * (np.log((came + 0.5) / (predicted + 0.5)) ** 2 - noise)
