@@ -30,6 +30,7 @@ def command(
     end: Annotated[str | None, option("--end", "DATE", _END)] = None,
     family: Annotated[str | None, option("--family", "NAME", "gamma, lognormal or weibull. Default: the best.")] = None,
     where: Where = None,
+    column: Annotated[list[str] | None, option("--column", "cases=NAME", "A column of counts, or none.")] = None,
     assignments: Annotated[list[str] | None, option("--set", "data.KEY=VALUE", "How to read FILE.")] = None,
     out: Annotated[Path | None, option("--out", "FILE.csv", "Write the probability of each day.")] = None,
     plot: Annotated[Path | None, option("--plot", "FILE.png", "Draw the fit against the data.")] = None,
@@ -50,6 +51,7 @@ def command(
     if out and plot and out.expanduser().resolve() == plot.expanduser().resolve():
         raise InputError("--out and --plot name the same file. Give each its own.")
     flags = {"start": start, "end": end, "where": pairs("--where", "COLUMN=VALUE", where)}
+    flags["columns"] = pairs("--column", "cases=NAME", column)
     fitted = delay(file, from_, to, family=family, **tables["data"] | {k: v for k, v in flags.items() if v})
     say(f"{fitted!r}\n")
     if not fitted.reliable:

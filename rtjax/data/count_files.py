@@ -9,10 +9,11 @@ import pandas as pd
 from rtjax.data.files import limits, time_words
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning import checks, revisions, roles, strata, timeline
+from rtjax.data.meaning import checks, late_dates, revisions, roles, strata, timeline
+from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.meaning.keys import in_order
 from rtjax.data.meaning.suppressed import Bounds, read_counts
-from rtjax.data.observations import VALUE_ROLES, Counts, Needs, Observations
+from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.series.signals import RoleReader
 from rtjax.data.series.zeros import full_calendar
@@ -23,7 +24,7 @@ _FIRST_DAY_NAMES = re.compile(r"week_(start|begin|commenc|of)|start_(date|of)|in
 
 
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
-    table = timeline.with_date_from_parts(table.long_form(), options)
+    table = with_date_from_parts(table.long_form(), options)
     columns, notices = roles.assign(table, needs, options)
     table, found = revisions.one_version(_without_blank_rows(table, columns), columns, options)
     notices += found
@@ -127,6 +128,8 @@ def _rows(
         checks.require_distinct(table.take(inside), keys[inside].reset_index(drop=True), columns, calendar)
         known = known & (inside | ~keys.duplicated(keep=False).to_numpy())
     checks.require_plausible_span(table.take(inside), day[inside], calendar)
+    if options.end is None:
+        notices += _about_last_dates(table.take(inside), keys[inside], columns, calendar)
     dropped, found = revisions.incomplete_rows(table, day, inside, calendar, options)
     notices += found
 
@@ -149,6 +152,14 @@ def _rows(
         rows = rows.iloc[firsts].reset_index(drop=True)
         notices += found
     return rows.assign(**{f"{role}_{end}": ends for role in values for end, ends in values[role]._asdict().items()})
+
+
+def _about_last_dates(table: Table, keys: pd.DataFrame, columns: dict[str, str], calendar: Calendar) -> list[Notice]:
+    """A series may well go on after a pause. A triangle's last report date decides how complete all its rows are."""
+    role, key = ("report_date", "report_day") if "report_day" in keys else ("date", "day")
+    day = keys[key].to_numpy()
+    tail = late_dates.among(day if key == "report_day" else np.unique(day))
+    return late_dates.check(table, columns[role], day, calendar, tail, refuse=key == "report_day")
 
 
 def _with_zeros(rows: pd.DataFrame, signals: list[RoleReader], until: int) -> pd.DataFrame:

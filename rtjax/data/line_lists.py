@@ -1,26 +1,29 @@
 """From a line list, with a row for each case, to ``Observations``. Only counts leave this module."""
 
-import shlex
-
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import names
-from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning import case_columns, checks, timeline
+from rtjax.data.meaning import case_columns, case_rows, checks, late_dates, timeline
+from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.meaning.keys import in_order
 from rtjax.data.observations import Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.series.zeros import full_calendar
 from rtjax.errors import InputError, Notice
 
+_UNREPORTED_DAYS = 3  # a case that has no report date yet may be this much newer than the last report
+
 
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
     """Counts by date, group and report date, with zeros from the first case to the end of the whole list."""
-    table = timeline.with_date_from_parts(table, options)
-    role, columns = case_columns.counted_role(needs), case_columns.assign(table, needs, options)
-    notices = [*table.notices, *_about_columns(table, columns, needs, options)]
+    table = with_date_from_parts(table, options)
+    role = case_columns.counted_role(needs)
+    columns, doubts = case_columns.assign(table, needs, options)
+    counter, ignored = case_rows.count_column(table, role, set(columns.values()), options)
+    exported = any(notice.code == "export-date" for notice in doubts)
+    table, copies = case_rows.without_copies(table)
+    notices = [*table.notices, *_about_columns(columns, counter, exported, options), *doubts, *ignored, *copies]
     for key in (key for key in ("date", "group") if key in columns):
         table = _with_cell(table, columns[key], key, notices)
     times = timeline.times_of(table, columns["date"], options)
@@ -36,15 +39,22 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     first, last = options.period(calendar)
     inside = ((cases.filter(["day", "report_day"]) <= last).all(axis=1) & (cases["day"] >= first)).to_numpy()
     checks.require_period(table.name, times.day, inside, calendar)
-    table, cases = table.take(inside), cases[inside].assign(row=table.cells.index[inside], **{role: 1.0})
+    table = table.take(inside)
+    size, found = case_rows.counts(table, counter, role)
+    cases = cases[inside].assign(row=table.cells.index, **{role: size})
+    notices += found
     checks.require_no_stray(
         table, cases["day"].to_numpy(), calendar, timeline.all_listed(table, columns["date"], options)
     )
+    if options.end is None:
+        tail = timeline.listed_tail(table, columns["date"], options)
+        dated = "report_day" in cases  # its reports show how far the list goes
+        notices += late_dates.check(table, columns["date"], cases["day"].to_numpy(), calendar, tail, refuse=not dated)
     if "imported" in columns:
         origin = case_columns.imported(table, columns["imported"])
-        cases = cases.assign(**{role: 1.0 * (origin != 1), "imported": 1.0 * (origin == 1)})
+        cases = cases.assign(**{role: size * (origin != 1), "imported": size * (origin == 1)})
         if unknown := int(np.isnan(origin).sum()):
-            message = f"{unknown:,} rows have nothing in column {columns['imported']!r}, and were counted as local."
+            message = f"{unknown:,} rows have no origin in column {columns['imported']!r}, and were counted as local."
             notices.append(Notice("origin-unknown", message))
 
     until = _last_day(table, cases, columns, needs, options, times, notices)
@@ -52,24 +62,17 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     return Observations(counts, calendar, table.name, tuple(notices))
 
 
-def _about_columns(table: Table, columns: dict[str, str], needs: Needs, options: ReadOptions) -> list[Notice]:
+def _about_columns(columns: dict[str, str], counter: str | None, exported: bool, options: ReadOptions) -> list[Notice]:
     uses = {"date": "by", "group": "in the groups of", "report_date": "as reported on", "imported": "as imported by"}
     how = ", ".join(f"{words} {columns[role]!r}" for role, words in uses.items() if role in columns)
-    notices = [Notice("line-list", f"Each row is one case, counted {how}.", "note")]
-    if case_columns.is_onset(columns["date"]) and "report_date" not in {*columns, *options.columns}:
+    each = "is one case" if counter is None else f"holds as many cases as column {counter!r} says"
+    notices = [Notice("line-list", f"Each row {each}, counted {how}.", "note")]
+    if (exported or case_columns.is_onset(columns["date"])) and "report_date" not in {*columns, *options.columns}:
         message = (
             "Cases with a recent onset may not be in the list yet, so Rt will seem to fall at the end. The model "
             "renewal corrects for that, given --column report_date=NAME or the setting truncation."
         )
         notices.append(Notice("recent-onsets", message))
-    for column in table.columns[:200]:
-        named = key_of(column) in names.PLAIN["cases"] | names.GENERIC - {"n", "y", "number", "value"}
-        if named and table.kind(column) == "number" and set(table.text(column)) - {"1", ""}:
-            message = (
-                f"Column {column!r} sounds like a count, but each row was taken as one case. If it is, use --sum "
-                f"--column {shlex.quote(f'cases={column}')} in the place of --line-list."
-            )
-            notices.append(Notice("counts-ignored", message))
     return notices
 
 
@@ -101,11 +104,21 @@ def _report_days(
         if options.end is None:
             others = timeline.all_listed(table, column, options, instants=True)
             checks.require_no_stray(table, np.maximum(reported, times.day), own.calendar, np.append(others, times.day))
+            tail = timeline.listed_tail(table, column, options, instants=True)
+            notices += late_dates.check(table.take(filled), column, own.day, own.calendar, tail, refuse=True)
     doubtful = ~filled | (reported < times.day)
     if np.mean(reported < times.day) > 0.5:
         raise InputError(
             f"{table.name}: most dates in column {column!r} are before the case's date, so they are not of its "
             "report. Name another column, or none, with --column report_date=none."
+        )
+    latest = max(timeline.last_listed(table, column, options, instants=True), reported[filled].max(initial=-(10**9)))
+    beyond = times.day > latest + np.where(filled, 0, _UNREPORTED_DAYS)
+    if options.end is None and filled.any() and not times.unit and beyond.any():
+        at = int(np.argmax(beyond))
+        raise InputError(
+            f"{table.place(at)}: the case is dated {times.calendar.label(times.day[at])}, after the last report in "
+            f"column {column!r}. Correct it, or leave it out with --end {times.calendar.text(int(latest))}."
         )
     if doubtful.any():
         message = (

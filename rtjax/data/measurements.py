@@ -14,6 +14,7 @@ from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning import checks, roles, timeline
 from rtjax.data.meaning.columns import read_numbers
+from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.meaning.model_steps import PLAIN_NAMES, steps_of
 from rtjax.data.observations import VALUE_ROLES, Calendar, Needs, Observations
 from rtjax.data.options import ReadOptions
@@ -23,7 +24,7 @@ from rtjax.errors import InputError
 
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
     counted = any(role in VALUE_ROLES for role in needs.required)
-    table = timeline.with_date_from_parts(table.long_form(), options)
+    table = with_date_from_parts(table.long_form(), options)
     own = {name: _column(table, name, needs, options) for name in (*needs.measured, *needs.covariates)}
     of_roles = replace(options, columns={role: name for role, name in options.columns.items() if role not in own})
     hidden = [column for name, column in own.items() if name not in needs.required]

@@ -9,8 +9,18 @@ import pandas as pd
 from rtjax.data import count_files, measurements
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning import checks, concentrations, revisions, roles, sample_columns, timeline
+from rtjax.data.meaning import (
+    checks,
+    concentrations,
+    hidden_sites,
+    late_dates,
+    revisions,
+    roles,
+    sample_columns,
+    timeline,
+)
 from rtjax.data.meaning.columns import read_numbers
+from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.observations import SAMPLE_ROLES, VALUE_ROLES, Calendar, Needs, Observations, natural_order
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
@@ -27,7 +37,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
         raise InputError("Concentrations are never added up. Leave out --sum and --cumulative.")
     others = (*SAMPLE_ROLES, *needs.covariates)
     of_counts = replace(options, columns={role: name for role, name in options.columns.items() if role not in others})
-    table = timeline.with_date_from_parts(table.long_form(), options)
+    table = with_date_from_parts(table.long_form(), options)
     covariates = {name: table.column(options.columns.get(name, name)) for name in needs.covariates}
     taken = {*covariates.values(), *(table.column(name) for name in of_counts.columns.values() if name != "none")}
     own = sample_columns.assign(table, options, taken)
@@ -100,6 +110,12 @@ def _samples(
     rows = pd.DataFrame({"day": times.day, "site": _sites(table, columns), "row": table.cells.index.to_numpy()})
     rows = rows.assign(**readings._asdict(), flow=_flows(table, columns, rows["site"], used, notices))[used]
     notices += _about_replicates(table.take(used), rows, columns)
+    if "none" not in (options.columns.get("site"), options.columns.get("lab")):
+        role = "lab" if "site" in columns else "site"
+        notices += hidden_sites.about(table.take(used), rows, set(columns.values()), role)
+    if options.end is None:
+        tail = late_dates.among(np.unique(rows["day"]))
+        notices += late_dates.check(table.take(used), columns["date"], times.day[used], calendar, tail, refuse=False)
     rows = _with_limits(rows.sort_values("day", kind="stable"), table.name, notices)
 
     # The mean of replicates lies between what it would be with nothing, and with the limit, in those below the limit.

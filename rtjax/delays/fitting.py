@@ -52,7 +52,7 @@ def delay(
         days = pairs.delay[0]
         raise InputError(f"Every delay in {table.name} is {days} days, so there is nothing to fit. Use fixed:{days}.")
 
-    tally = PairCounts.of(pairs.delay, pairs.longest)
+    tally = PairCounts.of(pairs.delay, pairs.longest, pairs.cases)
     grids = {name: fit_family(tally, name) for name in ([family] if family else FAMILIES)}
     probability = special.softmax([grid.log_evidence for grid in grids.values()])
     rows = [
@@ -61,7 +61,7 @@ def delay(
     ]
     families = pd.DataFrame(rows).sort_values("probability", ascending=False, ignore_index=True)
     expected = {name: tally.expected(name, grids[name].mean, grids[name].sd) for name in families["family"]}
-    seen = np.bincount(pairs.delay, minlength=tally.longest.max() + 1)
+    seen = np.bincount(pairs.delay, pairs.cases, tally.longest.max() + 1).astype(np.int64)
     between = f"from {table.column(from_)!r} to {table.column(to)!r}"
     fitted = Delay(
         f"{between} in {table.name}, up to {pairs.calendar.label(pairs.end)}",

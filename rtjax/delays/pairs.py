@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning import checks, timeline
+from rtjax.data.meaning import case_columns, case_rows, checks, late_dates, timeline
 from rtjax.data.observations import Calendar
 from rtjax.data.options import ReadOptions
 from rtjax.epidemiology.durations import MAX_DAYS
@@ -20,6 +20,8 @@ class Pairs(NamedTuple):
     """(pair,): whole days from the first date to the second."""
     longest: np.ndarray
     """(pair,): days from the first date to ``end``. A pair with a longer delay would not be in the data yet."""
+    cases: np.ndarray
+    """(pair,): how many cases the row stands for."""
     end: int
     calendar: Calendar
     notices: tuple[Notice, ...]
@@ -31,9 +33,14 @@ def read_pairs(table: Table, first: str, second: str, options: ReadOptions) -> P
     first, second = table.column(first), table.column(second)
     if first == second:
         raise InputError(f"Both dates are in column {first!r}. Name the columns of the earlier and the later event.")
+    counter, ignored = case_rows.count_column(table, "cases", {first, second}, options)
+    table, copies = case_rows.without_copies(table)
     filled = timeline.is_dated(table, first) & timeline.is_dated(table, second)
-    _require_enough(table, int(filled.sum()))
-    notices = list(table.notices)
+    count, found = case_rows.counts(table.take(filled), counter, "cases")
+    _require_enough(table, int(count.sum()))
+    notices = [*table.notices, *ignored, *copies, *found]
+    if counter is not None:
+        notices.append(Notice("line-list", f"Each row holds as many pairs as column {counter!r} says.", "note"))
     if lacking := int(np.sum(~filled)):
         message = f"{lacking:,} of {len(table):,} rows lack one of the two dates, and were left out."
         notices.append(Notice("incomplete-pairs", message, "note"))
@@ -42,6 +49,8 @@ def read_pairs(table: Table, first: str, second: str, options: ReadOptions) -> P
     calendar = begun.calendar
     if ended.calendar != calendar or begun.unit or ended.unit:
         raise InputError(f"{table.name}: columns {first!r} and {second!r} must both hold dates, or both day numbers.")
+    if case_columns.is_export_date(table, first, second, options):
+        raise InputError(f"{table.name}: {case_columns.about_export_date(second)} Name the column of an event.")
 
     start, end = options.period(calendar)
     delay = ended.day - begun.day
@@ -56,14 +65,18 @@ def read_pairs(table: Table, first: str, second: str, options: ReadOptions) -> P
             "can be, the fitted mean is too high."
         )
         notices.append(Notice("impossible-delays", message))
-    used = inside & usable
-    _require_enough(table, int(used.sum()))
+    used = inside & usable & (count > 0)
+    _require_enough(table, int(count[used].sum()))
     if options.end is None:
         listed = timeline.all_listed(table, second, options, instants=True)
         checks.require_no_stray(table.take(used), ended.day[used], calendar, listed)
+        tail = timeline.listed_tail(table, second, options, instants=True)
+        notices += late_dates.check(table.take(used), second, ended.day[used], calendar, tail, refuse=True)
         end = max(ended.day[used].max(), timeline.last_listed(table, second, options, instants=True))
     notices += [*begun.notices, *ended.notices]
-    return Pairs(delay[used], int(end) - begun.day[used], int(end), calendar, tuple(notices))
+    return Pairs(
+        delay[used], int(end) - begun.day[used], count[used].astype(np.int64), int(end), calendar, tuple(notices)
+    )
 
 
 def _require_enough(table: Table, pairs: int) -> None:

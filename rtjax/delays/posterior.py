@@ -27,10 +27,10 @@ class PairCounts(NamedTuple):
     times: np.ndarray
 
     @classmethod
-    def of(cls, delay: np.ndarray, longest: np.ndarray) -> "PairCounts":
+    def of(cls, delay: np.ndarray, longest: np.ndarray, count: np.ndarray | None = None) -> "PairCounts":
         """Beyond ``MAX_DAYS``, the longest delay makes no difference."""
-        keys, count = np.unique(delay * (MAX_DAYS + 1) + np.minimum(longest, MAX_DAYS), return_counts=True)
-        return cls(*np.divmod(keys, MAX_DAYS + 1), count)
+        keys, codes = np.unique(delay * (MAX_DAYS + 1) + np.minimum(longest, MAX_DAYS), return_inverse=True)
+        return cls(*np.divmod(keys, MAX_DAYS + 1), np.bincount(codes, count))
 
     def log_likelihood(self, family: str, mean: np.ndarray, variation: np.ndarray) -> np.ndarray:
         """``mean`` and ``variation``, which is sd / mean, broadcast to the shape of the result."""

@@ -1,11 +1,15 @@
 """Checks that hold for every model: a fit must be near its data, and its Rt and forecast must be possible."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rtjax.contracts.posterior import STATISTICS, Posterior
-from rtjax.data.observations import VALUE_ROLES, Calendar, Observations
+from rtjax.data.observations import RANGE_ROLES, VALUE_ROLES, Calendar, Counts, Observations
+from rtjax.data.series.low_end import low_days
+from rtjax.epidemiology.durations import Duration
 from rtjax.errors import Notice
 
 HIGHEST_RT = 25.0  # measles, the most contagious disease known, has about 18
@@ -15,6 +19,8 @@ _MOST_RISE, _SMALL = 1e4, 1e6  # a forecast above this many times the largest co
 _LEAST_ROWS, _MOST_ROWS, _MOST_CASES = 3, 0.25, 0.6  # missed rows, their share, and their share of what was counted
 _LAST_ROWS = 4
 _DRAWS = 500
+# In days. The shortest mean generation time or serial interval in epiparameterDB is influenza's, 2.5.
+_SHORTEST_GENERATION, _SHORTEST_BESIDE_WEEKS = 2.0, 2.5
 
 
 def against_data(
@@ -70,6 +76,40 @@ def impossible(posterior: Posterior, observations: Observations) -> Iterator[Not
         if highest > min(max(_SMALL, _MOST_RISE * largest), PEOPLE + largest):
             message = f"The forecast of {role} reaches {highest:.2g}, which is not possible. {advice}"
             yield Notice("impossible-forecast", f"{message} If they are right, shorten --horizon.", "unreliable")
+
+
+def short_generation(generation_time: object, observations: Observations) -> Iterator[Notice]:
+    """A generation time that no disease has in days. Those who hold weekly or monthly rows often give it in theirs."""
+    if not isinstance(generation_time, Duration) or not observations.calendar.counts_days:
+        return
+    days = np.unique(observations.table["day"])
+    coarse = len(days) > 1 and np.median(np.diff(days)) >= 7
+    mean, sd = generation_time.mean, generation_time.sd
+    if mean < (_SHORTEST_BESIDE_WEEKS if coarse else _SHORTEST_GENERATION):
+        in_days = "a table by day" if generation_time.table else Duration(generation_time.family, 7 * mean, 7 * sd)
+        message = (
+            f"The generation time has a mean of {mean:.3g} days, less than influenza's. All times are in days, "
+            f"whatever the rows cover. If it is in weeks, Rt is far too close to 1: give {in_days}, and delays in days."
+        )
+        yield Notice("short-generation-time", message)
+
+
+def low_end(model: Any, observations: Observations) -> Iterator[Notice]:
+    """Last counts that look incomplete, unless a triangle or a model's ``truncation`` or ``holidays`` explain them."""
+    calendar = observations.calendar
+    if model.needs.own or "report_day" in observations.table or getattr(model, "truncation", None) is not None:
+        return
+    holidays = [calendar.day(date) for date in getattr(model, "holidays", ())]
+    for role in (role for role in RANGE_ROLES if role in observations.roles and role not in model.needs.levels):
+        rows = pd.DataFrame(observations.counts(role)._asdict()).groupby("day", as_index=False)
+        days = low_days(Counts(*(c.to_numpy() for _, c in rows.agg({"span": "max", "value": "sum"}).items())))
+        if len(days) and not np.isin(days, holidays).any():
+            message = (
+                f"The {role} of {calendar.labels(days)} fall further and faster than the series has done before. If "
+                "they are incomplete, or fall on a holiday, the latest Rt and the forecast are too low. Leave them out "
+                "with --end, or give the model renewal its setting truncation or holidays."
+            )
+            yield Notice("low-last-days", message)
 
 
 def _some(draws: np.ndarray) -> np.ndarray:

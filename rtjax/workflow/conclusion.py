@@ -34,7 +34,11 @@ def conclude(
     """Check a finished posterior, and gather all notices on it. Sites named like ``_x`` are left out."""
     posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
     require_finite(posterior, observations.calendar)
-    doubts = plausibility.impossible(posterior, observations)
+    doubts = (
+        *plausibility.short_generation(getattr(plan.model, "generation_time", None), observations),
+        *plausibility.low_end(plan.model, observations),
+        *plausibility.impossible(posterior, observations),
+    )
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices, *doubts)))
     posterior = replace(posterior, notices=wording.reworded(notices) if for_python else notices)
     return Record.new(posterior, observations, plan.to_plain(), timings, tuple(plan.model.needs.levels))

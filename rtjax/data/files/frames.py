@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import limits
+from rtjax.data.files import limits, time_zones
 from rtjax.data.files.containers import choose
-from rtjax.errors import InputError
+from rtjax.errors import InputError, Notice
 
 ROW_NUMBERS = "t"
 """The column that numbers the counts of an array."""
@@ -50,22 +50,24 @@ def from_object(source: Any) -> pd.DataFrame:
     )
 
 
-def from_file(data: bytes, kind: str, name: str, sheet: str | None) -> pd.DataFrame:
+def from_file(data: bytes, kind: str, name: str, sheet: str | None) -> tuple[pd.DataFrame, list[Notice]]:
     """``kind`` is ``Parquet``, ``Arrow``, ``Stata`` or ``R data``. ``sheet`` chooses among R's data frames."""
     readers: dict[str, Callable[[bytes, str], pd.DataFrame]]
-    readers = {"Parquet": _parquet, "Arrow": _arrow, "Stata": _stata, "R data": partial(_r_frame, sheet=sheet)}
+    notices: list[Notice] = []
+    r_frame = partial(_r_frame, sheet=sheet, notices=notices)
+    readers = {"Parquet": _parquet, "Arrow": _arrow, "Stata": _stata, "R data": r_frame}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about encodings, and R classes that are read as plain data frames
-            return readers[kind](data, name)
+            return readers[kind](data, name), notices[:1]
     except (InputError, MemoryError):
         raise
     except Exception:  # each library has errors of its own
         raise InputError(f"{name} is a damaged {kind} file. Write it again, or save it as CSV.") from None
 
 
-def r_objects(data: bytes, name: str) -> Any:
-    """What an uncompressed R file holds. Nothing in it is run."""
+def r_objects(data: bytes, name: str, notices: list[Notice] | None = None) -> Any:
+    """What an uncompressed R file holds. Nothing in it is run. What was assumed is added to ``notices``."""
     import rdata
 
     def measured(expand: Callable[[Any], Any], state: Any) -> Any:
@@ -76,7 +78,13 @@ def r_objects(data: bytes, name: str) -> Any:
         key: partial(measured, expand) if key.startswith(b"compact_") else expand
         for key, expand in rdata.parser.DEFAULT_ALTREP_MAP.items()
     }
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_dates, "IDate": _r_dates, "POSIXct": _r_times}
+    times = partial(_r_times, notices=[] if notices is None else notices)
+    classes: dict[Any, Any] = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": _r_dates,
+        "IDate": _r_dates,
+        "POSIXct": times,
+    }
     parsed = rdata.parser.parse_data(data, altrep_constructor_dict=compact)
     return rdata.conversion.convert(parsed, constructor_dict=classes, default_encoding="utf-8")
 
@@ -124,8 +132,8 @@ def _stata(data: bytes, name: str) -> pd.DataFrame:
         return pd.read_stata(io.BytesIO(data), convert_categoricals=False)
 
 
-def _r_frame(data: bytes, name: str, sheet: str | None) -> pd.DataFrame:
-    found = dict(_frames_in(r_objects(data, name), ""))
+def _r_frame(data: bytes, name: str, sheet: str | None, notices: list[Notice]) -> pd.DataFrame:
+    found = dict(_frames_in(r_objects(data, name, notices), ""))
     frame = found[choose(list(found), list(found), name, sheet, "object")]
     numbered = all(str(label).isdecimal() for label in frame.index[:100])
     return frame.reset_index(drop=True) if numbered else frame
@@ -143,11 +151,11 @@ def _r_dates(days: Any, _: Mapping[str, object]) -> pd.DatetimeIndex:
     return pd.to_datetime(np.ma.filled(np.ma.asarray(days, float), np.nan), unit="D")
 
 
-def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+def _r_times(seconds: Any, attributes: Mapping[str, Any], notices: list[Notice]) -> pd.DatetimeIndex:
     """In their own time zone, since midnight in Berlin is the day before in UTC."""
     times = pd.to_datetime(np.ma.filled(np.ma.asarray(seconds, float), np.nan), unit="s", utc=True)
     if zone := str(np.ravel(attributes.get("tzone", [""]))[0]):
         return times.tz_convert(zone).tz_localize(None)
-    # R wrote no zone. Times that all fall at one hour, or at two around a change of the clocks, were midnights.
-    midnights = len(set(times.dropna().time)) <= 2
-    return (times.round("D") if midnights else times).tz_localize(None)
+    dates, assumed = time_zones.local_dates(times.tz_localize(None))
+    notices += assumed
+    return dates

@@ -36,7 +36,12 @@ VERSIONS = {"as_of", "asof", "as_of_date", "issue", "issue_date", "version", "vi
 """Names of the date on which a whole series was published."""
 REPORTS = PLAIN["report_date"] | OTHER["report_date"] | VERSIONS
 
-CONCENTRATION = re.compile(r"(\w+_)?(conc|[ck]on[cz]entra\w+|copies|g?cp?_(per_)?m?l|viral_load)(_\w+)?")
+CONCENTRATION = re.compile(
+    r"(\w+_)?(conc|[ck]on[cz]entra\w+|copies|g?cp?_(per_)?m?l|viral_load|viruslast|carga_viral|charge_virale)(_\w+)?"
+)
+
+YES = {"true", "t", "yes", "y", "1", "x", "ja", "j", "wahr", "waar", "oui", "vrai", "si", "sim", "verdadero", "vero"}
+NO = {"false", "f", "no", "n", "0", "nein", "nee", "nej", "nei", "falsch", "onwaar", "non", "faux", "nao", "falso"}
 
 KNOWN = GENERIC.union(*PLAIN.values(), *OTHER.values(), {"concentration"})
 COUNT_WORDS = GENERIC.union(*(PLAIN[r] | OTHER[r] for r in PLAIN if r not in ("date", "report_date", "group")))

@@ -187,7 +187,8 @@ def _from_bytes(data: bytes, name: str, options: ReadOptions) -> Table:
         cells, notices = layout.arrange(rows, name, line_list=options.line_list)
         return Table(cells, name, "row", tuple(notices))
     if kind != "text":
-        return _from_frame(frames.from_file(data, kind, name, sheet), name)
+        frame, assumed = frames.from_file(data, kind, name, sheet)
+        return replace(_from_frame(frame, name), notices=tuple(assumed))
     text, guessed = text_files.decode(data, name, options.encoding)
     if json_files.is_json(text):
         return replace(_from_frame(json_files.records(text, name, sheet), name), notices=tuple(guessed))

@@ -17,6 +17,7 @@ from rtjax.errors import InputError
 Cells = Iterable[Sequence[object]]
 
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_STRICT = b"purl.oclc.org/ooxml/spreadsheetml"
 _SAMPLE = 60
 
 
@@ -25,6 +26,7 @@ def workbook_rows(data: bytes, kind: str, name: str, sheet: str | None) -> list[
 
     ``kind`` is ``xlsx``, ``ods`` or ``xls``.
     """
+    strict = False
     try:
         if kind != "xls":
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -32,7 +34,9 @@ def workbook_rows(data: bytes, kind: str, name: str, sheet: str | None) -> list[
                 limits.check_bytes(name, size, limits.MOST_WORKBOOK_BYTES, unpacked=True)
                 if kind == "ods":
                     _measure_ods(archive.open("content.xml"), name)
-        return (_xlsx_rows if kind == "xlsx" else _calamine_rows)(data, name, sheet)
+                elif strict := _is_strict(archive):
+                    _measure_strict(archive, name)
+        return (_xlsx_rows if kind == "xlsx" and not strict else _calamine_rows)(data, name, sheet)
     except (InputError, KeyboardInterrupt, MemoryError):
         raise
     except BaseException:  # the parsers let anything through, and a panic in Rust is no Exception
@@ -70,6 +74,28 @@ def _calamine_rows(data: bytes, name: str, sheet: str | None) -> list[Row]:
 
     visible = {page.name: page.visible == SheetVisibleEnum.Visible for page in book.sheets_metadata}
     return _rows(cells(_title(visible, cells, name, sheet)), name)
+
+
+def _is_strict(archive: zipfile.ZipFile) -> bool:
+    """Whether it was saved as Strict Open XML, in which openpyxl finds no sheets."""
+    return "xl/workbook.xml" in archive.namelist() and _STRICT in archive.read("xl/workbook.xml")
+
+
+def _measure_strict(archive: zipfile.ZipFile, name: str) -> None:
+    """One cell in the far corner would make calamine lay out all the others."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    for member in (m for m in archive.namelist() if m.startswith("xl/") and m.endswith(".xml")):
+        line = column = height = width = 0
+        for event, element in ElementTree.iterparse(archive.open(member), ("start", "end")):
+            tag = element.tag.rpartition("}")[2]
+            if (event, tag) == ("start", "row"):
+                line, column = int(element.get("r", line + 1)), 0
+            elif (event, tag) == ("end", "c"):
+                line, column = coordinate_to_tuple(place) if (place := element.get("r")) else (line, column + 1)
+                if len(element):
+                    limits.check_shape(name, height := max(height, line), width := max(width, column))
+                element.clear()
 
 
 def _measure_ods(content: IO[bytes], name: str) -> None:

@@ -12,7 +12,7 @@ from rtjax.data.files.tables import Table
 from rtjax.data.meaning import timeline
 from rtjax.data.observations import VALUE_ROLES, Needs
 from rtjax.data.options import ReadOptions
-from rtjax.errors import InputError
+from rtjax.errors import InputError, Notice
 
 _ONSET = re.compile(r"onset|symptom|sympt|sintoma|sintomi|erkrank|refdatum|debut|sin_pri|発症|发病")
 _BIRTH = re.compile(r"birth|(^|_)dob(_|$)|geburt|naissance|nacimiento|nasc")
@@ -24,7 +24,10 @@ _IMPORTED = {"imported", "import", "importado", "importe", "importiert", "import
 _IMPORTED |= {"overseas", "abroad", "travel_associated"}
 _LOCAL = {"local", "locally_acquired", "autochthonous", "autoctono", "autochtone", "domestic", "community", "lokal"}
 _LOCAL |= {"indigenous", "not_imported", "import_related"}
-_YES, _NO = {"true", "t", "yes", "y", "1", "ja", "oui", "si", "sim", "x"}, {"false", "f", "no", "n", "0", "nein", "non"}
+_UNSETTLED = re.compile(r"unknown|investigat|pending|undetermined|unclear|unsure|unlinked|not_(known|stated)|^tb[cd]$")
+_ORIGIN = re.compile(r"origin|origen|herkunft|acqui|source|import|travel|(place|country)_of_(infection|exposure)")
+_MEANINGS = dict.fromkeys(_IMPORTED | names.YES, 1.0) | dict.fromkeys(_LOCAL | names.NO, 0.0)
+_MOST_LABELS = 300
 
 
 def counted_role(needs: Needs) -> str:
@@ -38,13 +41,13 @@ def counted_role(needs: Needs) -> str:
     return wanted[0]
 
 
-def assign(table: Table, needs: Needs, options: ReadOptions) -> dict[str, str]:
+def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, str], list[Notice]]:
     """The columns of ``date`` and, where there are any, of ``report_date``, ``group`` and ``imported``."""
     role, read = counted_role(needs), {"date", "report_date", *needs.required, *needs.optional}
-    if role in options.columns:
-        raise InputError(f"--line-list counts rows, and reads no column of {role}. To add up a column, use --sum.")
     declined = {role for role, name in options.columns.items() if name == "none" and name not in table.columns}
     chosen = {role: table.column(name) for role, name in options.columns.items() if role in read - declined}
+    chosen.pop(role, None)
+    notices = []
     free = {column: key_of(column) for column in table.columns[:200] if column not in chosen.values()}
     dated = date_columns(table, free)
     if "date" not in chosen:
@@ -52,10 +55,18 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> dict[str, str]:
     later = [column for column in dated if column != chosen["date"] and not _ONSET.search(free[column])]
     if "report_date" not in {*chosen, *declined} and not _REPORT.search(key_of(chosen["date"])):
         found = [column for column in later if _REPORT.search(free[column])]
+        for column in [column for column in found if is_export_date(table, chosen["date"], column, options)]:
+            found.remove(column)
+            notices.append(Notice("export-date", f"{about_export_date(column)} It was not used as a report date."))
         if not found and "report_date" in needs.optional and _ONSET.search(key_of(chosen["date"])):
             found = [column for column in later if _CONFIRMATION.search(free[column])]
+            found = [column for column in found if not is_export_date(table, chosen["date"], column, options)]
         if len(found) == 1 and timeline.is_dated(table.origin, found[0]).mean() >= 0.8:
             chosen["report_date"] = found[0]
+    elif "report_date" in chosen and is_export_date(table, chosen["date"], chosen["report_date"], options):
+        raise InputError(
+            f"{table.name}: {about_export_date(chosen['report_date'])} Name another, or use --column report_date=none."
+        )
     if "group" in needs.required and "group" not in chosen:
         groups = [c for c in free if free[c] in names.PLAIN["group"] | names.OTHER["group"]]
         groups = [column for column in groups if table.kind(column) != "number"]
@@ -63,9 +74,46 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> dict[str, str]:
             raise InputError(f"{table.name} has no column that is plainly the group. Name it with --column group=NAME.")
         chosen["group"] = groups[0]
     if "imported" in read - {*chosen, *declined}:
-        origins = [column for column in free if column not in chosen.values() and _tells_origin(table, column)]
-        chosen |= {"imported": origins[0]} if origins else {}
-    return chosen
+        others = [column for column in free if column not in chosen.values() and column not in dated]
+        if origins := [column for column in others if _tells_origin(table, column)]:
+            chosen["imported"] = origins[0]
+        elif hints := [column for column in others if _hints_at_origin(table, column)]:
+            message = (
+                f"Column {hints[0]!r} may say which cases were imported, but its labels are not understood, so all "
+                "were counted as local. Write imported or local in it, or use --column imported=none."
+            )
+            notices.append(Notice("origin-unknown", message))
+    return chosen, notices
+
+
+def is_export_date(table: Table, first: str, second: str, options: ReadOptions) -> bool:
+    """Whether the dates in ``second`` bunch on one day whatever those in ``first`` are, as no reports of cases do."""
+    whole = table.origin if {first, second} <= set(table.origin.columns) else table
+    if (key := ("export", first, second)) not in whole.memo:
+        whole.memo[key] = _bunched(whole, first, second, options)
+    return whole.memo[key] or (100 <= len(table) < len(whole) and _bunched(table, first, second, options))
+
+
+def about_export_date(column: str) -> str:
+    return f"Column {column!r} has about the same date for old and new cases, like the date of an export."
+
+
+def _bunched(table: Table, first: str, second: str, options: ReadOptions) -> bool:
+    table = table.take(timeline.is_dated(table, first) & timeline.is_dated(table, second))
+    if not len(table):
+        return False
+    try:
+        begun, ended = (timeline.times_of(table, column, options, instants=True).day for column in (first, second))
+    except InputError:  # it is raised again if the column is used
+        return False
+    spreads = [np.ptp(np.quantile(day, [0.05, 0.95])) for day in (begun, ended)]
+    if spreads[0] >= 3 and spreads[1] <= 0.1 * spreads[0]:
+        return True
+    days, rows = np.unique(ended, return_counts=True)
+    if len(days) < 3 or rows[-1] < max(len(ended) / 5, 5 * rows[:-1].max(), 10):
+        return False
+    last = ended == days[-1]  # empty cells that were filled with the date of the export
+    return bool(np.median((ended - begun)[last]) > 2 * np.median((ended - begun)[~last]) + 3)
 
 
 def date_columns(table: Table, keys: dict[str, str]) -> list[str]:
@@ -78,14 +126,14 @@ def is_onset(column: str) -> bool:
 
 
 def imported(table: Table, column: str) -> np.ndarray:
-    """(row,): 1 for an imported case, 0 for a local one, and NaN where the cell is empty."""
+    """(row,): 1 for an imported case, 0 for a local one, and NaN where that is not known."""
     codes, distinct = table.distinct(column)
-    meanings = dict.fromkeys(_IMPORTED | _YES, 1.0) | dict.fromkeys(_LOCAL | _NO, 0.0)
-    found = np.array([np.nan if plain(c) is None else meanings.get(key_of(text_of(c)), -1) for c in distinct])[codes]
+    found = np.array([_meaning(cell) for cell in distinct])[codes]
     if np.any(found < 0):
         raise InputError(
             f"{table.place(int(np.argmax(found < 0)))}: column {column!r} must say yes or no, or imported or local. "
-            "Correct it, or count every case as local with --column imported=none."
+            "Correct it, leave it empty if that is not known, or count every case as local with "
+            "--column imported=none."
         )
     return found
 
@@ -135,6 +183,31 @@ def _date(table: Table, free: dict[str, str], dated: list[str], role: str) -> st
 def _tells_origin(table: Table, column: str) -> bool:
     if key_of(column).removeprefix("is_") in names.PLAIN["imported"] | _IMPORTED - {"travel", "abroad", "overseas"}:
         return True
+    codes, distinct = table.distinct(column)
+    if len(distinct) > _MOST_LABELS:
+        return False
+    labels = [key_of(text_of(cell)) for cell in distinct]
+    said = set(labels)
+    imports = any(word.startswith("import") for word in said & (_IMPORTED | _LOCAL))
+    if not imports and not (said & _IMPORTED and said & _LOCAL):
+        return False
+    understood = np.array([label in _IMPORTED | _LOCAL for label in labels])[codes]
+    return bool(_ORIGIN.search(key_of(column))) or 2 * understood.sum() > timeline.is_filled(table, column).sum()
+
+
+def _hints_at_origin(table: Table, column: str) -> bool:
     distinct = table.distinct(column)[1]
-    said = {key_of(text_of(cell)) for cell in distinct[:8] if plain(cell) is not None}
-    return len(distinct) <= 8 and said <= _IMPORTED | _LOCAL and any(word.startswith("import") for word in said)
+    if not 1 < len(distinct) <= _MOST_LABELS:
+        return False
+    labels = {key_of(text_of(cell)) for cell in distinct}
+    if any(re.search(r"(^|_)import(ed|ad[oa]|e|iert|at[oa])?(_|$)", label) for label in labels):
+        return True
+    words = {word for label in labels for word in label.split("_")}
+    key = key_of(column)
+    return key == "origin" or bool(_ORIGIN.search(key) and words & (_IMPORTED | _LOCAL | {"locally"}))
+
+
+def _meaning(cell: object) -> float:
+    """As ``imported`` gives it, or -1 for a label that is not understood."""
+    key = key_of(text_of(cell))
+    return np.nan if plain(cell) is None else _MEANINGS.get(key, np.nan if _UNSETTLED.search(key) else -1)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from rtjax.data.files import dates, numerals, time_words
+from rtjax.data.files import dates, numerals, time_words, time_zones
 from rtjax.data.files.cells import key_of, plain, text_of
 from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar
@@ -102,6 +102,7 @@ def read_days(table: Table, column: str) -> tuple[np.ndarray, Calendar, list[Not
         codes, texts = merged[codes], list(kept)
         order = table.date_order or _date_order(table, column, texts, codes)
         found, calendar = [dates.day_of(text, order) for text in texts], Calendar()
+        notices += time_zones.about_utc(distinct, column)
     days = np.array(found, float)[codes]
     bad = np.isnan(days) | (calendar.dated & ((days < _FIRST_DAY) | (days > _LAST_DAY)))
     if bad.any():

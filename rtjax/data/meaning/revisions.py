@@ -15,7 +15,6 @@ from rtjax.data.observations import Calendar
 from rtjax.data.options import ReadOptions
 from rtjax.errors import Notice
 
-_YES = {"true", "t", "yes", "y", "1", "x", "ja", "oui", "si"}
 _INCOMPLETE = ("reporting_delay", "reporting_lag", "incomplete", "partial")
 _PROVISIONAL = ("provisional", "preliminary", "vorlaufig", "provisoire")
 
@@ -61,7 +60,7 @@ def incomplete_rows(
         name, keys = key_of(column), [key_of(label) for label in table.take(np.unique(codes, True)[1]).text(column)]
         for words in (_INCOMPLETE, _PROVISIONAL):
             flag = any(word in name for word in words) and not any(k.isdecimal() and int(k) > 1 for k in keys)
-            rows = np.array([key in words or (flag and key in _YES) for key in keys])[codes]
+            rows = np.array([key in words or (flag and key in names.YES) for key in keys])[codes]
             if not (rows & used).any() or (words is _PROVISIONAL and rows.all()):
                 continue
             message = f"Column {column!r} marks the counts of {calendar.labels(day[rows & used])} as not final. "

@@ -10,7 +10,9 @@ import pandas as pd
 from rtjax.data.files import dates, limits, names, periods, time_words
 from rtjax.data.files.cells import key_of, plain, text_of
 from rtjax.data.files.tables import Table
+from rtjax.data.meaning import late_dates, seasons
 from rtjax.data.meaning.columns import number_of, read_days
+from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.observations import DAYS_IN_MONTH, Calendar
 from rtjax.data.options import ReadOptions
 from rtjax.errors import InputError, Notice
@@ -30,16 +32,22 @@ class Times(NamedTuple):
     notices: tuple[Notice, ...] = ()
     weeks: str | None = None
     """The kind of weeks, unless that was only assumed."""
+    season: int | None = None
+    """The week or month below which rows are of the year after the one written."""
 
 
 def times_of(table: Table, column: str, options: ReadOptions, *, instants: bool = False) -> Times:
     """``instants`` are dates on which something stood, such as a running total: the 1st is then not its month."""
     times = _read(table, column, options, instants)
-    if times.unit == "week" and times.calendar.dated and not times.weeks and table.whole is not None:
-        whole = _whole(table, column, options, instants)  # another series may have the week 53
-        if whole and whole.weeks:
-            return _read(table, column, replace(options, weeks=whole.weeks), instants)  # type: ignore[arg-type]
-    return times
+    if times.unit not in ("week", "month") or not times.calendar.dated or table.whole is None:
+        return times
+    whole = _whole(table, column, options, instants)  # another series may have the week 53, or the turn of the year
+    if whole is None:
+        return times
+    weeks, season = times.weeks or whole.weeks, times.season or whole.season
+    if (weeks, season) == (times.weeks, times.season):
+        return times
+    return _read(table, column, replace(options, weeks=weeks), instants, season)  # type: ignore[arg-type]
 
 
 def report_times(table: Table, column: str, own: Times, options: ReadOptions) -> Times:
@@ -56,10 +64,18 @@ def all_listed(table: Table, column: str, options: ReadOptions, *, instants: boo
 
 
 def last_listed(table: Table, column: str, options: ReadOptions, *, instants: bool = False) -> float:
-    """The last day in a column of the whole file, mistyped years apart. Minus infinity if that cannot be read."""
+    """The last day in a column of the whole file, mistyped ones apart. Minus infinity if that cannot be read."""
+    if options.line_list and (tail := listed_tail(table, column, options, instants=instants)) and tail.impossible:
+        return tail.settled
     days = all_listed(table, column, options, instants=instants)[-limits.MOST_STRAYS - 1 :]
     strays = np.flatnonzero(np.diff(days) > limits.STRAY_GAP)
     return float(days[strays[0] if len(strays) else -1]) if len(days) else -np.inf
+
+
+def listed_tail(table: Table, column: str, options: ReadOptions, *, instants: bool = False) -> late_dates.Tail | None:
+    """The last few dates in a column of the whole file, if they stand apart."""
+    _whole(table, column, options, instants)
+    return table.origin.memo.get(("tail", column, options.step, options.weeks, instants))
 
 
 def is_filled(table: Table, column: str) -> np.ndarray:
@@ -90,54 +106,6 @@ def holds_periods(table: Table, column: str) -> bool:
     return len(named) > max(len(texts) / 2, 1)
 
 
-def with_date_from_parts(table: Table, options: ReadOptions) -> Table:
-    """Joins the columns of a year and a week, a year and a month, or a year, a month and a day."""
-    parts: dict[str | None, str] = {}
-    for column in sorted(table.columns[:200], key=lambda c: key_of(c) in time_words.DOUBTFUL):
-        parts.setdefault(time_words.unit_named(column), column)
-    if "year" not in parts or not (parts.keys() & {"week", "month"}):
-        return table
-    if "date" in options.columns:
-        name = table.column(options.columns["date"]) if options.columns["date"] != "date" else "date"
-        unit = time_words.unit_named(name)
-        if unit not in ("week", "month") or isinstance(options.start or options.end, int):
-            return table
-        units, parts[unit] = [unit], name
-    elif any(_is_date_column(table, column) for column in table.columns[:60]):
-        return table
-    else:
-        name = "date"
-        units = ["month", "day"] if {"month", "day"} <= parts.keys() else ["week" if "week" in parts else "month"]
-    numbers = [_numbers_written(table, parts[unit], unit) for unit in ("year", *units)]
-    if any(written is None for written in numbers):
-        return table
-    year, number, *day = numbers
-    mark = "-" if day else "-W" if units == ["week"] else "-M"
-    written = year + mark + number + ("-" + day[0] if day else "")  # type: ignore[operator]
-    written[(year == "") & (number == "")] = ""
-    used = [parts[unit] for unit in ("year", *units)]
-    kept = [table.column(filtered) for filtered in options.where]
-    cells = table.cells.drop(columns=[column for column in used if column not in kept]).assign(**{name: written})
-    return replace(table, cells=cells, joined=tuple(used))
-
-
-def _is_date_column(table: Table, column: str) -> bool:
-    if key_of(column) == "date":
-        return True
-    return key_of(column) not in names.REPORTS and table.kind(column) == "date" and len(table.distinct(column)[1]) > 1
-
-
-def _numbers_written(table: Table, column: str, unit: str) -> np.ndarray | None:
-    """(row,) in plain digits where a cell has a number. None if most have none, or have a year of their own."""
-    codes, distinct = table.distinct(column)
-    texts = [text_of(value if (number := number_of(value)) is None else number) for value in map(plain, distinct)]
-    numbers = [periods.number_in(text, unit) for text in texts]
-    least, most = (1700, 2200) if unit == "year" else (0, 54)
-    if 2 * sum(number is not None and least <= number <= most for number in numbers) <= sum(map(bool, texts)):
-        return None
-    return np.array([t if n is None else str(n) for n, t in zip(numbers, texts, strict=True)], dtype=object)[codes]
-
-
 def _whole(table: Table, column: str, options: ReadOptions, instants: bool) -> Times | None:
     """The distinct times of the table that these rows were taken from."""
     origin = table.origin
@@ -148,19 +116,20 @@ def _whole(table: Table, column: str, options: ReadOptions, instants: bool) -> T
             whole = whole.take((is_dated if options.line_list else is_filled)(whole, column))
             times = _read(whole, column, options, instants) if len(whole) else None
             origin.memo[key] = times and times._replace(day=np.unique(times.day))
+            origin.memo["tail", *key[1:]] = times and late_dates.among(times.day)
         except InputError:  # in rows that were not asked for
             origin.memo[key] = None
     return origin.memo[key]
 
 
-def _read(table: Table, column: str, options: ReadOptions, instants: bool) -> Times:
+def _read(table: Table, column: str, options: ReadOptions, instants: bool, season: int | None = None) -> Times:
     column = table.column(column)
     codes, distinct = table.distinct(column)
     unit = options.step or time_words.unit_mentioned(column)
     sample = [_written(plain(cell), unit) for cell in distinct[:_SAMPLE]]
     if 2 * sum(bool(periods.parse(text, numbers=True)) for text in sample) > len(sample):
         found = [periods.parse(_written(plain(cell), unit), numbers=True) for cell in distinct]
-        return _from_periods(table, column, codes, found, unit, options)
+        return _from_periods(table, column, codes, found, unit, options, season)
     if labelled := _labelled_unit(sample):
         texts = [text_of(plain(cell)) for cell in distinct]
         numbers = np.array([periods.number_in(text, labelled) for text in texts], float)[codes]
@@ -169,6 +138,11 @@ def _read(table: Table, column: str, options: ReadOptions, instants: bool) -> Ti
     day, calendar, notices = read_days(table, column)
     if not calendar.dated:
         return _from_numbers(table, column, day, unit, options)
+    if (at := seasons.stale_year(day)) is not None and not options.line_list:
+        raise InputError(
+            f"{table.place(at)}: {calendar.label(day[at])} follows {calendar.label(day[at - 1])}, so the year seems "
+            "not to have been moved on in January. Correct it from that row on. If it is right, sort the rows by date."
+        )
     times = Times(day, calendar, None, tuple(notices))
     return times if options.step in ("day", "week") else _as_months(times, column, unit == "month", instants)
 
@@ -207,6 +181,7 @@ def _from_periods(
     found: list[periods.Period | None],
     named: str | None,
     options: ReadOptions,
+    season: int | None,
 ) -> Times:
     known = [period for period in found if period]
     example = text_of(table.distinct(column)[1][found.index(known[0])])
@@ -218,7 +193,12 @@ def _from_periods(
             f"{table.name}: column {column!r} holds values such as {example}, which could be weeks or months of a "
             "year. Say which with --set data.step=week or month, or write dates like 2024-03-31."
         )
-    kind, notices = None, ()
+    pairs = np.array([period[:2] if period else (0, 0) for period in found])[codes]
+    rows = seasons.Numbered(*pairs[pairs[:, 0] > 0].T, unit)  # type: ignore[call-arg]
+    if season := season or seasons.start_by_order(rows):
+        found = [period and period._replace(year=period.year + (period.number < season)) for period in found]
+        known = [period for period in found if period]
+    kind, notices = None, _about_seasons(table, rows, season)
     if unit == "month":
         ends = [period and periods.month_end(period.year, period.number) for period in found]
         what, fix = "a month", "Write it like 2024-03"
@@ -229,10 +209,27 @@ def _from_periods(
         fix = "Write it like 2024-W13"
         if any(period and period.number == 53 and end is None for period, end in zip(found, ends, strict=True)):
             fix = f"Use --set data.weeks={'iso' if kind == 'mmwr' else 'mmwr'} if it is of the other kind"
-        notices = (_about_weeks(known, kind),)  # type: ignore[assignment]
+        notices.append(_about_weeks(known, kind))
     day = np.array(ends, float)[codes]
     _require_read(table, column, np.isnan(day), what, fix)
-    return Times(day.astype(np.int64), Calendar(), unit, notices, kind)
+    return Times(day.astype(np.int64), Calendar(), unit, tuple(notices), kind, season)
+
+
+def _about_seasons(table: Table, rows: seasons.Numbered, season: int | None) -> list[Notice]:
+    if season:
+        message = (
+            f"The {rows.unit}s of {table.name} start again under one year, which was taken for the first of a season: "
+            f"{rows.unit}s below {season} were moved to the next. If it is the season's last year, all dates are a "
+            "year late. To settle it, write calendar years, or seasons like 2024/25."
+        )
+    elif seasons.could_be_seasons(rows):
+        message = (
+            f"Each year of {table.name} has early and late {rows.unit}s with a break between, and was read as a "
+            "calendar year. If it names a season, the order of time is wrong: write it like 2024/25."
+        )
+    else:
+        return []
+    return [Notice("season-years", message)]
 
 
 def _unit_shown(known: list[periods.Period], *, digits_only: bool) -> str | None:

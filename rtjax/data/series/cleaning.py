@@ -6,7 +6,7 @@ needs later rows, so the latest are cleaned too.
 
 import numpy as np
 
-from rtjax.data.observations import Calendar, Counts
+from rtjax.data.observations import DAYS_IN_MONTH, Calendar, Counts
 from rtjax.data.series import artefacts, schedule
 from rtjax.errors import Notice
 
@@ -53,6 +53,8 @@ def future_rows(counts: Counts, calendar: Calendar, horizon: int) -> tuple[np.nd
     day, span, _ = counts
     last = int(day[-1])
     ahead = np.arange(last + 1, last + horizon + 1)
+    if (ends := _months_ahead(counts, calendar, ahead)) is not None:
+        return ends, np.diff(ends, prepend=last)
     recent = day > last - 21
     carried = [d for end, n in zip(day[recent], span[recent], strict=True) for d in range(end - n + 1, end)]
     times_carried = np.bincount(calendar.weekday(carried), minlength=7)
@@ -64,6 +66,20 @@ def future_rows(counts: Counts, calendar: Calendar, horizon: int) -> tuple[np.nd
         step = 7  # irregular reports may come at any time, and the forecast must reach one
     ends = ahead[step - 1 :: step] if steady or not reports.any() else ahead[reports[calendar.weekday(ahead)]]
     return ends, np.diff(ends, prepend=last)
+
+
+def _months_ahead(counts: Counts, calendar: Calendar, ahead: np.ndarray) -> np.ndarray | None:
+    """The days ``ahead`` that end a month or a quarter, if the last rows do. Months may end on the 15th, say."""
+    day, span = counts.day[-3:], counts.span[-3:]
+    months = round(span[-1] / DAYS_IN_MONTH)
+    if months not in (1, 3) or len(day) < 2 or np.any(np.abs(span - months * DAYS_IN_MONTH) > 2.5):
+        return None
+    ends = calendar.month_ends(int(day[0]) - 31, int(day[-1]) + len(ahead))
+    past = day - ends[np.searchsorted(ends, day, side="right") - 1]
+    if np.ptp(past) or past[0] > 28 or np.all(counts.span[-5:] == 28):
+        return None
+    ends = ends + past[0]
+    return ends[np.isin(ends, ahead)][months - 1 :: months]
 
 
 def _apply(counts: Counts, edits: list[artefacts.Edit]) -> Counts:

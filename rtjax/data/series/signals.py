@@ -10,6 +10,8 @@ from rtjax.data.options import ReadOptions
 from rtjax.data.series import spans, totals
 from rtjax.errors import InputError, Notice
 
+_LAST_ROWS = 7  # a doubt about an earlier row does little to the latest Rt
+
 
 @dataclass
 class RoleReader:
@@ -63,12 +65,12 @@ class RoleReader:
             accumulate = self.role != "active" and self.cumulative is False
             return Counts(day, np.ones(len(day), int), np.cumsum(value) if accumulate else value)
         if self.unit == "month" and self._gaps != "sums":
-            found = spans.Spans(self.calendar.month_lengths(guide[0]), np.zeros(len(guide[0]), bool))
+            found = spans.Spans(self.calendar.month_lengths(guide[0]), *np.zeros((2, len(guide[0])), bool))
         elif self.options.dated_by == "first":
             found = spans.Spans(*(a[::-1] for a in spans.infer(-guide[0][::-1], guide[1][::-1], self._gaps)))
         else:
             found = spans.infer(*guide, self._gaps)
-        span, guessed = (array[np.searchsorted(guide[0], day)] for array in found)
+        span, guessed, doubtful = (array[np.searchsorted(guide[0], day)] for array in found)
         if self.options.dated_by == "first":
             day = day + span - 1
         if self.cumulative:
@@ -77,6 +79,7 @@ class RoleReader:
                 self._note("first-total", day[:1])
             return counts
         self._note("irregular-rows", day[guessed])
+        self._note("maybe-sums", day[doubtful & (day >= day[-_LAST_ROWS:].min(initial=10**9))])
         return Counts(day, span, value)
 
     def from_triangle(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -145,6 +148,11 @@ _MESSAGES = {
         "note",
         "The {role} on {dates} were read as sums over the days since the row before. "
         "If the days between are unknown, use --set data.gaps=missing.",
+    ),
+    "maybe-sums": (
+        "warning",
+        "The {role} on {dates} follow days without a count, and may well include them. They were read as "
+        "they stand. Say which is right with --set data.gaps=sums or missing.",
     ),
     "fractional-counts": (
         "warning",
