@@ -56,7 +56,7 @@ def fit(
         seed: The same seed gives the same result; 0 by default.
         weekly: Whether ``Fit.forecasts`` gives totals of weeks, Sunday to Saturday.
         device: ``"cpu"`` or ``"gpu"``; JAX's own choice by default.
-        progress: Whether to show bars in a terminal, or a function of (task, done, total).
+        progress: Whether to show bars in a terminal and plain lines in a log, or a function of (task, done, total).
         checkpoints: A folder where a long run keeps what it needs to resume.
         **reading: How to read the data: ``start``, ``end``, ``columns``, ``where``, ``cumulative``, and the other keys
             of a run file's ``[data]``.
