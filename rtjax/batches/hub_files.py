@@ -9,7 +9,7 @@ from rtjax.batches.runs import Config
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.hubs.hub import DATES, Hub, require_hub
 from rtjax.hubs.rows import part_of
-from rtjax.hubs.submission import FOLDER, submission_of
+from rtjax.hubs.submission import FOLDER, about_earlier, submission_of
 from rtjax.planning.run_files import read_run_file
 from rtjax.results import folders, storage
 
@@ -55,7 +55,8 @@ def submitted(batch: Batch, hub: Hub | None, tally: Tally) -> Batch:
             raise InputError(left_out[next(iter(places))])
         submission = submission_of(hub, [(deadline, parts)], absences(left_out))
     except InputError as error:
-        raise InputError(f"The fits were saved in {batch.folder}, but nothing for the hub. {error}") from None
+        message = f"The fits were saved in {batch.folder}, but nothing for the hub. {error}"
+        raise InputError(message + about_earlier(batch.folder)) from None
     submission.save(batch.folder / FOLDER)
     return replace(batch, submission=submission)
 

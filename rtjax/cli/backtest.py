@@ -38,6 +38,7 @@ def command(
     """Refit a model at past dates, and score its forecasts against FILE. Repeat the command to resume it."""
     from rtjax.evaluation.backtest_results import FILES
     from rtjax.evaluation.backtesting import backtest
+    from rtjax.hubs.submission import about_earlier
     from rtjax.results.folders import check_writable
     from rtjax.results.storage import CHECKPOINTS
 
@@ -59,14 +60,15 @@ def command(
     )
     folder = result.save(out)
     failed = int((result.fits["status"] == "failed").sum())
-    if not failed:  # otherwise the next run need only do those that failed
+    refused = hub is not None and result.submission is None
+    if not (failed or refused):  # otherwise the command is likely to be repeated
         shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
     if result.reused:
         say(f"{result.reused} of {len(result.fits)} fits were finished earlier.")
     say(f"{result!r}\n\nTime step of the data: {result.settings['time_step']}.\nSaved to {folder}.")
     doubtful = announce(result.submission, folder)
-    if hub is not None and result.submission is None:
-        complain(result.notices[-1].message)
+    if refused:
+        complain(result.notices[-1].message + about_earlier(folder))
         raise typer.Exit(2)
     if failed:
         complain(f"{failed} of {len(result.fits)} fits failed: see {folder / 'fits.csv'}.")

@@ -51,9 +51,11 @@ def command(
     try:
         submission = None if rules is None else fit.submission(rules)
     except InputError as error:
+        from rtjax.hubs.submission import about_earlier
+
         with suppress(typer.Exit):  # that the fit is unreliable has been said, and this must be too
             deliver(fit, out, forecasts=forecasts)
-        raise InputError(f"The fit was saved, but nothing for the hub. {error}") from None
+        raise InputError(f"The fit was saved, but nothing for the hub. {error}{about_earlier(out)}") from None
     try:
         deliver(fit, out, forecasts=forecasts)
     finally:

@@ -67,6 +67,11 @@ class Submission:
         return printable("\n".join([*lines, *(f"{n.level.capitalize()}: {n.message}" for n in self.notices)]))
 
 
+def about_earlier(out: Path) -> str:
+    """For the end of a refusal: a sentence on a submission in this output folder, which could be sent by mistake."""
+    return f" What {out / FOLDER} holds is from an earlier run." if folders.read_manifest(out / FOLDER) else ""
+
+
 def fit_submission(hub: Hub, record: Record, series: str) -> Submission:
     """The submission of a single fit."""
     require_hub(hub)

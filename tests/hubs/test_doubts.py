@@ -62,6 +62,8 @@ def test_a_batch_has_one_unit_and_one_series_that_belies_it_stops_all(hub, tmp_p
     assert not (tmp_path / "out/hub").exists()
     renamed = rtjax.batch(counts(role="percent_visits", north=0.5, south=2.5), SHARES, **options)
     assert renamed.reused == 2 and medians(renamed.submission) == pytest.approx({"north": 0.00502, "south": 0.02502})
+    with pytest.raises(InputError, match="unit=percent.* is from an earlier run"):
+        rtjax.batch(counts(role="ed_share", north=0.5, south=2.5), SHARES, **options)
 
 
 def test_no_share_is_above_the_whole(hub):
