@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _GB = 2**30
-# Peaks of one process, rounded up: in a first fit of renewal, which compiles, and in a fit of cori.
-_MODEL_BYTES, _BASELINE_BYTES = 1.5 * _GB, 0.25 * _GB
+# One process peaked at 1.06 GB in a first fit of renewal to two weekly signals, and at 0.18 GB in a fit of cori.
+_MODEL_BYTES, _BASELINE_BYTES = 1.25 * _GB, 0.25 * _GB
 _MORE_MEMORY = "Start workers with a higher --memory-limit, or fewer of them"
 
 _log = logging.getLogger("rtjax")

@@ -6,6 +6,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,7 @@ def _plain(value: Any, arrays: dict[str, Any]) -> Any:
         case Target():
             return "target", value.model_dump()
         case Notice():
-            return "notice", [value.code, value.message, value.level]
+            return "notice", asdict(value)
         case dict():
             return "dict", value
         case list() | tuple():
@@ -104,7 +105,7 @@ def _restored(plain: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         case ["target", fields]:
             return Target(**fields)
         case ["notice", fields]:
-            return Notice(*fields)
+            return Notice(**fields)
         case ["dict", content]:
             return content
         case [kind, content]:

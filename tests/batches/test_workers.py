@@ -77,11 +77,17 @@ def test_the_jobs_of_a_paused_worker_go_to_another(cluster, caplog):
 
 def test_more_workers_than_the_memory_holds_are_refused_before_anything_is_written(tmp_path, monkeypatch):
     monkeypatch.setattr("distributed.system.memory_limit", lambda: 4 * 2**30)
-    options = {"by": "region", "generation_time": "fixed:4", "workers": 3}
-    with pytest.raises(InputError, match="4.0 GB in all. Give --workers 2 or fewer"):
+    options = {"by": "region", "generation_time": "fixed:4", "workers": 4}
+    with pytest.raises(InputError, match="4.0 GB in all. Give --workers 3 or fewer"):
         rtjax.batch(regions("ab"), out=tmp_path / "out", **options)
-    with pytest.raises(InputError, match="--workers 2 or fewer"):
+    with pytest.raises(InputError, match="--workers 3 or fewer"):
         rtjax.backtest(regions("ab"), origins="2021-03-20", **options)
     with pytest.raises(InputError, match="--workers 15 or fewer"):
         rtjax.batch(regions("ab"), "cori", out=tmp_path / "out", **options | {"workers": 16})
     assert not list(tmp_path.iterdir())
+
+
+def test_workers_that_rtjax_starts_never_pause():
+    with execution.connected(1, None) as client:
+        found = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
+    assert list(found.values()) == [False]

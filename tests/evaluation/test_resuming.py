@@ -52,7 +52,7 @@ def stop_at(number):
 @pytest.mark.parametrize(("pool", "left"), [(False, 3), (True, 2)])
 def test_it_resumes_to_the_same_results(fitted, tmp_path, pool, left):
     hub = rtjax.Hub(written(tmp_path, task(outputs={"quantile": QUANTILES, "sample": samples()})), "a-b")
-    options = OPTIONS | {"pool": pool, "hub": hub}
+    options = OPTIONS | {"pool": pool, "hub": hub, "horizon": 14}  # too short, so that there are notices to keep
     whole = rtjax.backtest(DATA, Ladder(), **options)
     with pytest.raises(KeyboardInterrupt):
         rtjax.backtest(DATA, Ladder(), checkpoints=tmp_path / "kept", progress=stop_at(3), **options)
@@ -63,6 +63,7 @@ def test_it_resumes_to_the_same_results(fitted, tmp_path, pool, left):
         tables = (getattr(each, name).drop(columns="cpu_seconds", errors="ignore") for each in (resumed, whole))
         pd.testing.assert_frame_equal(*tables, check_exact=True)
     assert resumed.submission._contents == whole.submission._contents and resumed.notices == whole.notices
+    assert resumed.submission.notices == whole.submission.notices != ()
 
 
 @pytest.mark.parametrize("pool", [False, True])
