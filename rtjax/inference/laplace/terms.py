@@ -26,8 +26,12 @@ def parabola(log_density: Callable[[jax.Array], jax.Array], point: jax.Array, fa
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(with_slope, has_aux=True)(point)
-    curvatures, axes = jnp.linalg.eigh(-jnp.where(jnp.isfinite(hessian), hessian, 0.0))
-    return value, slope, jnp.where(far, jnp.abs(curvatures), jnp.maximum(curvatures, 0.0)), axes.T
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0.0)
+    # Which directions curve upwards must not depend on the units, as a state may hold both a logarithm and a count.
+    units = jnp.sqrt(jnp.abs(jnp.diag(hessian)) + slope**2)
+    units = jnp.where(units > 1e-100, units, 1.0)
+    curvatures, axes = jnp.linalg.eigh(-hessian / units / units[:, None])
+    return value, slope, jnp.where(far, jnp.abs(curvatures), jnp.maximum(curvatures, 0.0)), axes.T * units
 
 
 def with_terms(
