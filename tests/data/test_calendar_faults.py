@@ -103,7 +103,8 @@ def test_calendar_years_stay_as_they_are():
 def test_seasons_that_the_order_does_not_settle_are_not_guessed():
     assert "season-years" in told(load(csv("year,week,cases", [2024] * 18, sorted(WEEKS), COUNTS)))
     with pytest.raises(InputError, match="at which week the seasons"):
-        load(csv("season,week,cases", ["2024/25"] * 52, range(1, 53), COUNTS * 3))
+        load(csv("season,week,cases", ["2023/24"] * 30 + ["2024/25"] * 30, [*range(1, 31)] * 2, COUNTS * 3))
+    assert dates(load(csv("season,week,cases", ["2024/25"] * 30, range(1, 31), COUNTS * 2)))[-1] == "day 210"
 
 
 def test_dates_whose_year_was_not_moved_on_are_refused():

@@ -34,7 +34,9 @@ def tallied(cases, name):
     return cases.groupby(["onset", "reported"]).size().rename(name).reset_index()
 
 
-@pytest.mark.parametrize("name", ["n", "Count", "cases", "Freq", "n_cases", "AnzahlFall", "value", "number of cases"])
+@pytest.mark.parametrize(
+    "name", ["n", "Count", "cases", "Freq", "n_cases", "case_count", "AnzahlFall", "value", "number of cases"]
+)
 def test_a_column_of_counts_is_added_up(cases, name):
     assert triangle(listed(tallied(cases, name))) == triangle(listed(cases))
 
@@ -49,7 +51,8 @@ def test_a_count_of_unknown_name_is_asked_about(cases):
 
 def test_other_numbers_are_no_counts(cases):
     rng = np.random.default_rng(0)
-    for more in ({"n": cases.index + 1}, {"case": cases.index[::-1]}, {"contacts": rng.integers(1, 5, len(cases))}):
+    small = [{name: rng.integers(1, 5, len(cases))} for name in ("contacts", "incubation", "confirmed", "case_num")]
+    for more in ({"n": cases.index + 1}, {"case": cases.index[::-1]}, *small):
         observations = listed(cases.assign(**more))
         assert sum(values(observations)) == len(cases) and "counts-ignored" not in told(observations)
     doubtful = listed(cases.assign(n=rng.integers(1, 5, len(cases))))

@@ -18,9 +18,11 @@ from rtjax.errors import InputError, Notice
 
 _PERSON = r"(case|patient|person|subject|record|notification|unique|fall|caso|cas|paciente)"
 _CASE_ID = re.compile(rf"({_PERSON}_?)?(u{{0,2}}id|identifier)|id_?{_PERSON}|{_PERSON}_?(no|nr|num|number|code|ref)")
-_AMOUNT = r"(n|nb|no|num|number|count|total|anzahl|nombre|numero)"
+_AMOUNT = r"(n|nb|no_of|num|number|count|total|anzahl|nombre|numero_d[ei])"
 _COUNTS = {"count", "counts", "freq", "frequency", "anzahl", "aantal", "antal", "cantidad", "effectif", "tally"}
-_MAYBE_COUNTS = names.GENERIC | {"case", "i", "total", "num", "nb", "nombre", "numero", "confirm", "confirmed", "local"}
+_MAYBE_COUNTS = names.GENERIC - _COUNTS | {"total", "num", "nb", "nombre"}
+_FLAGS = {"case", "i", "confirm", "confirmed", "local", "death", "dead", "deceased", "admitted"}
+"""Names of a role that a list may give to a code, such as 1 for yes and 2 for no."""
 _MOST_COLUMNS = 60
 _LEAST_ROWS = 30  # in fewer, a column may tell all rows apart by chance
 
@@ -31,7 +33,8 @@ def without_copies(table: Table) -> tuple[Table, list[Notice]]:
         return table, []
     codes = pd.DataFrame({column: table.distinct(column)[0] for column in table.columns[:_MOST_COLUMNS]})
     copies = codes.duplicated().to_numpy()
-    if (column := _identifier(table, codes[~copies], any_name=bool(copies.any()))) is None:
+    column = _identifier(table, codes[~copies], any_name=bool(copies.any()))
+    if column is None or codes[column].is_unique:
         return table, []
     named = timeline.is_filled(table, column)
     copies = copies & named
@@ -94,8 +97,10 @@ def _identifier(table: Table, codes: pd.DataFrame, *, any_name: bool) -> str | N
 
 def _candidates(table: Table, role: str, free: list[str]) -> tuple[list[str], list[str]]:
     """The columns that hold counts, and those that may."""
-    words = {role, *names.OTHER[role]}
-    called = re.compile(rf"{_AMOUNT}_?((of|de|di)_)?({'|'.join(words)})|({'|'.join(words)})_?(counts?|n|total)")
+    words = "|".join({role, *names.OTHER[role], *names.PLAIN[role]} - _FLAGS)
+    called = re.compile(
+        rf"({_AMOUNT}_?((of|de|di)_)?)?({words})(_?(counts?|n|total))?|{role.removesuffix('s')}_?counts?"
+    )
     sure, doubtful = [], []
     for column in free[:_MOST_COLUMNS]:
         key = key_of(column)
@@ -108,19 +113,12 @@ def _candidates(table: Table, role: str, free: list[str]) -> tuple[list[str], li
         serial = len(distinct) > max(0.5 * len(values), 3) and np.median(np.diff(distinct)) == 1 and _in_order(values)
         if np.all(values == 1) or serial:
             continue
-        plain = key in _COUNTS or (key not in _MAYBE_COUNTS and (key in words | names.PLAIN[role] or called.match(key)))
-        named = plain or key in _MAYBE_COUNTS
-        like_counts = len(distinct) > 2 and distinct[0] == 1 and np.mean(values == 1) > 0.15 and not np.any(values % 1)
-        if look_cumulative(values) and named:
-            doubtful.append(column)
-        elif plain:
-            sure.append(column)
-        elif named or like_counts:
-            tallied = _is_tally(table, column)
-            if named and tallied and not np.any(values % 1):
-                sure.append(column)
-            elif tallied or (named and key not in ("case", "number", "numero", "i")):
-                doubtful.append(column)
+        plain, whole = key in _COUNTS or bool(called.fullmatch(key)), not np.any(values % 1)
+        if plain or key in _MAYBE_COUNTS:
+            tally = plain or (whole and (key == "n" or distinct[0] <= 1) and _is_tally(table, column))
+            (sure if tally and not look_cumulative(values) else doubtful).append(column)
+        elif len(distinct) > 2 and distinct[0] == 1 and whole and np.mean(values == 1) > 0.15:
+            doubtful += [column] if _is_tally(table, column) else []
     return sure, doubtful
 
 

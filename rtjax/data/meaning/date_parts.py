@@ -89,6 +89,8 @@ def _years_of_seasons(table: Table, season: str, column: str, unit: str) -> tupl
     every = seasons.Numbered(every.year[known].astype(int), every.number[known].astype(int), unit)
     shown = seasons.start_by_order(every)
     if (start := shown or seasons.start_by_gap(every)) is None:
+        if len(set(own.year[np.isfinite(own.year)])) == 1:
+            return None  # the numbers of a single season still give its order
         raise InputError(
             f"{table.name}: nothing shows at which {unit} the seasons in column {season!r} begin. Put the rows in "
             "order of time, or add a column with the calendar year."
