@@ -49,6 +49,11 @@ def test_a_count_of_unknown_name_is_asked_about(cases):
     assert sum(values(declined)) == len(rows) and "counts-ignored" not in told(declined)
 
 
+def test_running_totals_are_not_added_up():
+    rows = pd.DataFrame({"date": pd.date_range("2024-03-01", periods=20), "cases": np.arange(1, 21) ** 2})
+    assert "counts-ignored" in told(listed(rows))
+
+
 def test_other_numbers_are_no_counts(cases):
     rng = np.random.default_rng(0)
     small = [{name: rng.integers(1, 5, len(cases))} for name in ("contacts", "incubation", "confirmed", "case_num")]

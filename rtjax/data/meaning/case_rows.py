@@ -13,7 +13,6 @@ from rtjax.data.meaning import timeline
 from rtjax.data.meaning.columns import read_numbers
 from rtjax.data.meaning.roles import only
 from rtjax.data.options import ReadOptions
-from rtjax.data.series.totals import look_cumulative
 from rtjax.errors import InputError, Notice
 
 _PERSON = r"(case|patient|person|subject|record|notification|unique|fall|caso|cas|paciente)"
@@ -24,6 +23,7 @@ _MAYBE_COUNTS = names.GENERIC - _COUNTS | {"total", "num", "nb", "nombre"}
 _FLAGS = {"case", "i", "confirm", "confirmed", "local", "death", "dead", "deceased", "admitted"}
 """Names of a role that a list may give to a code, such as 1 for yes and 2 for no."""
 _MOST_COLUMNS = 60
+_LEAST_TOTALS = 8  # more values than this that never fall may be running totals
 _LEAST_ROWS = 30  # in fewer, a column may tell all rows apart by chance
 
 
@@ -101,7 +101,8 @@ def _candidates(table: Table, role: str, free: list[str]) -> tuple[list[str], li
     called = re.compile(
         rf"({_AMOUNT}_?((of|de|di)_)?)?({words})(_?(counts?|n|total))?|{role.removesuffix('s')}_?counts?"
     )
-    sure, doubtful = [], []
+    sure: list[str] = []
+    doubtful: list[str] = []
     for column in free[:_MOST_COLUMNS]:
         key = key_of(column)
         other = key in names.AGES | names.NEVER_COUNTS or names.is_identifier(column) or time_words.unit_named(column)
@@ -116,7 +117,8 @@ def _candidates(table: Table, role: str, free: list[str]) -> tuple[list[str], li
         plain, whole = key in _COUNTS or bool(called.fullmatch(key)), not np.any(values % 1)
         if plain or key in _MAYBE_COUNTS:
             tally = plain or (whole and (key == "n" or distinct[0] <= 1) and _is_tally(table, column))
-            (sure if tally and not look_cumulative(values) else doubtful).append(column)
+            totals = len(distinct) > _LEAST_TOTALS and np.all(np.diff(values) >= 0)
+            (sure if tally and not totals else doubtful).append(column)
         elif len(distinct) > 2 and distinct[0] == 1 and whole and np.mean(values == 1) > 0.15:
             doubtful += [column] if _is_tally(table, column) else []
     return sure, doubtful
