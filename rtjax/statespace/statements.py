@@ -58,11 +58,8 @@ def is_term(msg: Message) -> bool:
 def require_supported(msg: Message) -> None:
     """Raise ``InputError`` for a statement, other than a term, that no engine could treat as NumPyro does."""
     kind, name, given = msg["type"], msg.get("name"), msg.get("value") is not None
-    if kind == "param" and not given:
-        raise InputError(
-            f"The model has numpyro.param({name!r}), which no engine learns. Sample it in prior, or use a plain number."
-            + " In LocScaleReparam, give centered=0." * str(name).endswith("_centered")
-        )
+    if kind == "param" and not given and msg["args"][0] is None:
+        raise InputError(f"numpyro.param({name!r}) has no value, and no engine learns one. Sample it in prior.")
     if kind == "mutable":
         raise InputError(f"The model has the mutable site {name!r}, which no engine keeps. Put the value in the state.")
     if kind == "plate" and not given:

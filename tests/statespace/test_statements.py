@@ -70,7 +70,7 @@ def subsampled(m, day):
 
 
 REFUSED = {
-    r"numpyro.param\('z'\)": lambda m, day: numpyro.param("z", 1.0),
+    r"numpyro.param\('z'\)": lambda m, day: numpyro.param("z"),
     "mutable site 'z'": lambda m, day: numpyro.primitives.mutable("z", 1.0),
     "'people' has a subsample_size": subsampled,
     "'z' has an obs_mask": lambda m, day: numpyro.sample("z", UNIT, obs=jnp.ones(2), obs_mask=np.array([True, False])),
@@ -82,7 +82,6 @@ REFUSED = {
     "'z' is within a JAX transformation": lambda m, day: jax.jit(survey)(m),
     "'z' has NaN in obs=": lambda m, day: numpyro.sample("z", UNIT, obs=[1.0, np.nan]),
     "'z' cannot have obs='two'": lambda m, day: numpyro.sample("z", UNIT, obs="two"),
-    "give centered=0": under(handlers.reparam(config={"z": LocScaleReparam()})),
     "numpyro.prng_key": lambda m, day: numpyro.prng_key(),
     "handlers.block": under(handlers.block()),
     "handlers.uncondition": lambda m, day: handlers.uncondition(survey)(m),
@@ -124,6 +123,7 @@ COUNTED = {
     "a field that only a term reads": ("transition", by_time, [1.0, 2.0, 3.0]),
     "scan": ("prior", lambda m, day: scan(lambda x, _: (x, survey(x)), m, None, length=2), [2.0, 2.0]),
     "cond": ("initial", lambda m, day: cond(m > 0, survey, lambda m: survey(-m), m), [2.0]),
+    "param": ("prior", lambda m, day: survey(m + numpyro.param("offset", 0.5)), [1.5]),
     "scope": ("initial", lambda m, day: handlers.scope(survey, "town")(m), [2.0]),
 }
 
@@ -150,6 +150,7 @@ SHIFTED = dist.TransformedDistribution(UNIT, dist.transforms.AffineTransform(3.0
     ("handler", "statement", "drawn", "value"),
     [
         (handlers.reparam(config={"z": LocScaleReparam(0)}), dist.Normal(3.0, 2.0), "z_decentered", 4.0),
+        (handlers.reparam(config={"z": LocScaleReparam()}), dist.Normal(3.0, 4.0), "z_decentered", 1.0),
         (handlers.reparam(config={"z": TransformReparam()}), SHIFTED, "z_base", 4.0),
         (handlers.do(data={"z": 7.0}), UNIT, "z", 7.0),
         (handlers.seed(rng_seed=0), UNIT, "z", 0.5),
