@@ -15,24 +15,20 @@ import rtjax
 ABSURD_RT, ABSURD_RISE = 20.0, 1000.0
 """A median Rt above the first, or a median forecast of that many times the largest row (and over 10,000), is absurd."""
 
-_COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
 _PAGE, _COLUMNS = 24, 6
 
 
 def timed(table: pd.DataFrame, times: pd.Series) -> tuple[rtjax.Fit, float]:
-    """Compiling is not counted, but tracing is. Where that could decide about the 10 s, the fit is made again."""
-    compiling: list[float] = []
+    """A fit that had to compile is made again."""
+    events: list[str] = []
     jax.monitoring.clear_event_listeners()
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds) if event.endswith(_COMPILING) else None
-    )
-    while True:
+    jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **_: events.append(event))
+    for _ in range(2):
         started = time.process_time()
-        compiling.clear()
         fit = rtjax.fit(table, **times[["generation_time", "delay"]], cumulative=False, progress=False)
-        seconds = time.process_time() - started - sum(compiling)
-        if not compiling or not 10 < seconds < 20:
-            return fit, seconds
+        if not any(event.endswith("backend_compile_duration") for event in events):
+            break
+    return fit, time.process_time() - started
 
 
 def summary(fit: rtjax.Fit, table: pd.DataFrame) -> dict[str, object]:
@@ -99,7 +95,8 @@ def main() -> None:
     found = pd.DataFrame(rows)
     found.to_csv(given.out / "fits.csv", index=False)
     print(found[["reliable", "absurd", "unchecked", "chains"]].sum().to_dict(), "of", len(found))
-    print(f"Within 10 CPU s: {(found['seconds'] <= 10).mean():.1%}. Median: {found['seconds'].median():.1f} s.")
+    seconds = found["seconds"]
+    print(f"Within 10 CPU s: {(seconds <= 10).mean():.1%}. Median: {seconds.median():.2f}. Sum: {seconds.sum():.0f}.")
 
 
 if __name__ == "__main__":
