@@ -57,7 +57,8 @@ def test_the_dynamics_match_in_means_and_variances(by_event, record_parents):
         start = DYNAMICS.start._replace(weight=WEIGHTS[0])
         states, weeks = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), start), []
         for index, weight in enumerate(WEIGHTS):
-            states, _, outputs, _ = jax.device_get(week(states, weight, jax.random.key(index)))
+            drawn = jax.device_get(week(states, weight, jax.random.key(index)))
+            states, outputs = drawn.value, drawn.outputs
             weeks.append(outputs | {"reports": states.reports[:, 0]})
     found = {name: np.stack([own[name] for own in weeks], axis=1) for name in weeks[0]}
     assert_same_moments(found["weekly_infections"], by_event["infections"])
