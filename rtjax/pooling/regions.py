@@ -152,6 +152,7 @@ def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients:
     dynamics = replace(
         bound.dynamics,
         rt=Spline(coefficients, before),  # type: ignore[arg-type]
+        signals=tuple(replace(signal, longest_dip=None) for signal in bound.dynamics.signals),  # far from normal too
         covariates=effects and _PooledEffects(effects.sd, effects.first),
     )
     series = pad(series._replace(inputs=inputs), padded_length(days[-1] - hierarchy.first_day + 1, least=64))

@@ -34,9 +34,10 @@ def conclude(
     """Check a finished posterior, and gather all notices on it. Sites named like ``_x`` are left out."""
     posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
     require_finite(posterior, observations.calendar)
+    weighed = any(notice.code == "low-last-days" for notice in posterior.notices)
     doubts = (
         *plausibility.short_generation(getattr(plan.model, "generation_time", None), observations),
-        *plausibility.low_end(plan.model, observations),
+        *(() if weighed else plausibility.low_end(plan.model, observations)),
         *plausibility.impossible(posterior, observations),
     )
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices, *doubts)))

@@ -8,7 +8,7 @@ import numpy as np
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.series.daily import change_days
 from rtjax.errors import InputError, Notice
-from rtjax.models.renewal import truncation, wastewater
+from rtjax.models.renewal import passing_fall, truncation, wastewater
 from rtjax.models.renewal.covariates import Covariates, Effects, covariates_of, prior_sds
 from rtjax.models.renewal.dynamics import STRAY, Dynamics, RenewalDay, Signal
 from rtjax.models.renewal.imports import Imports, imports_of
@@ -180,7 +180,9 @@ def _signal(settings: RenewalSettings, role: str, rows: Rows, *, first: bool) ->
     )
     by_weekday = settings.weekday_effect and role != "positive" and np.median(rows.inputs.span[rows.seen]) < 7
     drift = None if first else settings.ascertainment_drift + 1e-6
-    return Signal(delay, _WEEKDAY_SD * by_weekday, drift, role, truncated=bool(rows.inputs.unreported_odds.any()))
+    truncated = bool(rows.inputs.unreported_odds.any())
+    longest_dip = settings.clean * passing_fall.longest_dip(rows.seen) if first and not truncated else None
+    return Signal(delay, _WEEKDAY_SD * by_weekday, drift, longest_dip, role, truncated=truncated)
 
 
 def _median_lag(delay: Kernel, unreported: truncation.Unreported | None) -> int:

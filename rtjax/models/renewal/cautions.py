@@ -8,10 +8,12 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.errors import Notice
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.dynamics import HOLIDAY_SD
+from rtjax.models.renewal.passing_fall import RowAge, lowered
 from rtjax.models.renewal.rt_prior import INTERVENTION_SD
 
 _UNINFORMED = 0.7  # posterior sd over prior sd, above which the data have added less than the prior held
 _FEW = 30
+_FALL_ROWS, _LOW_SHARE, _LIKELY_FALL = 28, 0.85, 0.5  # a last row is named if it more likely than not lacks 15%
 _ERRATIC = 1.3  # the sd of a day's count over its mean, beyond Poisson noise
 
 
@@ -34,6 +36,8 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
                 "changed more than shown, and after a jump at the end the median forecast is too low."
             )
             yield Notice("erratic-counts", message)
+    if "_fall" in parameters:
+        yield from _about_fall(bound, parameters["_fall"])
 
     for index, day in enumerate(bound.interventions):
         if parameters["intervention_log_ratio"][..., index].std() > _UNINFORMED * INTERVENTION_SD:
@@ -59,6 +63,20 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
             yield Notice("unidentified", message)
     if settings.population is not None:
         yield from _about_depletion(bound, posterior)
+
+
+def _about_fall(bound: Bound, fall: np.ndarray) -> Iterator[Notice]:
+    role, rows = next(iter(bound.rows.items()))
+    age = RowAge(*(values[rows.seen][-_FALL_ROWS:] for values in rows.inputs.age))
+    chances = np.mean(lowered(fall[:, :, None], age, 1.0)[0] < _LOW_SHARE, axis=(0, 1))
+    if len(days := bound.days[rows.seen][-_FALL_ROWS:][chances > _LIKELY_FALL]):
+        message = (
+            f"The {role} of {bound.calendar.labels(days)} fall faster than a change in Rt readily explains. The fit "
+            f"gives a chance of {min(chances[-1], 0.99):.0%} that they are incomplete or fall on a holiday, and the "
+            "latest Rt and the forecast allow for both. If you know why, set truncation or holidays. To take every row "
+            "at face value, set clean=false."
+        )
+        yield Notice("low-last-days", message)
 
 
 def _about_depletion(bound: Bound, posterior: Posterior) -> Iterator[Notice]:

@@ -17,6 +17,7 @@ from scipy.linalg import helmert
 from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.counts import RangedReports, Reports
+from rtjax.models.renewal import passing_fall
 from rtjax.models.renewal.covariates import CovariateDay, Effects
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.outlook import Outlook
@@ -53,6 +54,7 @@ class SignalDay(NamedTuple):
     exposure: Float[Either, "*step"]  # people tested, for a survey; otherwise 1
     unreported_odds: Float[Either, "*step"]  # of the row's count, at the time of the data
     unreported_sd: Float[Either, "*step"]  # of the logarithm of those odds
+    age: passing_fall.RowAge
     offsets: Float[Either, "..."] = None
     """If any count is suppressed: the values that the row may have, as in ``RangedReports``."""
     widths: Float[Either, "..."] = None
@@ -87,6 +89,8 @@ class Signal:
     weekday_sd: Float[Either, ""]
     drift_sd: Float[Either, ""] | None
     """Of the daily change in log ascertainment. It is None for the first signal, which sets the scale."""
+    longest_dip: Float[Either, ""] | None
+    """In rows. It is None if the signal can have no passing fall in reporting."""
     role: str = field(metadata={"static": True})
     truncated: bool = field(default=False, metadata={"static": True})
 
@@ -158,6 +162,7 @@ class Dynamics:
             "weekday": numpyro.deterministic(f"{signal.role}_weekday", weekday / weekday.mean()),
             "holiday": effect("{}_holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
             "late": effect("_late_{}", 1.0) if signal.truncated else 0.0,
+            "fall": None if signal.longest_dip is None else passing_fall.prior(signal.longest_dip),
         }
 
     def initial(self, params: dict[str, Any]) -> State:
@@ -228,11 +233,14 @@ class Dynamics:
             self.wastewater.observe(params["wastewater"], state.infections, state.drift, day.samples, self.stray > 0)
         for signal in self.signals:
             role, own, today = signal.role, params[signal.role], day.signals[signal.role]
-            mean = state.rows[role].values[0] * today.exposure
+            mean, size = state.rows[role].values[0] * today.exposure, own["size"] * today.days
+            if signal.longest_dip is not None:
+                share, size = passing_fall.lowered(own["fall"], today.age, size)
+                mean *= share
             if signal.truncated:
                 odds = today.unreported_odds * jnp.exp(today.unreported_sd * own["late"])
                 mean /= 1 + odds
                 numpyro.deterministic("_unreported_odds", odds)
-            given = numpyro.deterministic(f"_{role}_mean", mean), own["size"] * today.days, self.stray
+            given = numpyro.deterministic(f"_{role}_mean", mean), size, self.stray
             exact = today.offsets is None
             numpyro.sample(role, Reports(*given) if exact else RangedReports(*given, today.offsets, today.widths))

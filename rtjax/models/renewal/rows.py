@@ -8,6 +8,7 @@ from rtjax.data.observations import Counts, Observations, Ranges
 from rtjax.data.series.daily import by_day, usable_counts
 from rtjax.errors import InputError, Notice
 from rtjax.models.renewal.dynamics import SignalDay
+from rtjax.models.renewal.passing_fall import RowAge
 from rtjax.models.renewal.truncation import Unreported
 
 _INDEPENDENT_DAYS = 7.0  # a longer sum is no more precise: what it holds depends on when it was made
@@ -50,7 +51,8 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
         shares = 1 / (1 + odds)
         for step in np.flatnonzero((odds > 0) & (span > 1)):
             odds[step] = 1 / shares[step + 1 - int(span[step]) : step + 1].mean() - 1
-    inputs = SignalDay((span > 1).astype(float), span, np.minimum(span, _INDEPENDENT_DAYS), exposure, odds, odds_sd)
+    independent, age = np.minimum(span, _INDEPENDENT_DAYS), RowAge.of(seen, span)
+    inputs = SignalDay((span > 1).astype(float), span, independent, exposure, odds, odds_sd, age)
     if len((ranges := observations.ranges(role)).day) and role != "positive":
         inputs = inputs._replace(**_suppressed(ranges, observations.counts(role), counts, days))
     return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices, unit)

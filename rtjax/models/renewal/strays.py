@@ -7,6 +7,7 @@ from rtjax.core.host_random import generator_from, poisson
 from rtjax.errors import Notice
 from rtjax.models.counts import chance_stray
 from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.passing_fall import RowAge, lowered
 
 _LAST_ROWS = 3
 _WORTH_NAMING = 10  # a count that is off by less than this is no news
@@ -23,6 +24,9 @@ def weigh(
         steps = np.flatnonzero(rows.seen)
         value, mean = rows.value[steps], posterior.series[f"_{role}_mean"][:, :, steps]
         size = posterior.parameters[f"{role}_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
+        if role == next(iter(bound.rows)) and "_fall" in posterior.parameters:
+            age = RowAge(*(values[steps] for values in rows.inputs.age))
+            _, size = lowered(posterior.parameters["_fall"][:, :, None], age, size)
         some = slice(None, None, max(mean[..., 0].size // 200, 1))
         flat = [each.reshape(-1, len(steps))[some] for each in (mean, size)]
         excess = value - np.median(flat[0], axis=0)
