@@ -1,6 +1,6 @@
 """Checks that hold for every model: a fit must be near its data, and its Rt and forecast must be possible."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -94,13 +94,18 @@ def short_generation(generation_time: object, observations: Observations) -> Ite
         yield Notice("short-generation-time", message)
 
 
-def low_end(model: Any, observations: Observations) -> Iterator[Notice]:
-    """Last counts that look incomplete, unless a triangle or a model's ``truncation`` or ``holidays`` explain them."""
+def low_end(model: Any, observations: Observations, sites: Container[str] = ()) -> Iterator[Notice]:
+    """Last counts that look incomplete, unless a triangle or a model's ``truncation`` or ``holidays`` explain them.
+
+    A fit with ``_cases_fall`` among its ``sites`` has weighed that for its cases, and speaks for itself.
+    """
     calendar = observations.calendar
     if model.needs.own or "report_day" in observations.table or getattr(model, "truncation", None) is not None:
         return
     holidays = [calendar.day(date) for date in getattr(model, "holidays", ())]
     for role in (role for role in RANGE_ROLES if role in observations.roles and role not in model.needs.levels):
+        if f"_{role}_fall" in sites:
+            continue
         rows = pd.DataFrame(observations.counts(role)._asdict()).groupby("day", as_index=False)
         days = low_days(Counts(*(c.to_numpy() for _, c in rows.agg({"span": "max", "value": "sum"}).items())))
         if len(days) and not np.isin(days, holidays).any():

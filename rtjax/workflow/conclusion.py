@@ -32,12 +32,12 @@ def conclude(
     for_python: bool = False,
 ) -> Record:
     """Check a finished posterior, and gather all notices on it. Sites named like ``_x`` are left out."""
+    low_ends = tuple(plausibility.low_end(plan.model, observations, posterior.parameters))
     posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
     require_finite(posterior, observations.calendar)
-    weighed = any(notice.code == "low-last-days" for notice in posterior.notices)
     doubts = (
         *plausibility.short_generation(getattr(plan.model, "generation_time", None), observations),
-        *(() if weighed else plausibility.low_end(plan.model, observations)),
+        *low_ends,
         *plausibility.impossible(posterior, observations),
     )
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices, *doubts)))

@@ -36,8 +36,8 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
                 "changed more than shown, and after a jump at the end the median forecast is too low."
             )
             yield Notice("erratic-counts", message)
-    if "_fall" in parameters:
-        yield from _about_fall(bound, parameters["_fall"])
+        if f"_{role}_fall" in parameters:
+            yield from _about_fall(bound, role, parameters[f"_{role}_fall"])
 
     for index, day in enumerate(bound.interventions):
         if parameters["intervention_log_ratio"][..., index].std() > _UNINFORMED * INTERVENTION_SD:
@@ -65,8 +65,8 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
         yield from _about_depletion(bound, posterior)
 
 
-def _about_fall(bound: Bound, fall: np.ndarray) -> Iterator[Notice]:
-    role, rows = next(iter(bound.rows.items()))
+def _about_fall(bound: Bound, role: str, fall: np.ndarray) -> Iterator[Notice]:
+    rows = bound.rows[role]
     age = RowAge(*(values[rows.seen][-_FALL_ROWS:] for values in rows.inputs.age))
     chances = np.mean(lowered(fall[:, :, None], age, 1.0)[0] < _LOW_SHARE, axis=(0, 1))
     if len(days := bound.days[rows.seen][-_FALL_ROWS:][chances > _LIKELY_FALL]):

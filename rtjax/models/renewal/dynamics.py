@@ -162,7 +162,7 @@ class Dynamics:
             "weekday": numpyro.deterministic(f"{signal.role}_weekday", weekday / weekday.mean()),
             "holiday": effect("{}_holiday_log_effect", HOLIDAY_SD, 2) if self.holidays else np.zeros(2),
             "late": effect("_late_{}", 1.0) if signal.truncated else 0.0,
-            "fall": None if signal.longest_dip is None else passing_fall.prior(signal.longest_dip),
+            "fall": None if signal.longest_dip is None else passing_fall.prior(signal.role, signal.longest_dip),
         }
 
     def initial(self, params: dict[str, Any]) -> State:

@@ -46,14 +46,14 @@ def longest_dip(seen: np.ndarray) -> float:
     return float(min(max(np.sum(steps > steps[-1] - _DIP_DAYS), _DIP_ROWS), len(steps) // 3))
 
 
-def prior(longest: Float[Either, ""]) -> Float[Either, " 2"]:
+def prior(role: str, longest: Float[Either, ""]) -> Float[Either, " 2"]:
     """The rows in a dip, and the odds of a lag on the last day. Mostly both are 0, and always if ``longest`` is.
 
     One uniform number gives both: its lowest values are dips, and its highest are lags.
     """
-    place = numpyro.sample("_fall_place", dist.Uniform(), infer=_SCAN)
+    place = numpyro.sample(f"_{role}_fall_place", dist.Uniform(), infer=_SCAN)
     dip, lag = jnp.maximum(1 - place / _DIP_CHANCE, 0.0), jnp.maximum(1 - (1 - place) / _LAG_CHANCE, 0.0)
-    return numpyro.deterministic("_fall", jnp.stack([longest * dip, (longest > 0) * _MOST_ODDS * lag**2]))
+    return numpyro.deterministic(f"_{role}_fall", jnp.stack([longest * dip, (longest > 0) * _MOST_ODDS * lag**2]))
 
 
 def lowered(fall: Float[Either, "*draw 2"], age: RowAge, size: Either) -> tuple[Either, Either]:

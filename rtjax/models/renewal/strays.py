@@ -24,9 +24,9 @@ def weigh(
         steps = np.flatnonzero(rows.seen)
         value, mean = rows.value[steps], posterior.series[f"_{role}_mean"][:, :, steps]
         size = posterior.parameters[f"{role}_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
-        if role == next(iter(bound.rows)) and "_fall" in posterior.parameters:
+        if (fall := posterior.parameters.get(f"_{role}_fall")) is not None:
             age = RowAge(*(values[steps] for values in rows.inputs.age))
-            _, size = lowered(posterior.parameters["_fall"][:, :, None], age, size)
+            _, size = lowered(fall[:, :, None], age, size)
         some = slice(None, None, max(mean[..., 0].size // 200, 1))
         flat = [each.reshape(-1, len(steps))[some] for each in (mean, size)]
         excess = value - np.median(flat[0], axis=0)
