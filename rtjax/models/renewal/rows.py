@@ -54,11 +54,12 @@ def lay_out(observations: Observations, role: str, days: np.ndarray, unreported:
     independent, age = np.minimum(span, _INDEPENDENT_DAYS), RowAge.of(seen, span)
     inputs = SignalDay((span > 1).astype(float), span, independent, exposure, odds, odds_sd, age)
     if len((ranges := observations.ranges(role)).day) and role != "positive":
-        inputs = inputs._replace(**_suppressed(ranges, observations.counts(role), counts, days))
+        offsets, widths = _suppressed(ranges, observations.counts(role), counts, days)
+        inputs = inputs._replace(offsets=offsets, widths=widths)
     return Rows(inputs, value * seen, seen, seen if role == "positive" else shown, notices, unit)
 
 
-def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray) -> dict[str, np.ndarray]:
+def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each day: the values that its row may have, less the one that stands for them, and how many each covers."""
     middle = given.value[np.searchsorted(given.day, ranges.day)]
     cells = {}
@@ -74,7 +75,7 @@ def _suppressed(ranges: Ranges, given: Counts, fitted: Counts, days: np.ndarray)
     widths[:, 0] = 1
     for step, (own_offsets, own_widths) in cells.items():
         offsets[step, : len(own_widths)], widths[step, : len(own_widths)] = own_offsets, own_widths
-    return {"offsets": offsets, "widths": widths}
+    return offsets, widths
 
 
 def _shares(observations: Observations) -> tuple[Counts, float]:
