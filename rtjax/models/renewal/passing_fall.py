@@ -15,7 +15,7 @@ from jaxtyping import Float
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import scanned_at
 
-_DIP_CHANCE, _LAG_CHANCE = 0.1, 0.05
+_DIP_CHANCE, _LAG_CHANCE = 0.06, 0.02  # larger chances put off the day on which a lockdown is found
 _DIP_DEPTH, _DIP_SD = 0.45, 0.5  # a row in a dip lacks this share on average, and varies by this part of what is left
 _DIP_DAYS, _DIP_ROWS = 7, 2  # a dip reaches over at most so many days, or so many longer rows
 # The odds that a report is still to come fall as in Germany's admissions of 2021, where they are 3 on the last day.
