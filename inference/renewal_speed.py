@@ -61,9 +61,8 @@ def stock(given: Namespace) -> None:
 
 def precision(given: Namespace) -> None:
     """The effective sample size of the default fit, from how much its mean Rt varies between seeds."""
-    draws = np.array(
-        [rtjax.fit(example(given), MODEL, seed=seed).posterior.series["rt"][0, :, :130] for seed in range(30)]
-    )
+    fits = (rtjax.fit(example(given), MODEL, seed=seed) for seed in range(30))
+    draws = np.array([np.concatenate(fit.posterior.series["rt"])[:, :130] for fit in fits])
     ess = draws.var(axis=1).mean(axis=0) / draws.mean(axis=1).var(axis=0, ddof=1)
     print(f"Rt ESS over 30 seeds: median {np.median(ess):.0f}, lowest {ess.min():.0f}")
 

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from rtjax.core import loaded_code
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -11,6 +13,12 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_code():
+    """Many tests call kernels without a fit, which would see to this."""
+    loaded_code.make_room()
 
 
 @pytest.fixture(scope="session")

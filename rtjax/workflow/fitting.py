@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtjax.contracts.arguments import EngineChoice, ModelChoice
 from rtjax.contracts.components import Progress, Run
-from rtjax.core import devices
+from rtjax.core import devices, loaded_code
 from rtjax.data import wording
 from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import in_memory
@@ -107,6 +107,7 @@ def fit_observations(
     for_python: bool = False,
 ) -> Fit:
     """``fit_plan``, for data that are already read. Notices name flags, or else arguments ``for_python``."""
+    loaded_code.make_room()
     started, cpu = time.perf_counter(), time.process_time()
     with devices.using(plan.device), progress_bars(progress) as show:
         run = Run(plan.seed, show, None if checkpoints is None else Path(checkpoints))

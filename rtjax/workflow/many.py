@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from rtjax.contracts.arguments import ModelChoice
 from rtjax.contracts.components import Progress, Run
-from rtjax.core import devices
+from rtjax.core import devices, loaded_code
 from rtjax.data import wording
 from rtjax.data.files.sources import DataSource
 from rtjax.data.files.tables import in_memory
@@ -147,6 +147,7 @@ def _alone(task: Task) -> Fit:
 
 
 def _bound(task: Task) -> "Problem":
+    loaded_code.make_room()
     with wording.python_errors(task.for_python):
         return replace(task.plan.bind(task.observations), engine=task.plan.engine)
 
