@@ -10,6 +10,8 @@ from scipy import special
 from rtjax.contracts.posterior import Scored
 from rtjax.statespace.protocol import Problem
 
+_STEPS_AT_ONCE = 1000  # a density makes several copies of its draws
+
 
 def scored(problem: Problem, observed: Mapping[str, dist.Distribution]) -> dict[str, Scored]:
     """``observed`` has the distributions of the sites of ``observe``, with leaves of shape (chain, draw, step, ...)."""
@@ -19,10 +21,14 @@ def scored(problem: Problem, observed: Mapping[str, dist.Distribution]) -> dict[
         if not len(steps):
             continue
         seen, values = np.asarray(mask)[steps], np.asarray(problem.series.observed[name], float)[steps]
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            logs = _log_density(jax.tree.map(lambda leaf, at=steps: np.asarray(leaf)[:, :, at], observed[name]), values)
+        parts = []
+        for first in range(0, len(steps), _STEPS_AT_ONCE):
+            part = slice(first, first + _STEPS_AT_ONCE)
+            own = jax.tree.map(lambda leaf, at=steps[part]: np.asarray(leaf)[:, :, at], observed[name])
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                parts.append(np.where(seen[part], _log_density(own, values[part]), np.nan))
         hidden = ~seen.reshape(seen.shape + (1,) * (values.ndim - seen.ndim))
-        found[name] = Scored(problem.days[steps], np.where(hidden, np.nan, values), np.where(seen, logs, np.nan))
+        found[name] = Scored(problem.days[steps], np.where(hidden, np.nan, values), np.concatenate(parts, axis=2))
     return found
 
 

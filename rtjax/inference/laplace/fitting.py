@@ -32,7 +32,7 @@ State = TypeVar("State")
 _FEW_NODES = 12
 _NEAR_REACH, _FAR_REACH = 0.15, 0.6
 """Chains that stay near their nodes swap more often, which mostly mixes best. Where swaps fail, HMC must go further."""
-_REPLAYS = 8
+_REPLAYS, _LONG = 8, 3000  # a series of more steps is replayed in smaller parts
 _WORST_EVIDENCE_SE = 1.0
 
 
@@ -220,7 +220,8 @@ def _replayed(
 
 def draws_of(key: jax.Array, target: Target, found: Found, until: jax.Array) -> Draw:
     """By (draw, ...). On the host they come in a few parts, whose padding is cut off at once."""
-    key, parts = _keys(key)[3], np.arange(len(found.picks.slot)).reshape(_REPLAYS, -1)
+    count = _REPLAYS if target.length <= _LONG else CHAINS
+    key, parts = _keys(key)[3], np.arange(len(found.picks.slot)).reshape(count, -1)
 
     def part(index: Either) -> Draw:
         return _replayed(target, found.nodes, found.picks, found.weighed.power, until, key, index)

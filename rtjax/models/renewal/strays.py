@@ -22,24 +22,19 @@ def weigh(
     series, notices = dict(series), []
     for role, rows in bound.rows.items() if bound.dynamics.stray else ():
         steps = np.flatnonzero(rows.seen)
-        value, mean = rows.value[steps], posterior.series[f"_{role}_mean"][:, :, steps]
-        size = posterior.parameters[f"{role}_overdispersion"][:, :, None] ** -2.0 * rows.inputs.days[steps]
-        if (fall := posterior.parameters.get(f"_{role}_fall")) is not None:
-            age = RowAge(*(values[steps] for values in rows.inputs.age))
-            _, size = lowered(fall[:, :, None], age, size)
-        some = slice(None, None, max(mean[..., 0].size // 200, 1))
-        flat = [each.reshape(-1, len(steps))[some] for each in (mean, size)]
-        excess = value - np.median(flat[0], axis=0)
-        chance = chance_stray(value, flat[0], flat[1], bound.dynamics.stray).mean(axis=0) * (
-            np.abs(excess) > _WORTH_NAMING
-        )
+        value, draws = rows.value[steps], posterior.series["rt"][..., 0].size
+        means, sizes = _expected(bound, posterior, role, steps, every=max(draws // 200, 1))
+        excess = value - np.median(means, axis=0)
+        chance = chance_stray(value, means, sizes, bound.dynamics.stray).mean(axis=0) * (np.abs(excess) > _WORTH_NAMING)
         if rows.inputs.widths is not None:
             chance *= rows.inputs.widths[steps].sum(axis=1) == 1  # a suppressed count has no value to judge
         # A rise that lasts and a backlog look alike until an ordinary row follows.
         last = int(np.cumprod(((chance > 0.1) & (excess > 0))[: -_LAST_ROWS - 1 : -1]).sum())
         if last:
+            shape = *series[role].shape[:2], last
+            mean, size = (each.reshape(shape) for each in _expected(bound, posterior, role, steps[-last:]))
             stray = chance_stray(value[-1], mean[..., -1], size[..., -1], bound.dynamics.stray)
-            ratio = value[-last:].sum() / mean[..., -last:].sum(axis=-1)
+            ratio = value[-last:].sum() / mean.sum(axis=-1)
             series[role] = _carried_on(series[role], steps[-1], stray, ratio, _LASTING_ODDS[last > 1])
             chance[-last:] = 0
             message = (
@@ -56,6 +51,21 @@ def weigh(
             message = f"The {role} on {bound.calendar.labels(days)} are far below the days around, as if incomplete."
             notices.append(Notice("shortfall", f"{message} {kept}", "note"))
     return series, notices
+
+
+def _expected(
+    bound: Bound, posterior: Posterior, role: str, steps: np.ndarray, every: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the size of these rows' ordinary counts, by (draw, row)."""
+
+    def some(draws: np.ndarray) -> np.ndarray:
+        return draws.reshape(-1, *draws.shape[2:])[::every]
+
+    inputs = bound.rows[role].inputs
+    size = some(posterior.parameters[f"{role}_overdispersion"])[:, None] ** -2.0 * inputs.days[steps]
+    if (fall := posterior.parameters.get(f"_{role}_fall")) is not None:
+        _, size = lowered(some(fall)[:, None], RowAge(*(values[steps] for values in inputs.age)), size)
+    return some(posterior.series[f"_{role}_mean"])[:, steps], size
 
 
 def _carried_on(counts: np.ndarray, last: int, stray: np.ndarray, ratio: np.ndarray, odds: float) -> np.ndarray:
