@@ -1,6 +1,7 @@
 """The default fit against NumPyro's own NUTS on ``kernels.program``, which shares the model with it and nothing else.
 
-The series are short and simulated, as that sampler takes hundreds of steps a draw.
+The series are short and simulated, as that sampler takes hundreds of steps a draw. The model has no sharp changes:
+with them, that sampler does not converge within minutes.
 """
 
 import jax
@@ -11,6 +12,7 @@ from renewal_cases import TIMES, benchmark, parser
 import rtjax
 from rtjax.inference import arviz_calls
 
+MODEL = rtjax.models.Renewal(**TIMES, sharp_change=False)
 SERIES = ("waves-10-0", "lockdown-10-0", "waves-1000-0")
 PARAMETERS = ("rt_amplitude", "rt_length_scale", "transmission_overdispersion", "cases_overdispersion")
 
@@ -28,15 +30,15 @@ def distance(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--days", type=int, default=35)
-    options.add_argument("--draws", type=int, default=600, help="of each of two chains, after half as many of warm-up")
+    options.add_argument("--days", type=int, default=28)
+    options.add_argument("--draws", type=int, default=400, help="of each of two chains, after half as many of warm-up")
     given = options.parse_args()
     for name in SERIES:
         table = benchmark(given.data)[name][["date", "cases"]][20 : 20 + given.days]
-        fit = rtjax.fit(table, horizon=0, **TIMES)
+        fit = rtjax.fit(table, MODEL, horizon=0)
         with jax.enable_x64(True):
             kernel = NUTS(
-                rtjax.kernels.program(rtjax.bind(table, **TIMES)), init_strategy=init_to_median, target_accept_prob=0.9
+                rtjax.kernels.program(rtjax.bind(table, MODEL)), init_strategy=init_to_median, max_tree_depth=8
             )
             sizes = {"num_warmup": given.draws // 2, "num_samples": given.draws, "num_chains": 2}
             sampler = MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False)
