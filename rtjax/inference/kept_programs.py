@@ -30,7 +30,10 @@ R = TypeVar("R")
 
 
 def kept(function: Callable[..., R]) -> Callable[..., R]:
-    """For a function of pytrees that is about to be given to ``jax.jit``, and will not be differentiated."""
+    """For a function of pytrees that is about to be given to ``jax.jit``, and will not be differentiated.
+
+    A kept program cannot run under ``vmap``. A function that returns only a structure can, as its program is not run.
+    """
 
     @wraps(function)
     def call(*args: object) -> R:
@@ -39,7 +42,7 @@ def kept(function: Callable[..., R]) -> Callable[..., R]:
         if (path := _place(function, tree, shapes)) is None:
             return function(*args)
         program, results = _read(path) or _traced(function, tree, shapes, path)
-        return jax.tree.unflatten(results, program.call(*leaves))
+        return jax.tree.unflatten(results, program.call(*leaves) if results.num_leaves else [])
 
     return call
 

@@ -48,6 +48,15 @@ def test_a_program_is_traced_again_only_if_something_behind_it_changed(traces, m
     assert [traces(), traces()] == [5, 5]
 
 
+def test_a_whole_fit_can_be_mapped_with_the_cache_on(tmp_path, monkeypatch):
+    monkeypatch.setenv(compile_cache.PROGRAMS, str(tmp_path))
+    model = rtjax.models.Renewal(generation_time="gamma:9,7", length_scale=30)  # a structure that no other test traced
+    with jax.enable_x64(True):
+        problems = rtjax.stack([rtjax.bind(rtjax.simulate(model, days=30)[["date", "cases"]], model)] * 2)
+        found = jax.eval_shape(jax.vmap(rtjax.kernels.sample), jax.random.split(jax.random.key(0)), problems)
+    assert found.reliable.shape == (2,) and any(tmp_path.glob("form_of-*"))
+
+
 def test_an_edit_of_the_source_changes_every_key(tmp_path, monkeypatch):
     monkeypatch.setattr(rtjax, "__file__", str(source := tmp_path / "__init__.py"))
 
