@@ -45,8 +45,7 @@ class Job(NamedTuple):
         """A hash of everything that the result depends on, with ``settings`` in the place of the plan's, if given."""
         data = self.observations
         code = [_own_code(part) for part in (unwrapped(self.plan.model), self.plan.engine)]
-        if process := getattr(self.plan.model, "rt_process", None):
-            code.append(_own_code(getattr(process, "process", None)))
+        code += map(_own_code, getattr(self.plan.model, "own_parts", ()))
         inputs = [rtjax.__version__, settings or self.plan.to_plain(), code, data.digest(), data.calendar.dated]
         inputs += [] if data.calendar.counts_days else [data.calendar]
         return hashlib.sha256(json_bytes(inputs)).hexdigest()

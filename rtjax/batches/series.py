@@ -8,13 +8,14 @@ from typing import Any
 from rtjax.data import wording
 from rtjax.data.files import time_words
 from rtjax.data.files.cells import key_of, kind_of, text_of
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import Table, in_memory, read_table
+from rtjax.data.files.sources import DataSource, in_memory, read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning import roles, timeline
 from rtjax.data.meaning.columns import numbers_of
-from rtjax.data.observations import VALUE_ROLES, Needs, Observations
+from rtjax.data.observations import Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError
 from rtjax.planning.plans import Plan
 

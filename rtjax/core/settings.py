@@ -48,6 +48,13 @@ class Settings:
         """Raise ``InputError`` if the settings contradict each other."""
 
 
+class Keyed(dict[Any, Any]):
+    """The value of a setting that has keys. Like its settings it can be hashed, so it must not be changed."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 class Description(NamedTuple):
     """One setting, as ``rtjax models`` lists it."""
 

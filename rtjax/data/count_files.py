@@ -13,13 +13,14 @@ from rtjax.data.meaning import checks, late_dates, revisions, roles, strata, tim
 from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.meaning.keys import in_order
 from rtjax.data.meaning.suppressed import Bounds, read_counts
-from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Needs, Observations
+from rtjax.data.observations import Calendar, Counts, Needs, Observations
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import SHARE, TABLE
 from rtjax.data.series.signals import RoleReader
 from rtjax.data.series.zeros import full_calendar
 from rtjax.errors import InputError, Notice
 
-_SPANS_FROM = {"positive": "tested", "imported": "cases"}
+_SPANS_FROM = {name: role.spans_from for name, role in TABLE.items() if role.spans_from}
 _FIRST_DAY_NAMES = re.compile(r"week_(start|begin|commenc|of)|start_(date|of)|inicio_(de_)?(la_)?semana|wochenbeginn")
 
 
@@ -45,9 +46,10 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
 
     first, last = options.period(calendar)
     signals = []
-    for role in (role for role in VALUE_ROLES if role in columns):
+    for role in (role for role in TABLE if role in columns):
         label = f"{table.name}: column {columns[role]!r}"
-        signals.append(RoleReader(role, label, role in needs.levels or role == "active", calendar, options, times.unit))
+        level = role in needs.levels or TABLE[role].unit == "level"
+        signals.append(RoleReader(role, label, level, calendar, options, times.unit))
     if options.gaps == "zeros" and "report_day" not in rows:
         until = min(max(timeline.last_listed(table, columns["date"], options), keys["day"].max()), last)
         rows = _with_zeros(rows, signals, int(until))
@@ -73,7 +75,7 @@ def _sounds_like_first_days(column: str, times: timeline.Times) -> bool:
 def _without_blank_rows(table: Table, columns: dict[str, str]) -> Table:
     """Rows with neither a date nor a count say nothing."""
     blank = np.ones(len(table), bool)
-    for role in ("date", *(role for role in VALUE_ROLES if role in columns)):
+    for role in ("date", *(role for role in TABLE if role in columns)):
         blank &= ~timeline.is_filled(table, columns[role])
         if not blank.any():
             return table
@@ -134,7 +136,7 @@ def _rows(
     notices += found
 
     values = {}
-    for role in (role for role in VALUE_ROLES if role in columns):
+    for role in (role for role in TABLE if role in columns):
         one_series = bool(keys["day"][inside].is_unique)
         (least, most), found = read_counts(
             table, columns[role], inside, options.suppressed_below, one_series=one_series
@@ -145,8 +147,8 @@ def _rows(
             raise InputError(f"{where}: {role} is over the limit of {limits.MOST_COUNT:,.0f}. Correct the cell.")
         values[role] = Bounds(np.where(dropped, np.nan, least), np.where(dropped, np.inf, most))
     rows = keys.assign(row=table.cells.index.to_numpy(), known=known)
-    if options.sum and "ed_share" in values:
-        raise InputError(f"{table.name}: --sum cannot add up the shares in {columns['ed_share']!r}. Use --where.")
+    if options.sum and SHARE in values:
+        raise InputError(f"{table.name}: --sum cannot add up the shares in {columns[SHARE]!r}. Use --where.")
     if options.sum:
         firsts, values, found = strata.summed(table, keys, values, set(columns.values()), calendar, options)
         rows = rows.iloc[firsts].reset_index(drop=True)

@@ -16,8 +16,9 @@ from rtjax.data.meaning import checks, roles, timeline
 from rtjax.data.meaning.columns import read_numbers
 from rtjax.data.meaning.date_parts import with_date_from_parts
 from rtjax.data.meaning.model_steps import PLAIN_NAMES, steps_of
-from rtjax.data.observations import VALUE_ROLES, Calendar, Needs, Observations
+from rtjax.data.observations import Calendar, Needs, Observations
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import TABLE, VALUE_ROLES
 from rtjax.data.series import spans
 from rtjax.errors import InputError
 
@@ -30,7 +31,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     hidden = [column for name, column in own.items() if name not in needs.required]
     columns = _role_columns(replace(table, cells=table.cells.drop(columns=hidden)), needs, of_roles)
     time, group = columns["date"], columns.get("group")
-    read = [column for role, column in columns.items() if role in ("date", *VALUE_ROLES)] + list(own.values())
+    read = [column for role, column in columns.items() if role in ("date", *TABLE)] + list(own.values())
     table = table.take(np.any([timeline.is_filled(table, column) for column in read], axis=0))
     times = steps_of(table, time, needs, options)
     calendar, keys = times.calendar, pd.DataFrame({"day": times.day})

@@ -12,25 +12,8 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator
 
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
-
-VALUE_ROLES = (
-    "cases",
-    "imported",
-    "admissions",
-    "tested",
-    "positive",
-    "active",
-    "recovered",
-    "deaths",
-    "ed_visits",
-    "ed_share",
-)
-SAMPLE_ROLES = ("concentration", "detection_limit", "below_limit", "flow", "site", "lab")
-"""Those of wastewater, which are read if a model requires ``concentration``."""
-ROLES = ("date", *VALUE_ROLES, "group", "report_date", *SAMPLE_ROLES)
-RANGE_ROLES = ("cases", "admissions", "deaths", "ed_visits")
-"""The roles of which a model with ``Needs.ranges`` takes suppressed counts as ranges."""
 
 RESERVED = ("date", "day", "row", "group", "report_date", "report_day", "chain", "draw")
 """No observed site can have one of these names."""
@@ -158,7 +141,7 @@ class Needs:
     ranges: bool = False
     """Whether the model's likelihood uses ``Observations.ranges``. Otherwise the user is told that it does not."""
     own: bool = False
-    """Whether it is a user's own model. Only those have the fields below, but for ``covariates``."""
+    """Whether it is a user's own model. Only those have the last two fields."""
     measured: tuple[str, ...] = ()
     """Observed sites that are no role. Each reads the column of its name, as it stands."""
     covariates: tuple[str, ...] = ()
@@ -254,6 +237,22 @@ class Observations:
             rows = rows.groupby("day", as_index=False).agg({role: "sum", f"{role}_span": "max"})
         return Counts(rows["day"].to_numpy(int), rows[f"{role}_span"].to_numpy(int), rows[role].to_numpy(float))
 
+    def out_of(self, role: str, total: str) -> tuple[Counts, np.ndarray]:
+        """The rows that count ``role`` among some ``total``, such as positives among the tested; and those totals."""
+        both = pd.DataFrame(self.counts(role)._asdict()).set_index("day")
+        totals = self.counts(total)
+        both["total"] = pd.Series(totals.value, totals.day)
+        wrong = (both["value"] > both["total"].fillna(0.0)) | (both["value"] < 0)
+        if wrong.any():
+            day, row = next(both[wrong].iterrows())
+            line = self.table.loc[self.table["day"] == day, "row"].iloc[0]
+            raise InputError(
+                f"{self.source} has {row['value']:g} {role} of {np.nan_to_num(row['total']):g} {total} on "
+                f"{self.calendar.label(day)} (row {line}). Correct that row, or leave both cells empty."
+            )
+        rows = both[both["total"] > 0].reset_index()
+        return Counts(*(rows[name].to_numpy() for name in Counts._fields)), rows["total"].to_numpy()
+
     def is_sampled(self, role: str) -> bool:
         """Whether the role is that of wastewater. A user's own model may have a site of the same name."""
         return role == "concentration" and self.samples is not None
@@ -303,7 +302,7 @@ class Observations:
         """A reporting triangle without the days that have only samples, which say nothing of what was reported."""
         if self.samples is None or "report_day" not in self.table:
             return self
-        counted = self.table[[role for role in self.roles if not self.is_sampled(role)]].notna().any(axis=1)
+        counted = self.table[[role for role in self.roles if role in VALUE_ROLES]].notna().any(axis=1)
         return replace(self, table=self.table[counted].drop(columns=["concentration", "concentration_span"]))
 
     def since(self, day: float) -> "Observations":

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from rtjax.core.settings import Settings, setting, to_plain
-from rtjax.data.observations import ROLES, VALUE_ROLES, Calendar, DateLike, Needs
+from rtjax.data.observations import Calendar, DateLike, Needs
+from rtjax.data.role_table import ROLES, TABLE
 from rtjax.errors import InputError, suggest
 
 _RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete", "logged")
@@ -73,8 +74,8 @@ class ReadOptions(Settings):
         if self.line_list and self.cumulative:
             raise InputError("The rows of a line list are cases, not running totals. Leave out --cumulative.")
         for role in self.cumulative if isinstance(self.cumulative, tuple) else ():
-            if role not in VALUE_ROLES:
-                raise InputError(f"Setting cumulative: there is no role {role!r}. {suggest(role, VALUE_ROLES)}")
+            if role not in TABLE:
+                raise InputError(f"Setting cumulative: there is no role {role!r}. {suggest(role, TABLE)}")
         start: Any = self.start
         end: Any = self.end
         if start is not None and isinstance(start, type(end)) and start > end:
@@ -86,7 +87,7 @@ class ReadOptions(Settings):
 
     def check_columns(self, needs: Needs) -> None:
         """Besides the roles, ``columns`` may name the sites and covariates of a user's own model."""
-        known = (*ROLES, *needs.measured, *needs.covariates)
+        known = (*dict.fromkeys((*ROLES, *TABLE)), *needs.measured, *needs.covariates)
         for role in self.columns:
             if role not in known:
                 raise InputError(f"There is no column role {role!r}. {suggest(role, known)}")

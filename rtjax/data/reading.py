@@ -5,12 +5,13 @@ from dataclasses import replace
 import pandas as pd
 
 from rtjax.data import count_files, line_lists, measurements, samples, wording
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import Table, in_memory, read_table
+from rtjax.data.files.sources import DataSource, in_memory, read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning import checks
 from rtjax.data.meaning.case_columns import resembles_line_list
-from rtjax.data.observations import RANGE_ROLES, Needs, Observations
+from rtjax.data.observations import Needs, Observations
 from rtjax.data.options import DEFAULTS, ReadOptions
+from rtjax.data.role_table import RANGE_ROLES
 from rtjax.errors import InputError, Notice
 
 
@@ -28,7 +29,7 @@ def read(source: DataSource, needs: Needs, options: ReadOptions = DEFAULTS, *, f
         if "report_day" in observations.table and "report_date" not in (*needs.required, *needs.optional):
             observations = _summed_over_reports(observations)
         # A model of other things, or in other steps, may learn from few rows and from zeros.
-        by_day = observations.calendar.counts_days and not needs.measured
+        by_day = observations.calendar.counts_days and not (needs.own and needs.measured)
         if not fragment and (by_day or not len(observations.table)):
             checks.require_enough(observations, narrowed=options.start is not None or options.end is not None)
     notices = [notice for notice in observations.notices if notice.code != "suppressed-counts"]
@@ -51,7 +52,8 @@ def _observations(table: Table, needs: Needs, options: ReadOptions) -> Observati
     if options.line_list:
         return line_lists.observations(table, needs, options)
     try:
-        return (measurements if needs.own or needs.covariates else count_files).observations(table, needs, options)
+        by_name = needs.own or needs.measured or needs.covariates
+        return (measurements if by_name else count_files).observations(table, needs, options)
     except InputError:
         if needs.measured or not resembles_line_list(table, options):
             raise

@@ -21,8 +21,9 @@ from rtjax.data.meaning import (
 )
 from rtjax.data.meaning.columns import read_numbers
 from rtjax.data.meaning.date_parts import with_date_from_parts
-from rtjax.data.observations import SAMPLE_ROLES, VALUE_ROLES, Calendar, Needs, Observations, natural_order
+from rtjax.data.observations import Calendar, Needs, Observations, natural_order
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import SAMPLE_ROLES, TABLE
 from rtjax.errors import InputError, Notice
 
 _MOST_SITES = 60
@@ -32,16 +33,18 @@ _WILDEST_FLOW = 30.0  # times a site's median: beyond any storm, so a slip of un
 
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
     required, optional = (tuple(r for r in part if r not in SAMPLE_ROLES) for part in (needs.required, needs.optional))
-    counted = replace(needs, required=required, optional=optional, levels=(), covariates=())
+    counted = replace(needs, required=required, optional=optional, levels=(), measured=(), covariates=())
     if not counted.required and (options.sum or options.cumulative):
         raise InputError("Concentrations are never added up. Leave out --sum and --cumulative.")
-    others = (*SAMPLE_ROLES, *needs.covariates)
+    others = (*SAMPLE_ROLES, *needs.measured, *needs.covariates)
     of_counts = replace(options, columns={role: name for role, name in options.columns.items() if role not in others})
     table = with_date_from_parts(table.long_form(), options)
     covariates = {name: table.column(options.columns.get(name, name)) for name in needs.covariates}
-    taken = {*covariates.values(), *(table.column(name) for name in of_counts.columns.values() if name != "none")}
+    measured = {name: table.column(options.columns.get(name, name)) for name in needs.measured}
+    named = {*covariates.values(), *measured.values()}
+    taken = {*named, *(table.column(name) for name in of_counts.columns.values() if name != "none")}
     own = sample_columns.assign(table, options, taken)
-    hidden = {*own.values(), *covariates.values()} - {table.column(name) for name in options.where}
+    hidden = {*own.values(), *named} - {table.column(name) for name in options.where}
     rest = replace(table, cells=table.cells.drop(columns=list(hidden)), inherited=table.shown)
     columns, notices = roles.assign(rest, counted, of_counts)
 
@@ -52,7 +55,10 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     samples = _samples(sampled, columns | own, times, options, notices)
     daily = samples.groupby("day").agg(row=("row", "min"), concentration=("concentration", "mean"))
     parts = [daily.assign(concentration_span=1)]
-    by_day = _covariates(table, {"date": columns["date"]} | covariates, options) if covariates else None
+    by_day = _by_name(table, columns["date"], covariates, options)
+    if (own_signals := _by_name(table, columns["date"], measured, options)) is not None:
+        first, last = options.period(times.calendar)
+        parts.append(own_signals[own_signals["day"].between(first, last)].set_index("day"))
     if not counted.required:
         joined = count_files.joined(parts, ["day"])
         return Observations(joined, times.calendar, table.name, tuple(notices), by_day, samples=samples)
@@ -60,15 +66,17 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     counts = count_files.observations(rest.take(_counted_once(table, columns | own, options)), counted, of_counts)
     keys = ["day", *(["report_day"] if "report_day" in counts.table else [])]
     if len(keys) > 1:
-        parts = [parts[0].assign(report_day=daily.index).set_index("report_day", append=True)]
+        parts = [part.assign(report_day=part.index).set_index("report_day", append=True) for part in parts]
     joined = count_files.joined([counts.table.set_index(keys), *parts], keys)
     every = tuple(dict.fromkeys((*counts.notices, *notices)))
     return replace(counts, table=joined, notices=every, covariates=by_day, samples=samples)
 
 
-def _covariates(table: Table, columns: dict[str, str], options: ReadOptions) -> pd.DataFrame | None:
-    """A value that is repeated beside each of a day's samples is taken once."""
-    names = tuple(name for name in columns if name != "date")
+def _by_name(table: Table, date: str, columns: dict[str, str], options: ReadOptions) -> pd.DataFrame | None:
+    """Covariates, or a user's own signals. A value that is repeated beside each of a day's samples is taken once."""
+    if not (names := tuple(columns)):
+        return None
+    columns = {"date": date} | columns
     rows = np.any([timeline.is_filled(table, columns[name]) for name in names], axis=0)
     rows = table.take(rows & ~_repeated(table, list(columns.values())))
     return measurements.observations(rows, Needs((), covariates=names), replace(options, columns=columns)).covariates
@@ -90,7 +98,7 @@ def _sampled(table: Table, own: dict[str, str]) -> Table:
 
 def _counted_once(table: Table, columns: dict[str, str], options: ReadOptions) -> np.ndarray:
     """The rows with a count. One that is repeated beside each of a day's samples is taken once."""
-    values = [columns[role] for role in VALUE_ROLES if role in columns]
+    values = [columns[role] for role in TABLE if role in columns]
     labels = [columns[role] for role in ("date", "report_date", *(["site"] if options.sum else [])) if role in columns]
     filled = np.any([timeline.is_filled(table, column) for column in values], axis=0)
     beside = timeline.is_filled(table, columns["concentration"]) if options.sum else True  # strata may well be equal

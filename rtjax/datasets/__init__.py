@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtjax.data.files.tables import read_table
+from rtjax.data.files.sources import read_table
 from rtjax.data.options import ReadOptions
 from rtjax.datasets import fetching
 from rtjax.datasets.sources import Source

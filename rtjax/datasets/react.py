@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtjax.data.files.tables import read_table
+from rtjax.data.files.sources import read_table
 from rtjax.data.meaning.columns import dates_of, numbers_of
 from rtjax.datasets.sources import File, Source, github
 

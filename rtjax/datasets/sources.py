@@ -10,7 +10,7 @@ import pandas as pd
 
 from rtjax.data.files import containers, limits
 from rtjax.data.files.frames import r_objects
-from rtjax.data.files.tables import read_table
+from rtjax.data.files.sources import read_table
 from rtjax.data.meaning.columns import dates_of, numbers_of
 
 Unpack = Callable[[Path], bytes]

@@ -9,8 +9,7 @@ from scipy import special
 
 from rtjax.core.settings import build
 from rtjax.data import wording
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import in_memory, read_table
+from rtjax.data.files.sources import DataSource, in_memory, read_table
 from rtjax.data.options import ReadOptions
 from rtjax.delays.pairs import read_pairs
 from rtjax.delays.posterior import Grid, PairCounts, fit_family, quantiles

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import VALUE_ROLES
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
 from rtjax.results.estimates import estimates_table
 from rtjax.results.evidence import bayes_factors

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from rtjax.data.files.cells import key_of
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import Table, read_table
+from rtjax.data.files.sources import DataSource, read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning import revisions, roles, timeline
 from rtjax.data.meaning.columns import read_days
 from rtjax.data.observations import Calendar, Needs

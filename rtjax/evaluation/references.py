@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rtjax.data.observations import VALUE_ROLES, Counts, Observations
+from rtjax.data.observations import Counts, Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.results.hub import Forecast, observed
 
 _DRAWS = 1000

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from rtjax.batches.naming import series_seed
 from rtjax.batches.series import observations_of, split
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import Table, read_table
+from rtjax.data.files.sources import DataSource, read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read

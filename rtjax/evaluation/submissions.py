@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from rtjax.data.files.cells import key_of
-from rtjax.data.files.tables import Table, read_table
+from rtjax.data.files.sources import read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning.columns import dates_of, numbers_of
 from rtjax.data.meaning.timeline import is_filled
 from rtjax.errors import InputError, Notice

@@ -6,17 +6,12 @@ from pathlib import Path
 
 from rtjax.data.meaning.shares import WHOLE, unit_named
 from rtjax.data.observations import Calendar
+from rtjax.data.role_table import SHARE, TABLE
 from rtjax.errors import InputError
 from rtjax.hubs.tasks import ModelTask, Round, Target, Tasks
 
 _DAYS = {"day": 1, "week": 7}
-SHARE = "ed_share"
-_ROLES = {
-    "ed_visits": r"\b(ed|emergency( department| room)?) visits",
-    "admissions": r"hosp|admission",
-    "deaths": r"death",
-    "cases": r"\bcases?\b",
-}
+_ROLES = {name: role.hub_pattern for name, role in reversed(TABLE.items()) if role.hub_pattern}
 _NO_COUNT = re.compile(r"\b(rates?|prop|proportions?|fractions?|percent\w*|pct|per|share|cum|cumulative|log)\b|%")
 
 
@@ -29,7 +24,7 @@ def role_of(target: Target) -> str | None:
     """The role that a target's name speaks of."""
     named = (role for text in (target.target_id, target.target_name) for role in _ROLES if _says(_ROLES[role], text))
     role = next(named, None)
-    return SHARE if role == "ed_visits" and unit_of(target) else role
+    return SHARE if role == TABLE[SHARE].share_of and unit_of(target) else role
 
 
 def unit_of(target: Target) -> str | None:
@@ -116,7 +111,7 @@ def paired(
         listed = ", ".join(map(repr, names or dict.fromkeys(target.target_id for _, target in found)))
         raise InputError(
             f"The fit forecasts {' and '.join(variables)}, and the hub takes {listed}. Say which of those it is, with "
-            "--hub-set target=NAME. For a share of visits, fit the role ed_share."
+            f"--hub-set target=NAME. For a share of visits, fit the role {SHARE}."
         )
     return pairs
 

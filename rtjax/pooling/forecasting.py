@@ -8,6 +8,7 @@ from scipy import interpolate
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Counts
+from rtjax.data.role_table import RANGE_ROLES
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.models.renewal.binding import Bound
 from rtjax.pooling import seasons
@@ -15,11 +16,10 @@ from rtjax.pooling.regions import Region
 from rtjax.pooling.seasons import WeeksAhead
 
 _SOONEST = 4.0  # days, before which infections cannot bend to a target without a wild Rt
-_COUNTS = ("cases", "admissions", "deaths", "ed_visits")
 
 
 def first_signal(region: Region) -> str:
-    return next(iter(region.plan.model.signals), "concentration")
+    return next(iter(region.plan.model.by_role))
 
 
 def weekly_totals(counts: Counts, last_day: int, weeks: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def learned_outlooks(
     if not regions or not seasons.can_learn(counts := np.column_stack([totals[region.name] for region in regions])):
         return {}
     people = [region.plan.model.population for region in regions]
-    delay = max(region.plan.model.signals[first_signal(region)].mean for region in regions)
+    delay = max(region.plan.model.by_role[first_signal(region)].delay.mean for region in regions)
     ahead = min(int(np.ceil((horizon + delay) / 7)), seasons.MOST_WEEKS_AHEAD)
     found = seasons.outlook(counts, np.array(people) if all(people) else None, ahead, draws, rng)
     return {
@@ -59,9 +59,9 @@ def learned_outlooks(
 def _free_to_learn(region: Region) -> bool:
     """Not if the user has said what drives the forecast, or if the last rows are incomplete."""
     model = region.plan.model
-    told = model.forecast_persistence or model.covariates or model.shedding
+    told = model.forecast_persistence or model.covariates or "concentration" in model.by_role
     incomplete = model.truncation is not None or "report_day" in region.observations.table
-    return not (told or incomplete) and first_signal(region) in _COUNTS
+    return not (told or incomplete) and first_signal(region) in RANGE_ROLES
 
 
 def convolved(infections: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ def following(posterior: Posterior, bound: Bound, last_day: int, outlook: WeeksA
     series, ahead = dict(posterior.series), posterior.days - last_day
     first, *others = bound.dynamics.signals
     old = series["infections"][0].astype(float)
-    due = convolved(old, first.delay.nominal) * (bound.settings.reporting_rate or 1.0)
+    due = convolved(old, first.kernel.nominal) * (bound.settings.reporting_rate or 1.0)
     weeks = min(-(-ahead[-1] // 7), outlook.counts.shape[1])
 
     new, generation_time = _bent(posterior, bound, ahead, outlook), bound.dynamics.generation_time.nominal
@@ -87,7 +87,7 @@ def following(posterior: Posterior, bound: Bound, last_day: int, outlook: WeeksA
     series["growth_rate"] = np.where(ahead > 0, exact_growth_rate(series["rt"], generation_time), series["growth_rate"])
 
     for each in (first, *others):
-        ratio = convolved(new, each.delay.nominal) / convolved(old, each.delay.nominal)
+        ratio = convolved(new, each.kernel.nominal) / convolved(old, each.kernel.nominal)
         unit = bound.rows[each.role].unit
         series[each.role] = np.round(series[each.role] * ratio * unit) / unit
     counts, spans = series[first.role][0], bound.rows[first.role].inputs.span
@@ -106,7 +106,7 @@ def _bent(posterior: Posterior, bound: Bound, ahead: np.ndarray, outlook: WeeksA
     Those lie one delay before the week, and only infections after the data may change. Beyond the last week that was
     learned, they grow as in the region's own forecast.
     """
-    old, delay = posterior.series["infections"][0].astype(float), bound.dynamics.signals[0].delay.nominal
+    old, delay = posterior.series["infections"][0].astype(float), bound.dynamics.signals[0].kernel.nominal
     last = int(np.searchsorted(ahead, 0))
     pressure = convolved(old[:, : last + 1], np.append(0.0, bound.dynamics.generation_time.nominal))[:, -1]
     level = np.log(pressure * posterior.series["rt"][0, :, last])

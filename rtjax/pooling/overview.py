@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtjax.data.observations import VALUE_ROLES
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import Notice
 from rtjax.inference import arviz_calls
 from rtjax.models.renewal.covariates import effects_table

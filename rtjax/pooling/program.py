@@ -13,12 +13,10 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 from rtjax.contracts.posterior import Posterior
 from rtjax.inference import convergence
 from rtjax.inference.nuts.engine import about_divergences
-from rtjax.models.renewal.dynamics import Dynamics
 from rtjax.pooling.hierarchy import TAILS, Hierarchy
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
 from rtjax.statespace import generative
-from rtjax.statespace.protocol import Problem
-from rtjax.statespace.replacing import WithPriors
+from rtjax.statespace.protocol import Problem, PyTree
 
 
 def problems_of(regions: Sequence[Region], hierarchy: Hierarchy) -> list[Problem]:
@@ -40,10 +38,14 @@ def program(hierarchy: Hierarchy, problems: Sequence[Problem]) -> None:
         generative.program(_given(problem.dynamics, own), problem.series, f"{index}/", problem.fitted_steps)
 
 
-def _given(model: Dynamics | WithPriors, coefficients: jax.Array) -> Dynamics | WithPriors:
-    if isinstance(model, WithPriors):
-        return replace(model, model=_given(model.model, coefficients))  # type: ignore[arg-type]
-    return replace(model, rt=replace(model.rt, coefficients=Coefficients(coefficients, None)))  # type: ignore
+def _given(model: PyTree, coefficients: jax.Array) -> PyTree:
+    """The model, and any priors around it, with these values in the place of its spline's coefficients."""
+
+    def is_theirs(node: object) -> bool:
+        return isinstance(node, Coefficients)
+
+    known = Coefficients(coefficients, None)
+    return jax.tree.map(lambda node: known if is_theirs(node) else node, model, is_leaf=is_theirs)
 
 
 def exact_draws(regions: Sequence[Region], hierarchy: Hierarchy) -> tuple[dict[str, np.ndarray], list[Posterior]]:

@@ -19,7 +19,9 @@ from rtjax.models.renewal import Renewal
 from rtjax.models.renewal.binding import Bound, Scales, bind
 from rtjax.models.renewal.covariates import Effects, covariates_of
 from rtjax.models.renewal.outputs import finish
-from rtjax.models.renewal.rt_prior import INTERVENTION_SD, Medians, bounded
+from rtjax.models.renewal.priors import INTERVENTION_SD
+from rtjax.models.renewal.rt_prior import Medians
+from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded
 from rtjax.planning.plans import Plan
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.statespace.arrays import Either
@@ -49,19 +51,13 @@ class Coefficients(NamedTuple):
     root: Either | None
 
 
-class SplineDay(NamedTuple):
-    step: Either
-    interventions: Either
-    basis: Either
-
-
 @pytree
 @dataclass(frozen=True)
-class Spline:
-    """A process for Rt, in the place of ``RtPrior``. It has no state, and no daily noise."""
+class Spline(RtProcess):
+    """It has no state, and no daily noise."""
 
     coefficients: Coefficients
-    before: SplineDay
+    before: RtDay
 
     def prior(self) -> dict[str, jax.Array]:
         mean, root = self.coefficients
@@ -75,7 +71,7 @@ class Spline:
     def initial(self, params: dict[str, jax.Array]) -> tuple[None, jax.Array]:
         return self.transition(params, None, self.before, None)
 
-    def transition(self, params: PyTree, state: None, day: SplineDay, noise: PyTree) -> tuple[None, jax.Array]:
+    def transition(self, params: PyTree, state: None, day: RtDay, noise: PyTree) -> tuple[None, jax.Array]:
         steps = jnp.sum(params["interventions"] * day.interventions)
         return None, bounded(jnp.sum(params["spline"] * day.basis) + steps)
 
@@ -116,7 +112,7 @@ def hierarchy_of(regions: Sequence[Region]) -> Hierarchy:
         spans = [(model, own, np.arange(own.first_day, own.last_day + 1)) for model, own in recent]
         scales = Scales.of(first, np.concatenate([covariates_of(*each).fitted for each in spans]))
     times = np.median(
-        [(one.generation_time.mean, next(iter(one.signals.values()), one.shedding).sd) for one, _ in recent], axis=0
+        [(one.generation_time.mean, next(iter(one.by_role.values())).delay.sd) for one, _ in recent], axis=0
     )
     medians = Medians.of(len(days), *times, sharp_change=False)
     weekly = all(np.median(own.table[f"{own.roles[0]}_span"].dropna()) >= 7 for _, own in recent)
@@ -145,14 +141,14 @@ def _bound(region: Region, last_day: int, scales: Scales) -> Bound:
 def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients: Coefficients) -> Problem:
     """Up to the pool's last day, Rt follows the spline even where the region has no rows."""
     series, days = jax.tree.map(lambda leaf: leaf[: len(bound.days)], bound.series), bound.days
-    rt = SplineDay(series.inputs.rt.step, series.inputs.rt.interventions, hierarchy.basis(days))
+    rt = series.inputs.rt._replace(basis=hierarchy.basis(days))
     inputs = series.inputs._replace(rt=rt, ahead=np.maximum(days - hierarchy.last_day, 0.0))
-    before = SplineDay(-1.0, np.zeros(len(bound.interventions)), rt.basis[0])
+    before = RtDay(-1.0, np.zeros(len(bound.interventions)), rt.basis[0])
     effects = bound.dynamics.covariates
     dynamics = replace(
         bound.dynamics,
-        rt=Spline(coefficients, before),  # type: ignore[arg-type]
-        signals=tuple(replace(signal, longest_dip=None) for signal in bound.dynamics.signals),  # far from normal too
+        rt=Spline(coefficients, before),
+        signals=tuple(signal.without_falls() for signal in bound.dynamics.signals),  # far from normal too
         covariates=effects and _PooledEffects(effects.sd, effects.first),
     )
     series = pad(series._replace(inputs=inputs), padded_length(days[-1] - hierarchy.first_day + 1, least=64))

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import VALUE_ROLES, Observations
+from rtjax.data.observations import Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.models.renewal.binding import Bound
 from rtjax.pooling.forecasting import convolved, first_signal

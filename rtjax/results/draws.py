@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtjax.data.observations import VALUE_ROLES, Observations
+from rtjax.data.observations import Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.results.estimates import ALL, group_labels
 from rtjax.results.netcdf import Array, Groups
 from rtjax.results.record import FITTED_DATA, Record

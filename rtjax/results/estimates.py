@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import QUANTILES, STATISTICS, Posterior
-from rtjax.data.observations import VALUE_ROLES, Calendar
+from rtjax.data.observations import Calendar
+from rtjax.data.role_table import VALUE_ROLES
 
 ALL = "all"
 COLUMNS = ("date", "variable", "group", "kind", *STATISTICS)

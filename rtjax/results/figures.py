@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from rtjax.data.role_table import TABLE
 from rtjax.errors import InputError, suggest
 from rtjax.results import panels, sample_panels, summary
 from rtjax.results.estimates import ALL, group_labels, scalar_parameters
@@ -29,12 +30,7 @@ _TITLES = {
     "infections": "New infections",
     "relative_infections": "New infections, relative to their mean (no count of people)",
     "growth_rate": "Growth rate, per day",
-    "cases": "Reported cases",
-    "active": "Active cases",
-    "positive": "Positive tests",
-    "ed_visits": "Emergency visits",
-    "ed_share": "Share of emergency visits",
-}
+} | {name: role.label for name, role in TABLE.items()}
 
 
 class _Row(NamedTuple):

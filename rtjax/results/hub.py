@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Observations
+from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.role_table import SHARE, TABLE, VALUE_ROLES
 from rtjax.data.series.cleaning import clean
 from rtjax.errors import InputError, suggest
 from rtjax.results.estimates import ALL, by_group
@@ -23,8 +24,9 @@ COLUMNS = [
     "value",
 ]
 
-_PREFERRED = ("active", "cases", "admissions", "deaths", "positive", "recovered", "ed_visits", "ed_share")
-_HUB_WORDS = {"cases": "case", "deaths": "death", "admissions": "hosp"}
+_RANKS = {name: role.export_rank for name, role in TABLE.items() if role.export_rank is not None}
+_PREFERRED = sorted(_RANKS, key=_RANKS.__getitem__)
+_HUB_WORDS = {name: role.hub_word for name, role in TABLE.items() if role.hub_word}
 _SATURDAY = 5
 
 
@@ -117,8 +119,8 @@ def forecasts(
     series = series.reshape(-1, *series.shape[2:])
     groups = by_group(posterior, series, 2)
     level = variable == "active" or variable in levels
-    if variable == "ed_share" and weekly and np.isfinite(series[0, -7:]).all():
-        raise InputError("Daily shares do not add up to a week's. Give weekly rows of ed_share, or leave out --weekly.")
+    if variable == SHARE and weekly and np.isfinite(series[0, -7:]).all():
+        raise InputError(f"Daily shares do not add up to a week's. Give weekly rows of {SHARE}, or leave out --weekly.")
     if variable not in VALUE_ROLES and not weekly:  # a user's site that has a value on every step is no sum over rows
         level = level or bool(np.isfinite(series[0]).all())
     merged = posterior.tables.get("group_members", pd.DataFrame(columns=["group", "member"]))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from rtjax.data.observations import VALUE_ROLES
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError
 from rtjax.results.date_axis import label_dates
 from rtjax.results.draws import observed_values

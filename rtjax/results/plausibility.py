@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rtjax.contracts.posterior import STATISTICS, Posterior
-from rtjax.data.observations import RANGE_ROLES, VALUE_ROLES, Calendar, Counts, Observations
+from rtjax.data.observations import Calendar, Counts, Observations
+from rtjax.data.role_table import RANGE_ROLES, VALUE_ROLES
 from rtjax.data.series.low_end import low_days
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import Notice

@@ -13,7 +13,8 @@ import pandas as pd
 
 import rtjax
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import VALUE_ROLES, Calendar, Observations
+from rtjax.data.observations import Calendar, Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.results import estimates
 from rtjax.results.latest import latest_table
 

@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.data.observations import RESERVED, TIME_UNITS, VALUE_ROLES, Needs, Observations
+from rtjax.data.observations import RESERVED, TIME_UNITS, Needs, Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
 from rtjax.statespace import dependence, lookups, own_data, sites, statements
 from rtjax.statespace.days import Day, check_index, covariate

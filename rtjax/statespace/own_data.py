@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.distributions import Distribution
 
-from rtjax.data.observations import VALUE_ROLES, Calendar, Counts, Needs, Observations
+from rtjax.data.observations import Calendar, Counts, Needs, Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.data.series.daily import Daily, by_day, refuse_negative
 from rtjax.errors import InputError, Notice
 

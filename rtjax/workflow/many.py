@@ -17,8 +17,7 @@ from rtjax.contracts.arguments import ModelChoice
 from rtjax.contracts.components import Progress, Run
 from rtjax.core import devices, loaded_code
 from rtjax.data import wording
-from rtjax.data.files.sources import DataSource
-from rtjax.data.files.tables import in_memory
+from rtjax.data.files.sources import DataSource, in_memory
 from rtjax.data.observations import Observations
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice, RtjaxError

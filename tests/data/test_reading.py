@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtjax.data.files.tables import read_table
+from rtjax.data.files.sources import read_table
 from rtjax.data.meaning.curves import read_curve
 from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions

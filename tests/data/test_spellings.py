@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtjax.data.files import limits
-from rtjax.data.files.tables import read_table
+from rtjax.data.files.sources import read_table
 from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read

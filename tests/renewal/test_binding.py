@@ -15,8 +15,9 @@ from rtjax.data.reading import read
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError
 from rtjax.models import Renewal
-from rtjax.models.renewal import binding, truncation
+from rtjax.models.renewal import binding
 from rtjax.models.renewal.kernels import Kernel
+from rtjax.models.renewal.signals import truncation
 from rtjax.planning.plans import make_plan
 from rtjax.statespace import generative, sites
 
@@ -52,7 +53,7 @@ def test_contradictions_are_refused(settings, message):
 
 
 def test_incubation_and_delay_add_up():
-    pmf = bind(incubation="lognormal:5,2", delay="gamma:3,2").dynamics.signals[0].delay.nominal
+    pmf = bind(incubation="lognormal:5,2", delay="gamma:3,2").dynamics.signals[0].kernel.nominal
     assert pmf @ np.arange(len(pmf)) == pytest.approx(8, abs=0.05)
 
 
@@ -96,7 +97,7 @@ def test_reporting_delays_are_learned_by_weekday():
 def test_the_example_run_files_bind_to_data_simulated_from_them(path):
     model = make_plan(config=path).model
     problem = model.bind(read(rtjax.simulate(model), model.needs), 14)
-    assert {role for role, seen in problem.series.mask.items() if seen.sum() > 90} == set(model.signals)
+    assert {role for role, seen in problem.series.mask.items() if seen.sum() > 90} == set(model.by_role)
 
 
 def test_a_weekly_row_is_as_complete_as_its_days_on_average():

@@ -5,7 +5,7 @@ import pytest
 
 import rtjax
 from rtjax.models import Renewal
-from rtjax.models.renewal.passing_fall import RowAge, longest_dip
+from rtjax.models.renewal.signals.passing_fall import RowAge, longest_dip
 from tests.renewal.test_outbreaks import MODEL, codes, fitted, reports, rows, table
 
 RT = 1.2

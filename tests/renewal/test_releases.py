@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rtjax.data.observations import Needs
-from rtjax.models.renewal.truncation import learned
+from rtjax.models.renewal.signals.truncation import learned
 from tests.data.tables import load
 
 TRIANGLE = Needs(optional=("report_date",))

@@ -7,7 +7,7 @@ from scipy import stats
 import rtjax
 from rtjax.evaluation.references import as_detectable, outcomes
 from rtjax.models import Renewal
-from rtjax.models.renewal.sample_noise import NO_LOWER_BOUND, LogSample
+from rtjax.models.renewal.signals.sample_noise import NO_LOWER_BOUND, LogSample
 from rtjax.results import figures
 from rtjax.results.hub import forecasts
 from rtjax.workflow.result import record_of

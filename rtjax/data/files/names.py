@@ -3,6 +3,7 @@
 import re
 
 from rtjax.data.files.cells import key_of
+from rtjax.data.role_table import TABLE, VALUE_ROLES
 
 _OTHER_NAMES = {
     "date": "dates datum fecha data day days t time reference_date onset_date date_of_onset specimen_date "
@@ -10,18 +11,7 @@ _OTHER_NAMES = {
     "jour tag dia",
     "report_date": "reporting_date date_of_report date_reported reported_on",
     "group": "age_group agegroup age_band age_class age class stratum",
-    "cases": "case confirm confirmed incidence i reports falle faelle fallzahl casos casi cas nuovi_positivi "
-    "anzahl_fall anzahlfall anzahl_falle",
-    "imported": "imports imported_cases cases_imported",
-    "admissions": "admitted hospital_admissions hospitalisations hospitalizations",
-    "tested": "tests n_tested n_tests num_tested total_tests swabs",
-    "positive": "positives n_positive num_positive positive_tests",
-    "active": "active_cases currently_infected totale_positivi",
-    "recovered": "recoveries dimessi_guariti",
-    "deaths": "death dead deceased fatalities deceduti",
-    "ed_visits": "emergency_visits er_visits",
-    "ed_share": "ed_visits_prop prop_ed_visits percent_visits ed_visits_percent",
-}
+} | {name: role.aliases for name, role in TABLE.items()}
 
 PLAIN = {role: {role, f"new_{role}", f"daily_{role}", f"weekly_{role}"} for role in _OTHER_NAMES}
 PLAIN["cases"] |= {"local", "local_cases"}
@@ -43,8 +33,8 @@ CONCENTRATION = re.compile(
 YES = {"true", "t", "yes", "y", "1", "x", "ja", "j", "wahr", "waar", "oui", "vrai", "si", "sim", "verdadero", "vero"}
 NO = {"false", "f", "no", "n", "0", "nein", "nee", "nej", "nei", "falsch", "onwaar", "non", "faux", "nao", "falso"}
 
-KNOWN = GENERIC.union(*PLAIN.values(), *OTHER.values(), {"concentration"})
-COUNT_WORDS = GENERIC.union(*(PLAIN[r] | OTHER[r] for r in PLAIN if r not in ("date", "report_date", "group")))
+COUNT_WORDS = GENERIC.union(*(PLAIN[role] | OTHER[role] for role in VALUE_ROLES))
+KNOWN = COUNT_WORDS.union(*(PLAIN[role] | OTHER[role] for role in PLAIN if role not in TABLE), {"concentration"})
 
 TOTALS = {"total", "totals", "totale", "totaal", "totalt", "todos", "tous", "sum", "summe", "gesamt", "insgesamt"}
 TOTALS |= {"all", "alle", "overall", "both", "ensemble"}

@@ -10,8 +10,9 @@ from rtjax.data.files import names, time_words
 from rtjax.data.files.cells import key_of, plain, text_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning import timeline
-from rtjax.data.observations import VALUE_ROLES, Needs
+from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
 
 _ONSET = re.compile(r"onset|symptom|sympt|sintoma|sintomi|erkrank|refdatum|debut|sin_pri|発症|发病")

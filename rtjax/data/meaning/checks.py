@@ -9,6 +9,7 @@ from rtjax.data.files import limits, names
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar, Observations
+from rtjax.data.role_table import TABLE
 from rtjax.errors import InputError
 
 
@@ -120,7 +121,8 @@ def require_enough(observations: Observations, narrowed: bool) -> None:
             f"and {limits.LEAST_DAYS} days are needed. {widen} a longer series."
         )
     # Tests without a positive do tell something: that few people are infected.
-    signals = [role for role in observations.roles if role != "tested"] or list(observations.roles)
+    signals = [role for role in observations.roles if role not in TABLE or TABLE[role].unit != "samples"]
+    signals = signals or list(observations.roles)
     if not (table[list(observations.roles)] > 0).any(axis=None):
         raise InputError(
             f"{name}: the counts of {' and '.join(signals)} are all zero{' in this period' * narrowed}, so they say "

@@ -5,7 +5,8 @@ import os
 import numpy as np
 
 from rtjax.data.files.cells import key_of
-from rtjax.data.files.tables import Table, read_table
+from rtjax.data.files.sources import read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning.columns import numbers_of
 from rtjax.errors import InputError
 

@@ -13,7 +13,8 @@ from pydantic import PlainValidator
 from rtjax.core.settings import build, locate
 from rtjax.data.files.cells import key_of, text_of
 from rtjax.data.files.names import is_total
-from rtjax.data.files.tables import Table, read_table
+from rtjax.data.files.sources import read_table
+from rtjax.data.files.tables import Table
 from rtjax.data.meaning import bands
 from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.options import ReadOptions

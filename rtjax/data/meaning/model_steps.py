@@ -8,8 +8,9 @@ from rtjax.data.files.tables import Table
 from rtjax.data.meaning import timeline
 from rtjax.data.meaning.columns import read_numbers
 from rtjax.data.meaning.timeline import Times
-from rtjax.data.observations import VALUE_ROLES, Calendar, Needs
+from rtjax.data.observations import Calendar, Needs
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
 
 PLAIN_NAMES = ("t", "time", "times", "step", "generation", "period")

@@ -10,8 +10,9 @@ from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning import shares
 from rtjax.data.meaning.timeline import holds_dates, holds_periods, is_filled
-from rtjax.data.observations import VALUE_ROLES, Needs
+from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import SHARE, TABLE, VALUE_ROLES
 from rtjax.errors import InputError, Notice, first_few
 
 _COMPACT_DATES = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2])[0-3]\d ?)+")
@@ -44,6 +45,7 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, 
     for role in wanted:
         if role not in chosen and role not in declined:
             finder.by_name(role, needed=role in needs.required)
+    _drop_lone_halves(table, chosen, given)
     missing = [role for role in needs.required if role not in chosen]
     if alternatives and not any(role in chosen and is_filled(table, chosen[role]).any() for role in alternatives):
         missing.append(alternatives[0])
@@ -58,7 +60,18 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, 
             del chosen[role]
     if "group" in chosen and "group" not in needs.required and not any(table.text(chosen["group"])):
         del chosen["group"]
-    return chosen, notices + shares.unit_notices(chosen.get("ed_share"))
+    return chosen, notices + shares.unit_notices(chosen.get(SHARE))
+
+
+def _drop_lone_halves(table: Table, chosen: dict[str, str], given: dict[str, str]) -> None:
+    """Samples of one kind and all samples are of use only together."""
+    for part, role in TABLE.items():
+        pair = {part, role.spans_from or ""}
+        if role.unit == "samples" and role.spans_from and len(found := pair & set(chosen)) == 1:
+            (half,), (other,) = found, pair - found
+            if half in given:
+                raise InputError(f"{table.name} has {half} and no {other}. Name that too, with --column {other}=NAME.")
+            del chosen[half]
 
 
 class _Finder:
@@ -107,7 +120,7 @@ class _Finder:
 
     def by_name(self, role: str, *, needed: bool) -> None:
         found = self._called(names.PLAIN[role])
-        if not found and role == "ed_share":  # for which "percent" marks no derived column
+        if not found and role == SHARE:  # for which "percent" marks no derived column
             found = self._called(names.OTHER[role]) or [c for c in self.free if shares.names_share_of_visits(c)]
         elif not found:
             found = self._called(names.OTHER[role] - ({"i"} if _LABELS & set(self.keys.values()) else set()))
@@ -117,6 +130,8 @@ class _Finder:
                 raw = [column for column in found if not _DERIVED & set(self.keys[column].split("_"))]
                 raw = [column for column in raw if self.keys[column] != "i"] or raw  # also the I of S, I and R
                 found = raw or [column for column in found if "cumulative" in self.keys[column]]
+        if role in TABLE and not TABLE[role].reserved:  # a column of that name may hold labels
+            found = [column for column in found if column in self._numeric()]
         if found:
             self.chosen[role] = only(self.table, role, list(dict.fromkeys(found)))
 

@@ -7,8 +7,8 @@ from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
 from rtjax.data.meaning.roles import listed, only
 from rtjax.data.meaning.timeline import is_filled
-from rtjax.data.observations import SAMPLE_ROLES
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import SAMPLE_ROLES
 from rtjax.errors import InputError
 
 # A column goes to the first of these that it matches, so that conc_lod is a limit and flow_normalised_conc no flow.

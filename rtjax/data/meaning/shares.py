@@ -1,6 +1,7 @@
 """What a name says of the unit of a share. The size of the values never decides it: 0.5 may be either."""
 
 from rtjax.data.files.cells import key_of
+from rtjax.data.role_table import SHARE
 from rtjax.errors import Notice
 
 WHOLE = {"percent": 100.0, "proportion": 1.0}
@@ -25,10 +26,10 @@ def names_share_of_visits(column: str) -> bool:
 
 
 def unit_notices(column: str | None) -> list[Notice]:
-    """A note of the unit in the name of the column of ``ed_share``. It is saved with the fit, and a hub needs it."""
+    """A note of the unit in the name of the column of a share. It is saved with the fit, and a hub needs it."""
     if column is None or (unit := unit_named(column)) is None:
         return []
-    return [Notice(f"share-{unit}", f"Column {column!r} was read as ed_share, in the unit {unit}.", "note")]
+    return [Notice(f"share-{unit}", f"Column {column!r} was read as {SHARE}, in the unit {unit}.", "note")]
 
 
 def _words(name: str) -> set[str]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from rtjax.data.observations import Calendar, Counts
 from rtjax.data.options import ReadOptions
+from rtjax.data.role_table import TABLE
 from rtjax.data.series import spans, totals
 from rtjax.errors import InputError, Notice
 
@@ -28,8 +29,12 @@ class RoleReader:
     _days: dict[str, list[int]] = field(default_factory=dict)
 
     @property
+    def adds_up(self) -> bool:
+        return TABLE[self.role].unit in ("events", "samples")
+
+    @property
     def cumulative(self) -> bool | None:
-        return False if self.role in ("active", "ed_share") else self.options.is_cumulative(self.role)
+        return self.adds_up and self.options.is_cumulative(self.role)
 
     def middle(self, day: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
         """Exact counts, and for a range the whole number in its middle. Halves go up and down in turn."""
@@ -41,7 +46,7 @@ class RoleReader:
 
     def check_kind(self, series: list[np.ndarray]) -> None:
         """Refuse running totals taken for new counts, and the reverse. ``series`` holds each group's values."""
-        if self.role == "active" or self.cumulative is False:
+        if self.cumulative is False:
             return
         if self.level and self.role == "recovered":  # a model may put noise on this total, so the model checks it
             return
@@ -51,18 +56,18 @@ class RoleReader:
                 if self.cumulative:
                     fix = "Leave out --cumulative, or name the roles that are totals: --set data.cumulative=ROLE,ROLE"
                 raise InputError(f"{self.label} falls too often to hold running totals. {fix}.")
-        elif self.role != "tested" and 2 * sum(map(totals.look_cumulative, series)) > len(series):
+        elif TABLE[self.role].unit == "events" and 2 * sum(map(totals.look_cumulative, series)) > len(series):
             raise InputError(
                 f"{self.label} looks cumulative: it hardly ever falls. Use --cumulative if these are running totals, "
                 "or --no-cumulative if they are new counts."
             )
-        elif self.role != "tested" and all(map(totals.seldom_fall, series)):
+        elif TABLE[self.role].unit == "events" and all(map(totals.seldom_fall, series)):
             self._note("maybe-cumulative", [])
 
     def convert(self, day: np.ndarray, value: np.ndarray, guide: tuple[np.ndarray, np.ndarray]) -> Counts:
         """From the days that have a value, in order. The spans are those of ``guide``, which has all these days."""
         if self.level:
-            accumulate = self.role != "active" and self.cumulative is False
+            accumulate = self.adds_up and self.cumulative is False
             return Counts(day, np.ones(len(day), int), np.cumsum(value) if accumulate else value)
         if self.unit == "month" and self._gaps != "sums":
             found = spans.Spans(self.calendar.month_lengths(guide[0]), *np.zeros((2, len(guide[0])), bool))
@@ -102,9 +107,9 @@ class RoleReader:
     def review(self, counts: Counts, listed: np.ndarray) -> None:
         """Note what stands out in the rows that will be used. ``listed`` are all the file's days, even blank ones."""
         day, span, value = counts
-        if self.role != "ed_share":
+        if TABLE[self.role].unit != "share":
             self._note("fractional-counts", day[np.abs(value - np.round(value)) > 1e-6])
-        if self.level or self.role == "imported":
+        if self.level or TABLE[self.role].sparse:
             return
         holes = np.flatnonzero(np.diff(day) > span[1:])
         absent = [d for i in holes for d in range(day[i] + 1, day[i + 1] - span[i + 1] + 1)]

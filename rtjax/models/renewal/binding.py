@@ -1,211 +1,208 @@
 """From settings and observations to the arrays that the dynamics run on."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.series.daily import change_days
+from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError, Notice
-from rtjax.models.renewal import passing_fall, truncation, wastewater
+from rtjax.models.renewal import priors
 from rtjax.models.renewal.covariates import Covariates, Effects, covariates_of, prior_sds
-from rtjax.models.renewal.dynamics import STRAY, Dynamics, RenewalDay, Signal
+from rtjax.models.renewal.dynamics import Dynamics, RenewalDay
 from rtjax.models.renewal.imports import Imports, imports_of
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.outlook import Outlook
-from rtjax.models.renewal.rows import Rows, lay_out
-from rtjax.models.renewal.rt_prior import INTERVENTION_SD, Medians, RtDay, RtPrior
+from rtjax.models.renewal.rt_prior import Medians, RtPrior
+from rtjax.models.renewal.rt_process import RtDay
 from rtjax.models.renewal.settings import RenewalSettings
-from rtjax.models.renewal.wastewater import ROLE, Wastewater
+from rtjax.models.renewal.signals.base import Context, Layout, Signal
+from rtjax.models.renewal.signals.rows import Rows
 from rtjax.statespace.protocol import Series, pad, padded_length
-
-_CHANGE_WIDTHS = 0.5, 3.5  # within these, a sharp change is as sharp as the delay lets the data show
-_LASTING = 200.0
-_WEEKDAY_SD = 0.3
-_ASSUMED_VARIANCE_RATIO = 0.35  # Poisson infections of which this share is reported; all of them, if without a delay
 
 
 class Bound(NamedTuple):
     settings: RenewalSettings
-    calendar: Calendar
+    context: Context
     dynamics: Dynamics
     series: Series
-    days: np.ndarray
-    last_day: int
-    rows: dict[str, Rows]
-    interventions: np.ndarray
+    layouts: dict[str, Layout]
+    interventions: Int[np.ndarray, " intervention"]
     imports: Imports | None
     partial_from: int
     notices: tuple[Notice, ...]
-    covariates: Covariates | None = None
-    samples: wastewater.Samples | None = None
-    own_sites: tuple[str, ...] = ()  # what a user's process for Rt reports by day
+
+    @property
+    def days(self) -> Int[np.ndarray, " step"]:
+        return self.context.days
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.context.observations.calendar
+
+    @property
+    def last_day(self) -> int:
+        return self.context.observations.last_day
+
+    @property
+    def rows(self) -> dict[str, Rows]:
+        """The layouts of the signals that are counted in rows."""
+        return {role: layout for role, layout in self.layouts.items() if isinstance(layout, Rows)}
 
 
 class Scales(NamedTuple):
     """Of the covariates: the values at which they have no effect, and the prior sds of their effects."""
 
-    centre: np.ndarray
-    sd: np.ndarray
+    centre: Float[np.ndarray, " covariate"]
+    sd: Float[np.ndarray, " covariate"]
 
     @classmethod
-    def of(cls, settings: RenewalSettings, values: np.ndarray) -> "Scales":
+    def of(cls, settings: RenewalSettings, values: Float[np.ndarray, "day covariate"]) -> "Scales":
         return cls(values.mean(axis=0), prior_sds(settings, values))
 
 
 def bind(settings: RenewalSettings, observations: Observations, horizon: int, scales: Scales | None = None) -> Bound:
-    own_sites = () if settings.rt_process is None else settings.rt_process.reported
-    calendar, last_day = observations.calendar, observations.last_day
-    days = np.arange(observations.first_day, last_day + horizon + 1)
-    counts = observations.as_reported()
-    unreported = _unreported(settings, counts)
-    rows = {
-        role: lay_out(
-            counts, role, days, unreported if role == settings.counted else truncation.COMPLETE, settings.clean
-        )
-        for role in settings.signals
-    }
-    scaling = next(iter(rows)) if settings.has_counts else None
-    signals = tuple(_signal(settings, role, own, first=role == scaling) for role, own in rows.items())
-    delays = {signal.role: signal.delay for signal in signals}
-    lags = {signal.role: _median_lag(signal.delay, unreported if signal.truncated else None) for signal in signals}
-    last_seen = {role: int(days[own.seen][-1]) for role, own in rows.items()}
-    samples = None if settings.shedding is None else wastewater.lay_out(observations, days)
-    if samples is not None:
-        delays[ROLE] = Kernel.of(settings.shedding, after=settings.incubation)
-        lags[ROLE], last_seen[ROLE] = _median_lag(delays[ROLE], None), int(samples.table["day"].max())
-    first_delay = next(iter(delays.values())).nominal
-    generation_time = Kernel.of(settings.generation_time, first_day=1, uncertainty=settings.generation_time_uncertainty)
-    # One length for all kernels, and few such lengths, so that most settings share compiled code.
-    memory = padded_length(max(generation_time.days, *(delay.days for delay in delays.values())), least=24)
-    informed = max(last_seen[role] - lag for role, lag in lags.items())
-    imports = imports_of(observations, days, first_delay, generation_time.nominal)
+    calendar, days = observations.calendar, np.arange(observations.first_day, observations.last_day + horizon + 1)
+    context = _context(settings, observations, days)
+    signals: list[Signal] = []
+    layouts: dict[str, Layout] = {}
+    for role, given in settings.by_role.items():
+        signal, layouts[role] = given.bind(context)
+        signals.append(signal)
+    generation_time = Kernel.of(
+        settings.generation_time,
+        first_day=1,
+        uncertainty=settings.generation_time_uncertainty,
+        changes=_by_step(settings.generation_time_changes, calendar, days),
+    )
+    delay, informed = signals[0].kernel, max(layout.last_step - layout.lag for layout in layouts.values())
+    imports = imports_of(observations, days, delay, generation_time)
     pressure = imports.pressure if imports else np.zeros(len(days))
-
     interventions = np.unique(change_days("interventions", settings.interventions, observations))
-    index = np.arange(len(days), dtype=float)
-    rt_days = RtDay(index, (days[:, None] >= interventions).astype(float))
-    ahead = np.maximum(days - max(last_seen.values()), 0.0)
-    if settings.rt_process is not None and settings.forecast_persistence is None:
-        ahead = np.zeros(len(days))  # the user's process makes the forecast too
-    sharp_change = not len(interventions) if settings.sharp_change is None else settings.sharp_change
-    known = max(informed - days[0], 0)  # a change at either end would leave no trace, so it is not allowed there
-    margin = min(5.0, known / 3)
     # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
     lasting = imports is not None or settings.population is not None
-    generation = float(np.arange(1, generation_time.days + 1) @ generation_time.nominal)
-    blur = _sd(first_delay)
-    medians = Medians.of(last_day - days[0] + 1, generation, blur, sharp_change=sharp_change)
-    if (
-        len(interventions) or settings.covariates
-    ):  # steps start from a level of their own, which the smooth part would have to mimic
-        medians = medians._replace(level_sd=max(medians.level_sd, INTERVENTION_SD))
     dynamics = Dynamics(
-        rt=settings.rt_process
-        or RtPrior(
-            medians=medians,
-            length=settings.length_scale,
-            change_window=np.array([margin, known - margin]),
-            change_width=np.clip(blur, *_CHANGE_WIDTHS),
-            before=RtDay(-1.0, np.zeros(len(interventions))),
-        ),
-        outlook=Outlook(settings.forecast_persistence or _LASTING * lasting),
+        rt=settings.rt_process or _rt_prior(settings, context, generation_time, signals, informed, len(interventions)),
+        outlook=Outlook(settings.forecast_persistence or priors.LASTING_PERSISTENCE * lasting),
         generation_time=generation_time,
-        signals=signals,
-        variance_ratio=settings.reporting_rate or (_ASSUMED_VARIANCE_RATIO if blur > 0.1 else 1.0),
-        stray=STRAY * settings.clean,
+        signals=tuple(signals),
+        variance_ratio=settings.reporting_rate or (priors.ASSUMED_REPORTING if delay.sd > 0.1 else 1.0),
+        stray=priors.STRAY * settings.clean,
         first_imports=pressure[0],
-        susceptibles=_susceptibles(settings, scaling, rows),
-        holidays=bool(settings.holidays),
+        susceptibles=_susceptibles(settings, context.scaled_by, layouts),
+        waning_rate=settings.waning_rate,
+        anchored=context.scaled_by is None,
     )
 
+    steps = np.arange(len(days), dtype=float)
+    ahead = np.maximum(steps - max(layout.last_step for layout in layouts.values()), 0.0)
+    if settings.rt_process is not None and settings.forecast_persistence is None:
+        ahead = np.zeros(len(days))  # the user's process makes the forecast too
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
-    holidays = np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float)
     inputs = RenewalDay(
-        rt_days, ahead, calendar.weekday(days), holidays, pressure, {role: own.inputs for role, own in rows.items()}
+        rt=RtDay(steps, (days[:, None] >= interventions).astype(float)),
+        ahead=ahead,
+        weekday=calendar.weekday(days),
+        holiday=np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float),
+        imported_pressure=pressure,
+        signals={role: layout.inputs for role, layout in layouts.items()},
     )
-    covariates = covariates_of(settings, observations, days) if settings.covariates else None
+    covariates: Covariates | None = covariates_of(settings, observations, days) if settings.covariates else None
     if covariates is not None:
         scales = scales or Scales.of(settings, covariates.fitted)
         by_day = covariates.inputs(scales.centre)
         inputs, effects = inputs._replace(covariates=by_day), Effects(scales.sd, by_day.fitted[0])
         dynamics = replace(dynamics, covariates=effects)
-    series = Series(inputs, {r: own.value for r, own in rows.items()}, {r: own.seen for r, own in rows.items()})
-    if samples is not None:
-        drift = settings.ascertainment_drift + 1e-6 if settings.has_counts else None
-        dynamics = replace(dynamics, wastewater=Wastewater(delays[ROLE], drift, len(samples.sites)))
-        inputs = inputs._replace(samples=samples.inputs)
-        series = Series(inputs, series.observed | {ROLE: samples.value}, series.mask | {ROLE: samples.seen})
+    series = Series(
+        inputs, *({role: getattr(own, part) for role, own in layouts.items()} for part in ("value", "seen"))
+    )
     notices = (
-        *unreported.notices,
-        *(covariates.notices if covariates else ()),
-        *(imports.notices if imports else ()),
-        *(notice for own in rows.values() for notice in own.notices),
+        *(notice for part in (covariates, imports, *layouts.values()) if part for notice in part.notices),
+        *_about_changes(settings, calendar, days),
     )
-    series = pad(series, padded_length(len(days), least=64))
+    # One length for all kernels, and few such lengths, so that most settings share compiled code.
+    memory = padded_length(max(generation_time.days, *(signal.kernel.days for signal in signals)), least=24)
+    series, partial_from = pad(series, padded_length(len(days), least=64)), int(days[0]) + informed + 1
     return Bound(
-        settings,
-        calendar,
-        dynamics.with_memory(memory),
-        series,
+        settings, context, dynamics.with_memory(memory), series, layouts, interventions, imports, partial_from, notices
+    )
+
+
+def _context(settings: RenewalSettings, observations: Observations, days: np.ndarray) -> Context:
+    return Context(
+        observations,
         days,
-        last_day,
-        rows,
-        interventions,
-        imports,
-        informed + 1,
-        notices,
-        covariates,
-        samples,
-        own_sites,
+        scaled_by=settings.scaled_by,
+        counts_people=settings.has_counts,
+        counted=settings.counted,
+        truncation=settings.truncation,
+        delay_uncertainty=settings.delay_uncertainty,
+        delay_changes=_by_step(settings.delay_changes, observations.calendar, days),
+        incubation=settings.incubation,
+        drift_sd=settings.ascertainment_drift + 1e-6,
+        weekday_effect=settings.weekday_effect,
+        holidays=bool(settings.holidays),
+        clean=settings.clean,
     )
 
 
-def _unreported(settings: RenewalSettings, observations: Observations) -> truncation.Unreported:
-    if settings.truncation is not None:
-        return truncation.known(settings.truncation)
-    return (
-        truncation.learned(observations, settings.counted)
-        if "report_day" in observations.table
-        else truncation.COMPLETE
+def _by_step(changes: Mapping[Any, Duration] | None, calendar: Calendar, days: np.ndarray) -> dict[int, Duration]:
+    return {calendar.day(date) - int(days[0]): time for date, time in (changes or {}).items()}
+
+
+def _about_changes(settings: RenewalSettings, calendar: Calendar, days: np.ndarray) -> Iterator[Notice]:
+    for name in ("generation_time_changes", "delay_changes"):
+        if outside := [day for day in map(calendar.day, getattr(settings, name) or ()) if day not in days]:
+            message = (
+                f"{name} has {calendar.labels(outside)}, outside the data and the forecast. An earlier change holds "
+                "throughout, and a later one has no effect. Check the year."
+            )
+            yield Notice("change-outside", message)
+
+
+def _rt_prior(
+    settings: RenewalSettings,
+    context: Context,
+    generation_time: Kernel,
+    signals: list[Signal],
+    informed: int,
+    steps: int,
+) -> RtPrior:
+    """``informed`` is the last step that the data inform, and ``steps`` the number of interventions."""
+    sharp_change = not steps if settings.sharp_change is None else settings.sharp_change
+    known = max(informed, 0)  # a change at either end would leave no trace, so it is not allowed there
+    margin, blur = min(5.0, known / 3), signals[0].kernel.sd
+    generation = float(np.arange(1, generation_time.days + 1) @ generation_time.nominal)
+    medians = Medians.of(
+        context.observations.last_day - context.days[0] + 1, generation, blur, sharp_change=sharp_change
+    )
+    if steps or settings.covariates:  # these start from a level of their own, which the smooth part would have to mimic
+        medians = medians._replace(level_sd=max(medians.level_sd, priors.INTERVENTION_SD))
+    return RtPrior(
+        medians=medians,
+        length=settings.length_scale,
+        change_window=np.array([margin, known - margin]),
+        change_width=np.clip(blur, *priors.CHANGE_WIDTHS),
+        before=RtDay(-1.0, np.zeros(steps)),
     )
 
 
-def _signal(settings: RenewalSettings, role: str, rows: Rows, *, first: bool) -> Signal:
-    delay = Kernel.of(
-        settings.signals[role],
-        after=None if role == "positive" else settings.incubation,
-        uncertainty=settings.delay_uncertainty if role == settings.counted else None,
-    )
-    by_weekday = settings.weekday_effect and role != "positive" and np.median(rows.inputs.span[rows.seen]) < 7
-    drift = None if first else settings.ascertainment_drift + 1e-6
-    truncated = bool(rows.inputs.unreported_odds.any())
-    longest_dip = settings.clean * passing_fall.longest_dip(rows.seen) if first and not truncated else None
-    return Signal(delay, _WEEKDAY_SD * by_weekday, drift, longest_dip, role, truncated=truncated)
-
-
-def _median_lag(delay: Kernel, unreported: truncation.Unreported | None) -> int:
-    """The age from which at least half of a day's infections are in the data."""
-    pmf = delay.nominal
-    if unreported is not None:
-        pmf = np.convolve(pmf, np.diff(1 / (1 + unreported.odds), prepend=0.0, append=1.0))
-    return int(np.argmax(np.cumsum(pmf) >= 0.5))
-
-
-def _sd(pmf: np.ndarray) -> float:
-    return float(np.sqrt(np.cov(np.arange(len(pmf)), aweights=pmf, ddof=0)))
-
-
-def _susceptibles(settings: RenewalSettings, role: str | None, rows: dict[str, Rows]) -> float | None:
+def _susceptibles(settings: RenewalSettings, role: str | None, layouts: dict[str, Layout]) -> float | None:
     """The population in the units of the first signal."""
     if settings.population is None or role is None:
         return None
     rate = settings.reporting_rate or 1.0
-    infected = rows[role].value.sum() / rate
-    if infected >= settings.population:
+    kept = np.exp(-(settings.waning_rate or 0.0))
+    immune = max(accumulate(layouts[role].value, lambda so_far, new: kept * so_far + new)) / rate
+    if immune >= settings.population:
         raise InputError(
-            f"The {role} add up to {infected:,.0f} infections at a reporting_rate of {rate:g}, which is more than the "
-            f"population of {settings.population:,.0f}. Raise one of the two, or leave population out."
+            f"The {role} add up to {immune:,.0f} infections{' that have not waned' * bool(settings.waning_rate)} at a "
+            f"reporting_rate of {rate:g}, which is more than the population of {settings.population:,.0f}. Raise one "
+            "of the two, or leave population out."
         )
     return settings.population * rate

@@ -7,6 +7,7 @@ import numpy as np
 from rtjax.data.observations import Observations
 from rtjax.data.series.daily import refuse_negative
 from rtjax.errors import Notice
+from rtjax.models.renewal.kernels import Kernel
 
 _NEAREST = 28
 
@@ -19,9 +20,7 @@ class Imports(NamedTuple):
     notices: tuple[Notice, ...]
 
 
-def imports_of(
-    observations: Observations, days: np.ndarray, delay: np.ndarray, generation_time: np.ndarray
-) -> Imports | None:
+def imports_of(observations: Observations, days: np.ndarray, delay: Kernel, generation_time: Kernel) -> Imports | None:
     """Each case is spread back over its delay. Outside the data, imports arrive at the nearest four weeks' rate."""
     if "imported" not in observations.roles:
         return None
@@ -33,10 +32,13 @@ def imports_of(
     for day, span, value in zip(*counts, strict=True):
         covered = slice(day - days[0] - span + 1, day - days[0] + 1)
         daily[covered], given[covered] = value / span, 1
-    lead, trail = len(generation_time) + len(delay), len(days) - len(daily) + len(delay) - 1
+    lead, trail = generation_time.days + delay.days, len(days) - len(daily) + delay.days - 1
     reported = np.concatenate([np.full(lead, daily[:_NEAREST].mean()), daily, np.full(trail, daily[-_NEAREST:].mean())])
-    infected = np.correlate(reported, delay, mode="valid")
-    pressure = np.convolve(infected, np.append(0.0, generation_time))[: len(infected)]
+    steps = np.arange(-lead, len(days))
+    by_era = np.array([np.correlate(reported, pmf, mode="valid") for pmf in delay.eras])
+    infected = by_era[delay.era_of(steps), steps + lead]
+    by_era = np.array([np.convolve(infected, np.append(0.0, pmf)) for pmf in generation_time.eras])
+    pressure = by_era[generation_time.era_of(steps), steps + lead]
     blank = days[0] + np.flatnonzero(given == 0)
     message = f"No count of imported cases is given for {observations.calendar.labels(blank)}. It is taken as zero."
     return Imports(infected[lead:], pressure[lead:], (Notice("blank-imports", message, "note"),) if len(blank) else ())

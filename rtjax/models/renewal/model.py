@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import pandas as pd
 
-from rtjax.data.observations import SAMPLE_ROLES, Needs, Observations
+from rtjax.data.observations import Needs, Observations
 from rtjax.errors import InputError
 from rtjax.models.renewal import simulation
 from rtjax.models.renewal.binding import bind
@@ -25,23 +25,19 @@ class Renewal(RenewalSettings):
 
     @property
     def needs(self) -> Needs:
-        roles = tuple(self.signals)
-        optional = ("imported",) * ("cases" in roles) + ("report_date",) * (self.counted in roles)
-        sampled = () if self.shedding is None else SAMPLE_ROLES
-        required = roles + (("tested",) if "positive" in roles else ()) + sampled[:1]
-        return Needs(
-            required=required,
-            optional=optional + sampled[1:],
-            levels=sampled[:1],
-            ranges=True,
-            covariates=self.covariates,
+        each = [signal.needs for signal in self.by_role.values()]
+        required, optional, levels, measured = (
+            tuple(role for needs in each for role in getattr(needs, part))
+            for part in ("required", "optional", "levels", "measured")
         )
+        optional = ("imported",) * ("cases" in required) + ("report_date",) * (self.counted in required) + optional
+        return Needs(required, optional, levels=levels, ranges=True, measured=measured, covariates=self.covariates)
 
     def for_columns(self, columns: Mapping[str, str]) -> "Renewal":
         """If the user names a column of admissions and none of cases, ``delay`` is the admissions' delay."""
         if columns.get("admissions", "none") == "none" or columns.get("cases", "none") != "none":
             return self
-        if self.admission_delay is not None:
+        if "admissions" in self.by_role or any(signal.role == "cases" for signal in self.signals):
             return self
         if self.delay is None:
             raise InputError(

@@ -17,19 +17,9 @@ import numpyro.distributions as dist
 
 from rtjax.core.pytrees import pytree
 from rtjax.models import branching
+from rtjax.models.renewal import priors
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import Aside
-
-OLD_PERSISTENCE, YOUNG_PERSISTENCE = 2.5, 25.0
-"""The median days in which log Rt falls by the factor e."""
-
-_OLD_SD, _YOUNG_SD = 1.2, 0.7  # of the logarithm of those days, between trajectories
-_RECENT_DAYS = 14.0
-_YOUNG_SHARE, _YOUNG_SHARE_WIDTH = 0.45, 0.07  # of all infections that are recent, at which an outbreak is half young
-_FURTHER_GROWTH = 8.0  # growth of the log of daily infections, by which any outbreak has met measures or immunity
-_EXCURSION_PUSH, _EXCURSION_SD, _EXCURSION_DECAY = 0.09, 0.4, 0.72
-_REPORTING_SD = 0.3  # over the overdispersion of reports
-_FINDING_SD, _FINDING_SD_OF_GROWTH, _FINDING_FALL_OF_GROWTH = 0.15, 0.6, 0.6
 
 
 class Memory(NamedTuple):
@@ -59,9 +49,10 @@ class Outlook:
     ) -> tuple[Memory, jax.Array]:
         """The day's log Rt: ``fitted`` within the data, and the forecast's when it is ``ahead`` days after them."""
         memory, future = Memory(*kept.values), ahead > 0
-        push = future * _EXCURSION_PUSH * jnp.exp(_EXCURSION_SD * memory.excursion_score) * noise
+        median, sd = priors.EXCURSION_PUSH
+        push = future * median * jnp.exp(sd * memory.excursion_score) * noise
         before = jnp.stack([memory.excursion, memory.excursion_change])
-        excursion, change = branching.matern_move(before, _EXCURSION_DECAY, push)
+        excursion, change = branching.matern_move(before, priors.EXCURSION_DECAY, push)
         damped = memory.log_rt * jnp.exp(-ahead * self._pace(memory, generation_time)) + jnp.tanh(excursion)
         last = jnp.where(future, memory.log_rt, fitted)
         return memory._replace(log_rt=last, excursion=excursion, excursion_change=change), jnp.where(
@@ -69,7 +60,7 @@ class Outlook:
         )
 
     def remember(self, memory: Memory, ahead: Either, infections: jax.Array) -> Aside:
-        recent = jnp.where(ahead > 0, memory.recent, np.exp(-1 / _RECENT_DAYS) * memory.recent + infections)
+        recent = jnp.where(ahead > 0, memory.recent, np.exp(-1 / priors.RECENT_DAYS) * memory.recent + infections)
         total = jnp.where(ahead > 0, memory.total, memory.total + infections)
         return Aside(jnp.stack(memory._replace(recent=recent, total=total)))
 
@@ -80,28 +71,28 @@ class Outlook:
 
         Early in an outbreak, cases also rise because the search for them widens, and that part of the rise soon ends.
         """
-        wander = _REPORTING_SD * jnp.maximum(size, 10.0) ** -0.5 * memory.reporting_score
+        wander = priors.REPORTING_SD * jnp.maximum(size, 10.0) ** -0.5 * memory.reporting_score
         if found_by_search:
             growth = _growth(memory, generation_time)
-            sd = _FINDING_SD + _FINDING_SD_OF_GROWTH * growth
-            finding = sd * memory.reporting_score - _FINDING_FALL_OF_GROWTH * growth
+            sd = priors.FINDING_SD + priors.FINDING_SD_OF_GROWTH * growth
+            finding = sd * memory.reporting_score - priors.FINDING_FALL_OF_GROWTH * growth
             wander += (self.persistence == 0) * _youth(memory) * finding
         return jnp.sqrt(ahead) * wander
 
     def _pace(self, memory: Memory, generation_time: jax.Array) -> jax.Array:
         """One over this trajectory's persistence."""
-        youth = _youth(memory)
-        own = np.log(OLD_PERSISTENCE) + youth * np.log(YOUNG_PERSISTENCE / OLD_PERSISTENCE)
+        youth, (old, old_sd), (young, young_sd) = _youth(memory), priors.OLD_PERSISTENCE, priors.YOUNG_PERSISTENCE
+        own = np.log(old) + youth * np.log(young / old)
         given = jnp.asarray(self.persistence) > 0
         median = jnp.where(given, jnp.log(self.persistence + ~given), own)
-        spread = jnp.where(given, _OLD_SD, _OLD_SD + youth * (_YOUNG_SD - _OLD_SD))
-        limit = _growth(memory, generation_time) / _FURTHER_GROWTH
+        spread = jnp.where(given, old_sd, old_sd + youth * (young_sd - old_sd))
+        limit = _growth(memory, generation_time) / priors.FURTHER_GROWTH
         return jnp.exp(-median - spread * memory.persistence_score) + ~given * limit
 
 
 def _youth(memory: Memory) -> jax.Array:
     """From 0, for an old epidemic, to 1."""
-    return jax.nn.sigmoid((memory.recent / memory.total - _YOUNG_SHARE) / _YOUNG_SHARE_WIDTH)
+    return jax.nn.sigmoid((memory.recent / memory.total - priors.YOUNG_SHARE) / priors.YOUNG_SHARE_WIDTH)
 
 
 def _growth(memory: Memory, generation_time: jax.Array) -> jax.Array:

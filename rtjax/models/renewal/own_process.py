@@ -11,33 +11,28 @@ import numpy as np
 from pydantic import PlainValidator
 
 from rtjax.errors import InputError
-from rtjax.models.renewal.rt_prior import RtDay, bounded
+from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded
 from rtjax.statespace import sites
 from rtjax.statespace.protocol import PyTree
 
-_TAKEN = {"rt", "rt_noise", "infections", "infection_noise", "growth_rate", "transmission_overdispersion"}
+TAKEN = {"rt", "rt_noise", "infections", "infection_noise", "growth_rate", "transmission_overdispersion"}
 
 
 @runtime_checkable
-class RtProcess(Protocol):
-    """Three functions with ordinary ``numpyro.sample`` sites."""
+class ThreeFunctions(Protocol):
+    """Those of ``RtProcess``."""
 
-    def prior(self) -> PyTree:
-        """Sample the static parameters."""
-
-    def initial(self, params: PyTree) -> tuple[PyTree, jax.Array]:
-        """The state and log Rt on the day before the data."""
-
-    def transition(self, params: PyTree, state: PyTree, day: RtDay, noise: jax.Array) -> tuple[PyTree, jax.Array]:
-        """The next state and log Rt, from one standard normal ``noise``. ``day.step`` is 0 on the first day."""
+    def prior(self) -> PyTree: ...
+    def initial(self, params: PyTree) -> tuple[PyTree, jax.Array]: ...
+    def transition(self, params: PyTree, state: PyTree, day: RtDay, noise: jax.Array) -> tuple[PyTree, jax.Array]: ...
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
-class OwnProcess:
+class OwnProcess(RtProcess):
     """It holds a copy, so that compiled code cannot outlive a change to the user's object."""
 
-    process: RtProcess
+    process: ThreeFunctions
 
     @classmethod
     def of(cls, value: object) -> "OwnProcess | None":
@@ -45,7 +40,7 @@ class OwnProcess:
             return value
         if isinstance(value, str):
             raise InputError("A process is an object, which only Python can give. No run file or saved fit holds code.")
-        if isinstance(value, type) or not isinstance(value, RtProcess):
+        if isinstance(value, type) or not isinstance(value, ThreeFunctions):
             raise InputError("Give an object, and no class, with the methods prior, initial and transition.")
         return cls(copy.deepcopy(value))
 
@@ -74,7 +69,7 @@ class OwnProcess:
             first = sites.call(self.initial, prior.value, draw=sites.placeholder)
             day = RtDay(jnp.zeros(()), np.zeros(0))
             step = sites.call(self.transition, prior.value, first.value[0], day, jnp.zeros(()), draw=sites.placeholder)
-        if taken := _TAKEN & {name for call in (prior, first, step) for name in (*call.sites, *call.outputs)}:
+        if taken := TAKEN & {name for call in (prior, first, step) for name in (*call.sites, *call.outputs)}:
             raise InputError(f"{self.to_plain()} has a site {min(taken)!r}, a name that renewal uses. Give it another.")
         if jax.tree.map(jnp.shape, first.value) != jax.tree.map(jnp.shape, step.value):
             raise InputError(f"{self.to_plain()}.transition must return a state of the same form as initial does.")

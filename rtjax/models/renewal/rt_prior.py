@@ -8,38 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Float
 
 from rtjax.core.pytrees import pytree
 from rtjax.models import branching
+from rtjax.models.renewal import priors
+from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import INTERCHANGEABLE, REPLACEABLE, scanned_at
 from rtjax.statespace.protocol import EFFECT
 
-INTERVENTION_SD = 0.4
-
-# The medians of the priors, for 100 days of a disease with a generation time of 4.7 days. docs/models/renewal.md says
-# on what they were chosen.
-_USUAL_DAYS, _USUAL_GENERATION = 100.0, 4.7
-_AMPLITUDE, _LEVEL_SD, _CHANGE_SD = 0.1, 0.1, 0.45
-_LENGTH, _LENGTH_PER_BLUR, _MOST_BLUR = 15.0, 10.0, 3.5
-_LOWEST_RT, _HIGHEST_RT = 1 / 16, 16.0  # the prior bends towards these; the second is about that of measles
-_CHANGES, _CHANGE_CHANCE = 3, 0.48
-_CHANGE_DAYS = 30.0  # in a shorter series, the chance of each change is smaller in proportion
-_SCAN = scanned_at([*(_CHANGE_CHANCE * (np.arange(20) + 0.5) / 20), _CHANGE_CHANCE + 0.001, 0.5, 0.8])
-
-
-class RtDay(NamedTuple):
-    step: Either  # 0 on the first day
-    interventions: Either  # (intervention,): 1 from each one's date on
+_SCAN = scanned_at([*(priors.CHANGE_CHANCE * (np.arange(20) + 0.5) / 20), priors.CHANGE_CHANCE + 0.001, 0.5, 0.8])
 
 
 class Medians(NamedTuple):
     """Of the priors. They depend on the disease and on how long the series is, never on its counts."""
 
-    amplitude: Either
-    length: Either
-    level_sd: Either
-    change_sd: Either
+    amplitude: Float[Either, ""]
+    length: Float[Either, ""]
+    level_sd: Float[Either, ""]
+    change_sd: Float[Either, ""]
 
     @classmethod
     def of(cls, days: int, generation: float, blur: float, *, sharp_change: bool) -> "Medians":
@@ -48,33 +36,41 @@ class Medians(NamedTuple):
         And the longer a series is, the nearer to 1 its Rt must stay, or it would outgrow any population.
         Changes much quicker than the delay's sd, the ``blur``, cannot be told from noise in transmission.
         """
-        slow, brief = np.clip(generation / _USUAL_GENERATION, 0.75, 3.0), _USUAL_DAYS / days
+        slow, brief = np.clip(generation / priors.USUAL_GENERATION, 0.75, 3.0), priors.USUAL_DAYS / days
         acute = np.clip(brief**0.7, 1.0, 2.0)
-        length = (_LENGTH + _LENGTH_PER_BLUR * min(blur, _MOST_BLUR)) / np.sqrt(acute)
-        level_sd = np.clip(_LEVEL_SD * slow * brief, _LEVEL_SD, 0.6)
-        return cls(_AMPLITUDE * slow * acute, length, level_sd, _CHANGE_SD * np.clip(slow, 1, 2) * sharp_change)
+        length = (priors.LENGTH + priors.LENGTH_PER_BLUR * min(blur, priors.MOST_BLUR)) / np.sqrt(acute)
+        level_sd = np.clip(priors.LEVEL_SD * slow * brief, priors.LEVEL_SD, 0.6)
+        return cls(
+            priors.AMPLITUDE * slow * acute, length, level_sd, priors.CHANGE_SD * np.clip(slow, 1, 2) * sharp_change
+        )
 
 
 @pytree
 @dataclass(frozen=True)
-class RtPrior:
+class RtPrior(RtProcess):
     """Its state is the smooth process and its last change, in units of log Rt."""
 
     medians: Medians
-    length: Either | None  # None if it is learned
-    change_window: np.ndarray  # the first and last step at which a sharp change can be centred
-    change_width: Either  # three quarters of a sharp change take twice this many days
+    length: Float[Either, ""] | None  # None if it is learned
+    change_window: Float[np.ndarray, " 2"]  # the first and last step at which a sharp change can be centred
+    change_width: Float[Either, ""]  # three quarters of a sharp change take twice this many days
     before: RtDay  # the day before the data
+
+    may_be_rough = True
 
     def prior(self) -> dict[str, jax.Array]:
         medians, length = self.medians, self.length
-        amplitude = numpyro.sample("rt_amplitude", dist.LogNormal(jnp.log(medians.amplitude), 0.65), infer=REPLACEABLE)
+        amplitude = numpyro.sample(
+            "rt_amplitude", dist.LogNormal(jnp.log(medians.amplitude), priors.AMPLITUDE_SD), infer=REPLACEABLE
+        )
         if length is None:
-            length = numpyro.sample("rt_length_scale", dist.LogNormal(jnp.log(medians.length), 0.55), infer=REPLACEABLE)
+            length = numpyro.sample(
+                "rt_length_scale", dist.LogNormal(jnp.log(medians.length), priors.LENGTH_SD), infer=REPLACEABLE
+            )
         decay, push, change = branching.matern_steps(length)
-        level_sd = numpyro.sample("_rt_level_sd", dist.LogNormal(jnp.log(medians.level_sd), 0.9))
+        level_sd = numpyro.sample("_rt_level_sd", dist.LogNormal(jnp.log(medians.level_sd), priors.LEVEL_SD_SD))
         level = level_sd * numpyro.sample("_rt_level", dist.Normal(), infer=EFFECT)
-        steps = dist.Normal(np.zeros(np.shape(self.before.interventions)), INTERVENTION_SD)
+        steps = dist.Normal(np.zeros(np.shape(self.before.interventions)), priors.INTERVENTION_SD)
         return self._changes() | {
             "decay": decay,
             "push": amplitude * push,
@@ -85,10 +81,10 @@ class RtPrior:
 
     def _changes(self) -> dict[str, jax.Array]:
         """One uniform number says both whether a change happens, and when."""
-        places = numpyro.sample("_change_places", dist.Uniform(np.zeros(_CHANGES)), infer=_SCAN | INTERCHANGEABLE)
+        places = numpyro.sample("_change_places", dist.Uniform(np.zeros(priors.CHANGES)), infer=_SCAN | INTERCHANGEABLE)
         first, last = self.change_window[0], self.change_window[1]
-        days = last - (1 - places / _CHANGE_CHANCE) * jnp.maximum(last - first, _CHANGE_DAYS)
-        scores = numpyro.sample("_change_scores", dist.Normal(np.zeros(_CHANGES), 1.0), infer=EFFECT)
+        days = last - (1 - places / priors.CHANGE_CHANCE) * jnp.maximum(last - first, priors.CHANGE_DAYS)
+        scores = numpyro.sample("_change_scores", dist.Normal(np.zeros(priors.CHANGES), 1.0), infer=EFFECT)
         sizes = jnp.where((first <= days) & (days <= last), self.medians.change_sd * scores, 0.0)
         return {"days": numpyro.deterministic("_change_days", days), "sizes": numpyro.deterministic("_changes", sizes)}
 
@@ -109,8 +105,13 @@ class RtPrior:
         steps = jnp.sum(params["interventions"] * day.interventions)
         return bounded(params["level"] + state[0] + jnp.sum(changes) + steps)
 
-
-def bounded(log_rt: jax.Array) -> jax.Array:
-    """Unchanged near 0, and bent so as never to pass the lowest and the highest Rt."""
-    above, below = log_rt - np.log(_HIGHEST_RT), np.log(_LOWEST_RT) - log_rt
-    return log_rt - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2
+    def derived(self, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The sharp changes' number, and each draw's largest. A draw without one has one of no size, on any day."""
+        if not self.medians.change_sd:
+            return {}
+        sizes, days, window = parameters["_changes"], parameters["_change_days"], self.change_window
+        largest = np.argmax(np.abs(sizes), axis=-1)[..., None]
+        size, day = (np.take_along_axis(values, largest, -1)[..., 0] for values in (sizes, days))
+        anywhere = window[0] + (day - window[0]) % max(np.ptp(window), 1e-9)
+        count = np.count_nonzero(sizes, axis=-1).astype(float)
+        return {"change_day": np.where(size == 0, anywhere, day), "change_log_ratio": size, "sharp_changes": count}

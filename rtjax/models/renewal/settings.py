@@ -1,17 +1,33 @@
 """What the user can set in the renewal model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from functools import cached_property
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
-from rtjax.core.settings import Fraction, NonNegative, Positive, Settings, setting
-from rtjax.data.observations import RESERVED, ROLES, DateLike
+from rtjax.core.settings import Fraction, Keyed, NonNegative, Positive, Settings, setting
+from rtjax.data.observations import RESERVED, DateLike, parse_date
+from rtjax.data.role_table import ROLES
 from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
 from rtjax.errors import InputError
 from rtjax.models.renewal.own_process import OptionalProcess
+from rtjax.models.renewal.signals.base import Signal
+from rtjax.models.renewal.signals.counts import Counts, Share, Survey
+from rtjax.models.renewal.signals.given import Signals, in_order
+from rtjax.models.renewal.signals.wastewater import Wastewater
 
 Uncertainty = tuple[NonNegative, NonNegative] | None
+
+
+def _changes(value: object) -> Keyed | None:
+    if not isinstance(value, Mapping | None):
+        raise ValueError("Give a time for each date")
+    return Keyed({parse_date(date): Duration.of(time) for date, time in value.items()}) if value else None
+
+
+Changes = Annotated[Any, PlainValidator(_changes)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +46,12 @@ class RenewalSettings(Settings):
     )
     delay_uncertainty: Uncertainty = setting(
         None, help="Prior sds of the delay's mean and of its sd, in days.", example="1,0.5"
+    )
+    generation_time_changes: Changes = setting(
+        None, help="By date: the generation time from that day on.", example='{2024-02-15="gamma:3,2"}'
+    )
+    delay_changes: Changes = setting(
+        None, help="By date: the delay of those infected from that day on.", example='{2024-02-15="gamma:5,3"}'
     )
     admission_delay: OptionalDuration = setting(
         None, help="Days to admission. Giving it adds the column admissions to the fit.", example="gamma:10,4"
@@ -53,6 +75,7 @@ class RenewalSettings(Settings):
         help="Days from infection (or onset, with incubation) to shedding. Giving it adds wastewater's concentration.",
         example="gamma:12.4,8.7",
     )
+    signals: Signals = setting((), help="Further signals: in Python as objects, your own among them.")
     ascertainment_drift: Annotated[float, Field(ge=0, le=0.2)] = setting(
         0.01, help="Daily sd of the change in each further signal's log ratio to the first."
     )
@@ -61,6 +84,9 @@ class RenewalSettings(Settings):
     )
     population: Positive | None = setting(
         None, help="People susceptible on the first day. Giving it lets infections deplete them.", example="500000"
+    )
+    waning_rate: Annotated[float, Field(gt=0, le=0.2)] | None = setting(
+        None, help="With population: the daily rate at which the immune become susceptible again.", example="0.005"
     )
     reporting_rate: Fraction | None = setting(
         None, help="Share of infections in the first signal. Without it, only those are counted.", example="0.4"
@@ -110,39 +136,82 @@ class RenewalSettings(Settings):
                 "interventions, sharp_change and length_scale belong to the process that rt_process replaces. Leave "
                 "them out; a step can be a covariate."
             )
-        if self.delay_uncertainty is not None and self.delay is None and self.counted == "cases":
-            raise InputError("delay_uncertainty needs a delay. Give one too, for example --delay gamma:7,3.5.")
+        self._check_signals()
+        self._check_times()
+        if self.waning_rate is not None and self.population is None:
+            raise InputError("waning_rate needs a population, whose immunity wanes. Give that too.")
+
+    def _check_signals(self) -> None:
+        first = next(iter(self.by_role.values()))
+        if taken := set(self.covariates) & set(self.by_role):
+            raise InputError(f"{min(taken)} is both a signal and a covariate. Leave out one of the two.")
         needless = [name for name in ("population", "reporting_rate", "holidays") if getattr(self, name)]
-        if self.shedding is not None and not self.has_counts and needless:
+        if needless and not self.has_counts and not (needless == ["holidays"] and self.scaled_by):
             raise InputError(
-                f"{needless[0]} applies to counts, and wastewater gives none. Leave it out, or add cases with --delay."
+                f"{needless[0]} applies to counts, and {first.name or first.role} gives none. Leave it out, or add "
+                "cases with --delay."
             )
-        if "ed_share" in self.signals and not self.has_counts and self.shedding is None:
-            raise InputError("ed_share_delay adds a share to counts. Give their delay too, as in --delay gamma:7,3.5.")
-        if tuple(self.signals) == ("positive",) and self.shedding is None:
+        if isinstance(first, Survey) and len(self.by_role) == 1:
             raise InputError(
                 "positive_delay adds a survey to counts. Give their delay too, for example --delay gamma:7,3.5; "
                 "or, for a survey alone, use --model screening."
             )
-        if self.truncation is not None and self.counted not in self.signals:
+        if self.truncation is not None and not isinstance(self.by_role.get(self.counted), Counts):
             raise InputError("truncation applies to cases or admissions. Give a delay for one, as --delay gamma:7,3.5.")
-        if self.population is not None and next(iter(self.signals)) != "cases" and self.reporting_rate is None:
+        if self.population is not None and first.role != "cases" and self.reporting_rate is None:
             raise InputError("Without cases, population needs reporting_rate: the share of infections that are seen.")
+
+    def _check_times(self) -> None:
+        for time in (self.generation_time_changes or {}).values():
+            time.pmf(first_day=1)
+        for name in ("delay_uncertainty", "delay_changes"):
+            if getattr(self, name) and (self.lacks_delay or not isinstance(self.by_role.get(self.counted), Counts)):
+                raise InputError(f"{name} needs a delay. Give one too, for example --delay gamma:7,3.5.")
+        for time in ("generation_time", "delay"):
+            if getattr(self, f"{time}_changes") and getattr(self, f"{time}_uncertainty"):
+                raise InputError(f"A time cannot both change and be uncertain. Leave out {time}_uncertainty.")
+
+    @cached_property
+    def _given(self) -> list[Signal]:
+        counts = {"cases": self.delay, "admissions": self.admission_delay, "deaths": self.death_delay}
+        counts["ed_visits"] = self.ed_visits_delay
+        others: dict[Any, Duration] = {Survey: self.positive_delay, Share: self.ed_share_delay}
+        others[Wastewater] = self.shedding
+        return [
+            *(Counts(role, delay) for role, delay in counts.items() if delay is not None),
+            *(kind(delay) for kind, delay in others.items() if delay is not None),
+            *self.signals,
+        ]
+
+    @cached_property
+    def by_role(self) -> dict[str, Signal]:
+        """The signals of the delays and of ``signals``, with the one that sets the scale first."""
+        return in_order(self._given or [Counts("cases", "fixed:0")])
+
+    @property
+    def lacks_delay(self) -> bool:
+        """Whether no signal was given, so that cases are fitted by their own dates."""
+        return not self._given
 
     @property
     def counted(self) -> str:
-        """The role to which truncation, report dates and the delay's uncertainty apply."""
-        return "admissions" if self.delay is None and self.admission_delay is not None else "cases"
+        """The role to which truncation, report dates and the delay's uncertainty and changes apply."""
+        return "admissions" if "cases" not in self.by_role and "admissions" in self.by_role else "cases"
 
     @property
-    def signals(self) -> dict[str, Duration]:
-        """The delay of each role of counts. Cases are left out only if they have no delay, and another signal has."""
-        others = {"admissions": self.admission_delay, "deaths": self.death_delay, "ed_visits": self.ed_visits_delay}
-        others |= {"positive": self.positive_delay, "ed_share": self.ed_share_delay}
-        given = {role: delay for role, delay in ({"cases": self.delay} | others).items() if delay is not None}
-        return given if given or self.shedding is not None else {"cases": Duration.of("fixed:0")}
+    def scaled_by(self) -> str | None:
+        """The role in whose units infections are counted. Wastewater leaves that to counts of people alone."""
+        sampled = any(isinstance(signal, Wastewater) for signal in self.by_role.values())
+        able = (role for role, one in self.by_role.items() if one.counts_people or (one.can_scale and not sampled))
+        return next(able, None)
 
     @property
     def has_counts(self) -> bool:
         """Whether some signal counts infected people, as a survey, a share and wastewater do not."""
-        return bool(set(self.signals) - {"positive", "ed_share"})
+        return any(signal.counts_people for signal in self.by_role.values())
+
+    @property
+    def own_parts(self) -> tuple[object, ...]:
+        """The user's objects, whose code a saved fit does not hold."""
+        signals = (signal.own.signal for signal in self.signals if hasattr(signal, "own"))
+        return (*([self.rt_process.process] if self.rt_process else ()), *signals)

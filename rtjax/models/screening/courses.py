@@ -58,7 +58,7 @@ def _as_array(value: object) -> np.ndarray:
 
 
 def _read(path: str) -> np.ndarray:
-    from rtjax.data.files.tables import read_table
+    from rtjax.data.files.sources import read_table
     from rtjax.data.meaning.columns import numbers_of
 
     table = read_table(locate(path))

@@ -12,15 +12,12 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
 
+from rtjax.models.renewal import priors
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import scanned_at
 
-_DIP_CHANCE, _LAG_CHANCE = 0.06, 0.02  # larger chances put off the day on which a lockdown is found
-_DIP_DEPTH, _DIP_SD = 0.45, 0.5  # a row in a dip lacks this share on average, and varies by this part of what is left
-_DIP_DAYS, _DIP_ROWS = 7, 2  # a dip reaches over at most so many days, or so many longer rows
-# The odds that a report is still to come fall as in Germany's admissions of 2021, where they are 3 on the last day.
-_MOST_ODDS, _LAG_DAYS, _LAG_SD = 6.0, 20.0, 0.3
-_SCAN = scanned_at([*(_DIP_CHANCE * (np.arange(7) + 0.02) / 7), 0.5, *(1 - _LAG_CHANCE * np.array([0.6, 0.35, 0.1]))])
+_DIP_LEVELS = priors.DIP_CHANCE * (np.arange(7) + 0.02) / 7
+_SCAN = scanned_at([*_DIP_LEVELS, 0.5, *(1 - priors.LAG_CHANCE * np.array([0.6, 0.35, 0.1]))])
 
 
 class RowAge(NamedTuple):
@@ -35,7 +32,7 @@ class RowAge(NamedTuple):
         following, lateness = np.full(len(seen), float(len(seen))), np.zeros(len(seen))
         following[steps] = np.arange(len(steps))[::-1]
         age = np.arange(steps[-1] + 1)[::-1]
-        sums = np.append(0.0, np.cumsum(np.exp(-age / _LAG_DAYS) / (1 + age)))
+        sums = np.append(0.0, np.cumsum(np.exp(-age / priors.LAG_DAYS) / (1 + age)))
         lateness[steps] = (sums[steps + 1] - sums[np.maximum(steps + 1 - span[steps].astype(int), 0)]) / span[steps]
         return cls(following, lateness)
 
@@ -43,7 +40,7 @@ class RowAge(NamedTuple):
 def longest_dip(seen: np.ndarray) -> float:
     """In rows, and no more than a third of all."""
     steps = np.flatnonzero(seen)
-    return float(min(max(np.sum(steps > steps[-1] - _DIP_DAYS), _DIP_ROWS), len(steps) // 3))
+    return float(min(max(np.sum(steps > steps[-1] - priors.DIP_DAYS), priors.DIP_ROWS), len(steps) // 3))
 
 
 def prior(role: str, longest: Float[Either, ""]) -> Float[Either, " 2"]:
@@ -52,11 +49,15 @@ def prior(role: str, longest: Float[Either, ""]) -> Float[Either, " 2"]:
     One uniform number gives both: its lowest values are dips, and its highest are lags.
     """
     place = numpyro.sample(f"_{role}_fall_place", dist.Uniform(), infer=_SCAN)
-    dip, lag = jnp.maximum(1 - place / _DIP_CHANCE, 0.0), jnp.maximum(1 - (1 - place) / _LAG_CHANCE, 0.0)
-    return numpyro.deterministic(f"_{role}_fall", jnp.stack([longest * dip, (longest > 0) * _MOST_ODDS * lag**2]))
+    dip, lag = jnp.maximum(1 - place / priors.DIP_CHANCE, 0.0), jnp.maximum(1 - (1 - place) / priors.LAG_CHANCE, 0.0)
+    return numpyro.deterministic(
+        f"_{role}_fall", jnp.stack([longest * dip, (longest > 0) * priors.MOST_LAG_ODDS * lag**2])
+    )
 
 
 def lowered(fall: Float[Either, "*draw 2"], age: RowAge, size: Either) -> tuple[Either, Either]:
     """The share of a row's reports to expect, and their negative binomial's size."""
     dip, reported = (fall[..., 0] - age.following).clip(0.0, 1.0), 1 / (1 + fall[..., 1] * age.lateness)
-    return reported - _DIP_DEPTH * dip, size / (1 + size * (_DIP_SD * dip + _LAG_SD * (1 - reported)) ** 2)
+    return reported - priors.DIP_DEPTH * dip, size / (
+        1 + size * (priors.DIP_SD * dip + priors.LAG_SD * (1 - reported)) ** 2
+    )

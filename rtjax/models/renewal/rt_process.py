@@ -1,0 +1,54 @@
+"""What the dynamics ask of a process for Rt: the default one, a user's own, or pooling's spline."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rtjax.models.renewal import priors
+from rtjax.statespace.arrays import Either
+from rtjax.statespace.protocol import PyTree
+
+
+class RtDay(NamedTuple):
+    step: Float[Either, "*step"]  # 0 on the first day
+    interventions: Float[Either, "*step intervention"]  # 1 from each one's date on
+    basis: Float[Either, "*step coefficient"] = None  # for a spline
+
+
+class RtProcess(ABC):
+    """A pytree with ordinary ``numpyro.sample`` sites."""
+
+    may_be_rough: ClassVar[bool] = False
+    """Whether it can explain the same swings as superspreading, so that the posterior may have a peak for each."""
+
+    @abstractmethod
+    def prior(self) -> PyTree:
+        """Sample the static parameters."""
+
+    @abstractmethod
+    def initial(self, params: PyTree) -> tuple[PyTree, Float[Array, ""]]:
+        """The state and log Rt on the day before the data."""
+
+    @abstractmethod
+    def transition(
+        self, params: PyTree, state: PyTree, day: RtDay, noise: Float[Array, ""]
+    ) -> tuple[PyTree, Float[Array, ""]]:
+        """The next state and log Rt, from one standard normal ``noise``."""
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """Its sites that a fit reports by day."""
+        return ()
+
+    def derived(self, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Further parameters to report, from draws of its sites."""
+        return {}
+
+
+def bounded(log_rt: Float[Array, ""]) -> Float[Array, ""]:
+    """Unchanged near 0, and bent so as never to pass the lowest and the highest Rt."""
+    above, below = log_rt - np.log(priors.HIGHEST_RT), np.log(priors.LOWEST_RT) - log_rt
+    return log_rt - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2
