@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
+    from rtjax.fatality.fitting import severity
     from rtjax.hubs.hub import Hub
     from rtjax.statespace.stacking import stack
     from rtjax.workflow.fitting import fit
@@ -54,6 +55,7 @@ __all__ = [
     "models",
     "pae",
     "profile_likelihood",
+    "severity",
     "simulate",
     "stack",
     "statespace",
@@ -70,6 +72,7 @@ _HOMES = {
     "FailedFit": "workflow.many",
     "simulate": "workflow.simulation",
     "delay": "delays.fitting",
+    "severity": "fatality.fitting",
     "bind": "workflow.likelihood",
     "stack": "statespace.stacking",
     "log_likelihood": "workflow.likelihood",

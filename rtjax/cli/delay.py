@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from rtjax.cli.options import DataFile, Where, option, pairs
-from rtjax.cli.own_files import require_own, write_own
+from rtjax.cli.own_files import require_different, write_all
 from rtjax.cli.printing import complain, say
 from rtjax.errors import InputError
 
@@ -48,8 +48,7 @@ def command(
     tables = by_table(pairs("--set", "data.KEY=VALUE", assignments))
     if tables["model"] or tables["engine"]:
         raise InputError("A delay has no model or engine. --set takes only read options, such as data.date_order=dmy.")
-    if out and plot and out.expanduser().resolve() == plot.expanduser().resolve():
-        raise InputError("--out and --plot name the same file. Give each its own.")
+    require_different(out, plot)
     flags = {"start": start, "end": end, "where": pairs("--where", "COLUMN=VALUE", where)}
     flags["columns"] = pairs("--column", "cases=NAME", column)
     fitted = delay(file, from_, to, family=family, **tables["data"] | {k: v for k, v in flags.items() if v})
@@ -64,8 +63,4 @@ def command(
     if plot:
         fitted.plot().savefig(image := io.BytesIO(), format="png")
         files.append((plot, image.getvalue(), "--plot"))
-    for path, content, flag in files:
-        require_own(path, flag, content)
-    for path, content, flag in files:
-        write_own(path, content, flag)
-        say(f"\nWrote {path}.")
+    write_all(files)

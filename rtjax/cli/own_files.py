@@ -8,6 +8,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from rtjax.cli.printing import say
 from rtjax.errors import InputError
 
 
@@ -38,6 +39,20 @@ def write_own(path: Path, content: bytes, flag: str = "--out") -> None:
         record = _record(path.expanduser())
         record.parent.mkdir(parents=True, exist_ok=True)
         record.write_text(hashlib.sha256(content).hexdigest(), encoding="ascii")
+
+
+def require_different(out: Path | None, plot: Path | None) -> None:
+    if out and plot and out.expanduser().resolve() == plot.expanduser().resolve():
+        raise InputError("--out and --plot name the same file. Give each its own.")
+
+
+def write_all(files: list[tuple[Path, bytes, str]]) -> None:
+    """Each path with its content and flag, or none if any is the user's."""
+    for path, content, flag in files:
+        require_own(path, flag, content)
+    for path, content, flag in files:
+        write_own(path, content, flag)
+        say(f"\nWrote {path}.")
 
 
 def _record(path: Path) -> Path:

@@ -20,6 +20,8 @@ NonNegative = Annotated[float, Field(ge=0)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
+Uncertainty = tuple[NonNegative, NonNegative] | None
+"""The sds of a time's mean and of its sd."""
 
 REQUIRED: Any = type("Required", (), {"__repr__": lambda self: "required"})()
 

@@ -36,6 +36,16 @@ class Binomial(Ordered, dist.BinomialProbs):
     """NumPyro's."""
 
 
+class LogitBinomial(Ordered, dist.BinomialLogits):
+    """NumPyro's, which ``laplace`` takes on the scale of the log odds, so that a share may be near 0 or near 1."""
+
+    def parabolas(self, value: jax.Array) -> tuple[jax.Array, ...]:
+        """The fields of a ``Link``. Far from the posterior, the data's own log odds and their variance stand in."""
+        yes, no = value + 0.5, self.total_count - value + 0.5
+        curvature = self.total_count * jax.nn.sigmoid(self.logits) * jax.nn.sigmoid(-self.logits)
+        return tuple(jnp.asarray(x)[None] for x in (self.logits, yes * no / (yes + no), curvature, jnp.log(yes / no)))
+
+
 class NegativeBinomial(Ordered, dist.GammaPoisson):
     """Counts with variance ``mean + mean**2 / size``.
 

@@ -88,8 +88,18 @@ def check_plan(plan: Plan) -> None:
         raise InputError("--pool fits regions together under the model renewal only. Leave out --pool or --model.")
     if plan.model.rt_process is not None:
         raise InputError("--pool has a process for Rt of its own. Leave out rt_process or --pool.")
+    for name in ("stay", "project", "generation_time_changes", "delay_changes"):
+        if getattr(plan.model, name):
+            raise InputError(f"--pool cannot use the setting {name}. Leave out one of the two.")
+    if not all(signal.name for signal in plan.model.signals):
+        raise InputError("--pool cannot use a signal of your own, other than Counts. Leave out one of the two.")
     if registry.name_of(plan.engine) not in ("laplace", "nuts"):
         raise InputError("--pool needs the engine laplace or nuts. Leave out --engine or --pool.")
+
+
+def unused_roles(region: Region) -> list[str]:
+    """Those that a fit of the region alone would use."""
+    return [role for role in region.plan.model.further_roles if role in region.observations.roles]
 
 
 def check_region(region: Region, last_day: int) -> None:
@@ -134,7 +144,9 @@ def _bound(region: Region, last_day: int, scales: Scales) -> Bound:
     if not len(recent.table):
         days = model.window or WINDOW
         raise InputError(f"{region.observations.source} has no row in the last {days} days of the file. Set window.")
-    model = replace(model, sharp_change=False, population=None)
+    unused = [f"{role}{end}" for role in unused_roles(region) for end in ("", "_span")]
+    recent = replace(recent, table=recent.table.drop(columns=unused))
+    model = replace(model, sharp_change=False, population=None, waning_rate=None)
     return bind(model, recent, region.plan.horizon, scales)
 
 

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from rtjax.data.role_table import TABLE
 from rtjax.errors import InputError, suggest
-from rtjax.results import panels, sample_panels, summary
+from rtjax.results import findings, panels, sample_panels, summary
 from rtjax.results.estimates import ALL, group_labels, scalar_parameters
 from rtjax.results.record import Record
 
@@ -30,6 +30,12 @@ _TITLES = {
     "infections": "New infections",
     "relative_infections": "New infections, relative to their mean (no count of people)",
     "growth_rate": "Growth rate, per day",
+    "variant_rt": "Rt of the variant",
+    "others_rt": "Rt of all other variants",
+    "variant_share": "The variant's share of new infections",
+    "sequenced_share": "The variant's share of sequenced samples",
+    "projected_admissions": "Admissions, projected from an assumed ratio",
+    "projected_deaths": "Deaths, projected from an assumed ratio",
 } | {name: role.label for name, role in TABLE.items()}
 
 
@@ -43,7 +49,9 @@ class _Row(NamedTuple):
 def main_variables(record: Record) -> list[str]:
     """Those of the summary figure: Rt, the data, infections, and others if there is room."""
     present = list(record.estimates["variable"].unique())
-    data = [role for role in record.observations.roles if role in present]
+    data = [role for role in record.observations.roles if role in present] + findings.projected(record)
+    if "variant_dominance" in record.posterior.tables:
+        data = [*(role for role in data if role != "variant"), "sequenced_share", "variant_rt"]
     main = [name for name in ("rt", "shared_rt", *data, "infections", "relative_infections") if name in present]
     return main + [name for name in present if name not in main][: max(0, 3 - len(main))]
 

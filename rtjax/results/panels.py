@@ -26,7 +26,7 @@ OFF_SCALE: dict[str, Any] = DATA | {"marker": "D", "markersize": 4, "color": RED
 TRUTH: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.3}
 BAND: dict[str, Any] = {"color": "#0b7a62", "linestyle": (0, (3, 2)), "linewidth": 1.1}
 
-_REFERENCE = {"rt": 1.0, "shared_rt": 1.0, "growth_rate": 0.0}
+_REFERENCE = {"rt": 1.0, "shared_rt": 1.0, "variant_rt": 1.0, "others_rt": 1.0, "growth_rate": 0.0}
 _MOST_ANNOTATED = 12
 
 

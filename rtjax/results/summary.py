@@ -2,14 +2,15 @@
 
 import shutil
 import textwrap
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rtjax.errors import Notice
+from rtjax.results import findings
 from rtjax.results.estimates import ALL
+from rtjax.results.findings import Line, interval
 from rtjax.results.record import SENSITIVITY_BAND, Record
 from rtjax.results.terminal import printable
 from rtjax.results.text import date_label, number, percent
@@ -19,12 +20,6 @@ UNRELIABLE = "UNRELIABLE FIT: do not use these numbers as they stand."
 _LEVELS = ("unreliable", "warning", "note")
 _SLOWEST_DOUBLING = 365
 _MOST_PARAMETERS = 8
-
-
-class Line(NamedTuple):
-    label: str
-    value: str
-    detail: str
 
 
 def subject(record: Record) -> str:
@@ -71,21 +66,23 @@ def headline(record: Record) -> list[Line]:
     for _, row in latest[latest["group"] != ALL].iterrows():
         chance = "" if np.isnan(row["probability_above_1"]) else f"P(Rt > 1) {percent(row['probability_above_1'])}"
         lines.append(_rt(record, row, f"Rt of {row['group']} on", chance))
+    lines += findings.lines(record)
     if not record.has_rt:
         for _, row in record.parameters.head(_MOST_PARAMETERS).iterrows():
-            lines.append(Line(row["parameter"], number(row["median"]), _interval(row, number)))
+            lines.append(Line(row["parameter"], number(row["median"]), interval(row, number)))
     for _, row in _overall(forecasts(record).drop_duplicates(["variable", "group"], keep="last")):
         span = max(record.spans(row["variable"])[-1:], default=1)
         date = date_label(row["date"], record.calendar.unit)
         label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date}"
-        lines.append(Line(label, number(row["median"]), _interval(row, number)))
+        lines.append(Line(label, number(row["median"]), interval(row, number)))
     return lines
 
 
 def forecasts(record: Record) -> pd.DataFrame:
-    """The rows of the estimates that forecast data."""
+    """The rows of the estimates that forecast data, or counts like them."""
     table = record.estimates
-    return table[(table["kind"] == "forecast") & table["variable"].map(record.is_data)]
+    counts = table["variable"].map(record.is_data) | table["variable"].isin(findings.projected(record))
+    return table[(table["kind"] == "forecast") & counts]
 
 
 def by_gravity(notices: tuple[Notice, ...]) -> list[Notice]:
@@ -111,14 +108,8 @@ def _overall(table: pd.DataFrame) -> Any:
 
 
 def _rt(record: Record, row: pd.Series, label: str, remark: str = "") -> Line:
-    detail = "; ".join(filter(None, (_interval(row, "{:.2f}".format), remark)))
+    detail = "; ".join(filter(None, (interval(row, "{:.2f}".format), remark)))
     return Line(f"{label} {date_label(row['date'], record.calendar.unit)}", f"{row['rt']:.2f}", detail)
-
-
-def _interval(row: pd.Series, write: Callable[[float], str]) -> str:
-    if not row["upper_90"] > row["lower_90"]:
-        return ""
-    return f"90% interval {write(row['lower_90'])} to {write(row['upper_90'])}"
 
 
 def _sensitivity(record: Record, date: object) -> list[Line]:

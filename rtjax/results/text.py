@@ -65,6 +65,11 @@ def percent(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
+def share(value: float) -> str:
+    """A proportion in percent, to three digits. NaN is nothing."""
+    return "" if math.isnan(value) else f"{100 * value:.3g}%"
+
+
 def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}

@@ -21,6 +21,7 @@ from rtjax.models.renewal.outlook import Outlook
 from rtjax.models.renewal.rt_prior import Medians, RtPrior
 from rtjax.models.renewal.rt_process import RtDay
 from rtjax.models.renewal.settings import RenewalSettings
+from rtjax.models.renewal.signals import variant
 from rtjax.models.renewal.signals.base import Context, Layout, Signal
 from rtjax.models.renewal.signals.rows import Rows
 from rtjax.statespace.protocol import Series, pad, padded_length
@@ -71,8 +72,9 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     context = _context(settings, observations, days)
     signals: list[Signal] = []
     layouts: dict[str, Layout] = {}
-    for role, given in settings.by_role.items():
-        signal, layouts[role] = given.bind(context)
+    variants, about_variants = _variants(settings, observations)
+    for given in (*settings.by_role.values(), *variants):
+        signal, layouts[given.role] = given.bind(context)
         signals.append(signal)
     generation_time = Kernel.of(
         settings.generation_time,
@@ -124,6 +126,7 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     notices = (
         *(notice for part in (covariates, imports, *layouts.values()) if part for notice in part.notices),
         *_about_changes(settings, calendar, days),
+        *about_variants,
     )
     # One length for all kernels, and few such lengths, so that most settings share compiled code.
     memory = padded_length(max(generation_time.days, *(signal.kernel.days for signal in signals)), least=24)
@@ -149,6 +152,15 @@ def _context(settings: RenewalSettings, observations: Observations, days: np.nda
         holidays=bool(settings.holidays),
         clean=settings.clean,
     )
+
+
+def _variants(settings: RenewalSettings, observations: Observations) -> tuple[list[Signal], list[Notice]]:
+    """The variant that the file's columns bring in, if any."""
+    if not {variant.ROLE, variant.TOTAL} <= set(settings.further_roles) & set(observations.roles):
+        return [], []
+    if not observations.out_of(variant.ROLE, variant.TOTAL)[0].value.any():
+        return [], [Notice("no-variant", "No sequenced sample is of the variant, so the fit has none.", "note")]
+    return [variant.Variant(variant.ROLE, next(iter(settings.by_role.values())).delay)], []
 
 
 def _by_step(changes: Mapping[Any, Duration] | None, calendar: Calendar, days: np.ndarray) -> dict[int, Duration]:
@@ -181,7 +193,8 @@ def _rt_prior(
     medians = Medians.of(
         context.observations.last_day - context.days[0] + 1, generation, blur, sharp_change=sharp_change
     )
-    if steps or settings.covariates:  # these start from a level of their own, which the smooth part would have to mimic
+    # These start from a level of their own, which the smooth part would have to mimic.
+    if steps or settings.covariates or len(signals) > len(settings.by_role):
         medians = medians._replace(level_sd=max(medians.level_sd, priors.INTERVENTION_SD))
     return RtPrior(
         medians=medians,

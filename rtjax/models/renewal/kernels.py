@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from rtjax.core.pytrees import pytree
-from rtjax.epidemiology.durations import FAMILIES, Duration
-from rtjax.errors import InputError
+from rtjax.epidemiology.durations import Duration
+from rtjax.epidemiology.uncertain_times import log_normal
 from rtjax.statespace.arrays import Either
 
 _SCORES = np.linspace(-3.5, 3.5, 15)
@@ -59,11 +59,7 @@ class Kernel:
             return cls(first, starts=np.array(sorted(changes), float), later=np.array(later))
         if uncertainty is None:
             return cls(fit(pmf(duration), reach(pmf(duration))))
-        if duration.family not in FAMILIES:
-            raise InputError(f"Only a gamma, lognormal or weibull time can be uncertain, and not {duration}.")
-        centre = np.array([duration.mean, duration.sd])
-        spread = np.sqrt(np.log1p((np.array(uncertainty) / centre) ** 2))
-        median = np.log(centre) - spread**2 / 2
+        median, spread = log_normal(duration, uncertainty)
 
         def at(*scores: float) -> np.ndarray:
             mean, sd = np.exp(median + spread * scores).tolist()

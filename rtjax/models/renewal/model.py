@@ -31,6 +31,7 @@ class Renewal(RenewalSettings):
             for part in ("required", "optional", "levels", "measured")
         )
         optional = ("imported",) * ("cases" in required) + ("report_date",) * (self.counted in required) + optional
+        optional += self.further_roles
         return Needs(required, optional, levels=levels, ranges=True, measured=measured, covariates=self.covariates)
 
     def for_columns(self, columns: Mapping[str, str]) -> "Renewal":

@@ -12,6 +12,7 @@ from rtjax.models.renewal import cautions, priors
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.covariates import effects_table
 from rtjax.models.renewal.kernels import Kernel
+from rtjax.models.renewal.outcomes import adding
 from rtjax.models.renewal.signals.base import Fitted
 
 _BANDWIDTH = 0.3  # of a kernel, in posterior sds
@@ -46,7 +47,7 @@ def finish(bound: Bound, raw: Posterior) -> Posterior:
     )
     for signal in dynamics.signals:
         reported = signal.report(bound.layouts[signal.role], Fitted(bound.context, raw, unit), reported)
-    return reported.noting(*raw.notices, *cautions.about(bound, raw))
+    return adding.add(bound, raw, reported).noting(*raw.notices, *cautions.about(bound, raw))
 
 
 def _growth_rate(generation_time: Kernel, raw: Posterior) -> np.ndarray:

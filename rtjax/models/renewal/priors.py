@@ -66,3 +66,19 @@ FINDING_SD, FINDING_SD_OF_GROWTH, FINDING_FALL_OF_GROWTH = 0.15, 0.6, 0.6
 
 # The forecast of an Rt that has no reason to return to 1: a judgement.
 LASTING_PERSISTENCE = 200.0
+
+# A variant: judgements, made with Delta's rise in Germany in view.
+ADVANTAGE_SD = 0.5  # of the log of its Rt over the others', about 0
+ADVANTAGE_SWING = 0.04, 1.0  # log-normal, of the sd by which that log strays from its level
+ADVANTAGE_DAYS = 21.0  # in which a swing fades by the factor e
+FIRST_ODDS_SD = 4.0, 0.1  # of its log odds on the first day; and what each day until it is first seen adds to that
+MOST_DRIFT = 0.3  # the sd that chance adds to a day's log odds, where either kind is down to single infections
+CLUSTERED_SAMPLES = 0.07, 1.0  # log-normal, of the sd of a row's log odds beyond binomial noise
+
+# Beds: judgements, made with Belgium's first ten origins in view.
+STAY = 8.0, 0.7  # log-normal, of the mean stay in days, if none is given
+STAY_VARIATION = 0.9, 0.35  # log-normal, of its sd over its mean
+BED_RATIO_SDS = {0.15: 0.8, 1.5: 0.2}  # of the log of the beds in use over those that admissions explain, by chance
+BED_DRIFTS = 0.002, 0.005, 0.01, 0.02, 0.04  # of its daily change, each as likely
+BED_NOISES = 0.002, 0.01, 0.03, 0.1  # of one day's count, each as likely
+BED_WEEKDAY_SD = 0.03

@@ -7,18 +7,18 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
-from rtjax.core.settings import Fraction, Keyed, NonNegative, Positive, Settings, setting
+from rtjax.core.settings import Fraction, Keyed, Positive, Settings, Uncertainty, setting
 from rtjax.data.observations import RESERVED, DateLike, parse_date
 from rtjax.data.role_table import ROLES
 from rtjax.epidemiology.durations import Duration, DurationLike, OptionalDuration
+from rtjax.epidemiology.uncertain_times import log_normal
 from rtjax.errors import InputError
+from rtjax.models.renewal.outcomes.projections import Projections
 from rtjax.models.renewal.own_process import OptionalProcess
 from rtjax.models.renewal.signals.base import Signal
 from rtjax.models.renewal.signals.counts import Counts, Share, Survey
 from rtjax.models.renewal.signals.given import Signals, in_order
 from rtjax.models.renewal.signals.wastewater import Wastewater
-
-Uncertainty = tuple[NonNegative, NonNegative] | None
 
 
 def _changes(value: object) -> Keyed | None:
@@ -76,6 +76,19 @@ class RenewalSettings(Settings):
         example="gamma:12.4,8.7",
     )
     signals: Signals = setting((), help="Further signals: in Python as objects, your own among them.")
+    stay: OptionalDuration = setting(
+        None,
+        help="Days in a bed from admission. With a column occupancy it is learned by default.",
+        example="gamma:9,8",
+    )
+    stay_uncertainty: Uncertainty = setting(
+        None, help="Prior sds of the stay's mean and of its sd, in days.", example="1,1"
+    )
+    project: Projections = setting(
+        None,
+        help="For admissions or deaths that the file lacks: an assumed ratio with its sd, and a delay.",
+        example='{deaths={ratio=[0.02,0.005],delay="gamma:22,9"}}',
+    )
     ascertainment_drift: Annotated[float, Field(ge=0, le=0.2)] = setting(
         0.01, help="Daily sd of the change in each further signal's log ratio to the first."
     )
@@ -138,6 +151,7 @@ class RenewalSettings(Settings):
             )
         self._check_signals()
         self._check_times()
+        self._check_outcomes()
         if self.waning_rate is not None and self.population is None:
             raise InputError("waning_rate needs a population, whose immunity wanes. Give that too.")
 
@@ -170,6 +184,31 @@ class RenewalSettings(Settings):
         for time in ("generation_time", "delay"):
             if getattr(self, f"{time}_changes") and getattr(self, f"{time}_uncertainty"):
                 raise InputError(f"A time cannot both change and be uncertain. Leave out {time}_uncertainty.")
+
+    def _check_outcomes(self) -> None:
+        if self.project and not self.has_counts:
+            raise InputError("project needs a count of people, such as cases. Give their delay, or leave it out.")
+        if both := set(self.project or ()) & set(self.by_role):
+            raise InputError(f"The {min(both)} are fitted, so they need no projection. Leave out one of the two.")
+        if self.stay is not None and not self._has_admissions:
+            raise InputError(
+                "stay needs admissions. Fit their column with admission_delay, or assume them with "
+                "project.admissions.ratio and project.admissions.delay."
+            )
+        if self.stay_uncertainty is not None:
+            if self.stay is None:
+                raise InputError("stay_uncertainty needs a stay. Give one too, for example stay=gamma:9,8.")
+            log_normal(self.stay, self.stay_uncertainty)
+
+    @property
+    def _has_admissions(self) -> bool:
+        return isinstance(self.by_role.get("admissions"), Counts) or "admissions" in (self.project or ())
+
+    @property
+    def further_roles(self) -> tuple[str, ...]:
+        """Those that are used if the file has them, unless a signal or a covariate has taken their name."""
+        groups = [("occupancy",)] * self._has_admissions + [("sequenced", "variant")] * self.has_counts
+        return tuple(role for group in groups if not {*group} & {*self.by_role, *self.covariates} for role in group)
 
     @cached_property
     def _given(self) -> list[Signal]:

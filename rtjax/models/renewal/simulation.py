@@ -46,6 +46,8 @@ def simulate(settings: RenewalSettings, scenario: str, days: int, seed: int) -> 
     if settings.truncation is not None:
         role, reported = settings.counted, np.cumsum(np.pad(settings.truncation.pmf(), (0, days)))[:days][::-1]
         table[f"true_{role}"], table[role] = table[role], rng.binomial(table[role], np.minimum(reported, 1))
+    if settings.stay is not None and "admissions" in table:
+        table["occupancy"] = _in_beds(table["admissions"].to_numpy(), settings.stay.pmf(), rng)
     truth = {"true_rt": rt[_LEAD:], "true_infections": infections[_LEAD:]}
     if not settings.has_counts:
         lag = next(reversed(settings.by_role.values())).delay.mean
@@ -61,6 +63,13 @@ def _by_day(
     every = [time.pmf(first_day=first_day) for time in (first, *(starts[day] for day in sorted(starts)))]
     table = np.array([np.pad(pmf, (0, max(map(len, every)) - len(pmf))) for pmf in every])
     return table[np.searchsorted(sorted(starts), np.arange(days), side="right")]
+
+
+def _in_beds(admissions: np.ndarray, stay: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Before the data, admissions came at the first week's rate."""
+    every = np.append(rng.poisson(admissions[:7].mean(), len(stay)), admissions)
+    leaving = _delayed(np.ones(len(every)), rng.multinomial(every, stay))
+    return np.cumsum(every - leaving)[len(stay) :].astype(int)
 
 
 def _delayed(infections: np.ndarray, delays: Float[np.ndarray, "day lag"]) -> Float[np.ndarray, " day"]:

@@ -190,6 +190,6 @@ class Signal(ABC):
     def report(self, layout: Any, fitted: Fitted, reported: Posterior) -> Posterior:
         """What is ``reported`` so far, with its own outputs and notices."""
 
-    @abstractmethod
     def simulate(self, outbreak: Outbreak) -> dict[str, np.ndarray]:
-        """Its columns, without the lead."""
+        """Its columns, without the lead. One that no setting can give has none."""
+        return {}

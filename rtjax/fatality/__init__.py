@@ -1,0 +1,1 @@
+"""``rtjax.severity``: how many cases die, from counts of cases and deaths."""
