@@ -11,7 +11,7 @@ from chain_ladder import chain_ladder
 import rtjax
 from rtjax.cli.cache import use_compile_cache
 from rtjax.evaluation.scores import score
-from rtjax.results.hub import LEVELS
+from rtjax.results.forecasts import LEVELS
 
 HERE = Path(__file__).resolve().parent
 LONGEST_DELAY = 40

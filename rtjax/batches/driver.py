@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rtjax.batches import hub_files, jobs, outcome
+from rtjax.batches import jobs, outcome, submitting
 from rtjax.batches.execution import Failure, attempt, check_cluster, run_fits
 from rtjax.batches.naming import folder_name
 from rtjax.batches.outcome import Batch, Entry, Tally
@@ -76,7 +76,7 @@ def batch(
     folders.check_writable(out, outcome.FILES, kind="batch")
     if hub is not None and not draws:
         raise InputError("A submission to a hub is made from the fits' draws. Leave out --no-draws.")
-    options["horizon"] = hub_files.horizon_for(hub, options.get("horizon"), config)
+    options["horizon"] = submitting.horizon_for(hub, options.get("horizon"), config)
     runs = batch_runs(config, {"model": model, **options})
     check_memory(workers, baselines_only=all(run.is_baseline for run in runs))
     own = None if settings_table is None else settings_by_series(settings_table, by)
@@ -96,7 +96,7 @@ def batch(
             tally = run_pooled(out, runs, makers, workers, scheduler, show)
         else:
             tally = _run(out, makers, workers, scheduler, show)
-        return hub_files.submitted(outcome.gather(out, list(makers), tally), hub, tally)
+        return submitting.submitted(outcome.gather(out, list(makers), tally), hub, tally)
 
 
 def _job_makers(

@@ -1,4 +1,4 @@
-"""The steps of a pooled fit. Each region's work is a job of its own, so batches and backtests can run it on Dask."""
+"""A pooled fit as jobs. Each region's work is one, so batches and backtests can run it on Dask."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,18 +15,16 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core import registry
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.pooling import regions as single
+from rtjax.pooling.expectation_propagation import Job, propagate
 from rtjax.pooling.forecasting import learned_outlooks
 from rtjax.pooling.messages import Message, message_of
-from rtjax.pooling.overview import overview, shared_share
+from rtjax.pooling.overview import overview
 from rtjax.pooling.region_fit import Approximate, Task, fit_region
 from rtjax.pooling.regions import Region
-from rtjax.pooling.sharing import Gibbs
 from rtjax.pooling.total import Summand, sum_of_the_others
 from rtjax.workflow.result import Fit
 
 Result = TypeVar("Result")
-
-_PASSES = (150, 50), (50, 600)  # the sampler's warm-up and steps after each round of messages
 
 
 @dataclass
@@ -97,35 +95,17 @@ class Pool(Generic[Result]):
             self.hierarchy, self.aggregate = single.hierarchy_of(self.regions), sum_of_the_others(self.regions)
 
     def _approximate(self) -> dict[str, Approximate | Posterior]:
-        """Expectation propagation: each region's message is made again under the prior that the others give it."""
-        chain, draws = Gibbs(self.hierarchy, len(self.regions), self.rng), self.regions[0].plan.engine.draws
-        priors, messages = [chain.first_prior()] * len(self.regions), dict[str, Message]()
-        for (warmup, steps), checked in zip(_PASSES, (False, True), strict=True):
-            jobs = [
-                (region.name, (region, self.hierarchy, prior, messages.get(region.name)))
-                for region, prior in zip(self.regions, priors, strict=True)
-                if region.name not in self.failures
-            ]
-            for name, message in self._each("Pooling", message_of, jobs, len(jobs)):
-                if not isinstance(message, Failure):
-                    messages[name] = message
-                elif name not in messages:
-                    self.failures[name] = message
-            # The first prior is so wide that a steep epidemic fails the check under it, and may pass under the next.
-            heard = {
-                name: own for name, own in messages.items() if name != self.aggregate and (own.trusted or not checked)
-            }
-            shared = chain.run([heard.get(region.name) for region in self.regions], warmup, steps, draws)
-            priors = shared.priors
-        self.draws = {"shared": shared.coefficients, "scores": shared.scores, "amplitudes": shared.amplitudes}
-        share, common = shared_share(self.hierarchy, self.draws), self.rng.standard_normal(draws)
-        found: dict[str, Approximate | Posterior] = {}
-        for index, region in enumerate(self.regions):
-            if (message := messages.get(region.name)) is not None:
-                future = np.sqrt(share) * common + np.sqrt(1 - share) * self.rng.standard_normal(draws)
-                prior = priors[index] if region.name != self.aggregate else chain.first_prior()
-                own = shared.deviations[index], message, shared.coefficients, shared.amplitudes[:, index], future
-                found[region.name] = Approximate(prior, *own)
+        self.draws, found = propagate(self.regions, self.hierarchy, self.aggregate, self._messages, self.rng)
+        return dict(found)
+
+    def _messages(self, jobs: list[Job]) -> dict[str, Message]:
+        """A region that has an earlier message keeps it if the new one fails."""
+        earlier, found = {job[0].name: job[-1] for job in jobs}, {}
+        for name, message in self._each("Pooling", message_of, [(job[0].name, job) for job in jobs], len(jobs)):
+            if not isinstance(message, Failure):
+                found[name] = message
+            elif earlier[name] is None:
+                self.failures[name] = message
         return found
 
     def _exact(self) -> dict[str, Approximate | Posterior]:
@@ -153,6 +133,10 @@ class Pool(Generic[Result]):
         if region.plan.model.window is None and region.observations.first_day < self.hierarchy.first_day:
             text = f"Only the last {single.WINDOW} days were fitted. To fit more or fewer, set window."
             yield Notice("pool-window", text, "note")
+        if unused := single.unused_roles(region):
+            yield Notice(
+                "unused-column", f"--pool does not use {' or '.join(unused)}. A fit of one series does.", "note"
+            )
         if outlook is not None:
             yield Notice("learned-forecast", "The forecast was learned from the earlier weeks of all regions.", "note")
 

@@ -35,7 +35,7 @@ def command(
 
     check_out(out)
     if (rules := hub_of(hub, hub_model, hub_set, out)) is not None:
-        from rtjax.batches.hub_files import horizon_for
+        from rtjax.batches.submitting import horizon_for
 
         options["horizon"] = horizon_for(rules, options.get("horizon"), options.get("config"))
     plan = make_plan(**options)

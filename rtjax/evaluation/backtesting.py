@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from rtjax.batches.execution import Failure, check_cluster
-from rtjax.batches.hub_files import horizon_for
 from rtjax.batches.series import settings_by_series
+from rtjax.batches.submitting import horizon_for
 from rtjax.batches.workers import check_memory
 from rtjax.contracts.arguments import ModelChoice, Scheduler
 from rtjax.contracts.components import Progress
@@ -21,16 +21,18 @@ from rtjax.data.files.cells import key_of
 from rtjax.data.files.sources import DataSource
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InferenceError, InputError, Notice
-from rtjax.evaluation import hub_files, refits, running
+from rtjax.evaluation import refits, running
 from rtjax.evaluation.backtest_results import Backtest
 from rtjax.evaluation.checkpoints import Checkpoints
 from rtjax.evaluation.origins import parse_origins, snapshots
 from rtjax.evaluation.references import as_detectable, outcomes
 from rtjax.evaluation.scores import FLAT, KEYS, score
-from rtjax.evaluation.submissions import read_submissions, score_submission
+from rtjax.evaluation.team_scores import score_submission
+from rtjax.hubs import past_rounds
 from rtjax.hubs.hub import Hub
+from rtjax.hubs.other_teams import read_submissions
 from rtjax.planning.plans import Plan, make_plan, read_options, unwrapped
-from rtjax.results.hub import Forecast, hub_rows
+from rtjax.results.forecasts import Forecast, hub_rows
 from rtjax.workflow.progress import progress_bars
 
 
@@ -88,7 +90,7 @@ def backtest(
     calendar = series.read_final()
     days = parse_origins(origins, calendar)
     _check_origins(days, list(series.final.values()), calendar)
-    hub_files.check_rounds(hub, days, calendar)
+    past_rounds.check_rounds(hub, days, calendar)
     files = {} if as_of is None else snapshots(as_of, days, calendar, plan.reading, by)
     name = registry.name_of(unwrapped(plan.model))
     submissions = read_submissions(others)
@@ -132,7 +134,7 @@ def backtest(
     settings["as_of"] = {calendar.label(day): version.name for day, version in files.items()}
     forecasts = pd.concat([part for key in order for part in rows.get(key, ())], ignore_index=True)
     parts = {key: results[key].reason if isinstance(results[key], Failure) else results[key].part for key in order}
-    submission, refusals = hub_files.backtest_submission(hub, parts)
+    submission, refusals = past_rounds.backtest_submission(hub, parts)
     return Backtest(forecasts, table, fits, (*notices, *refusals), settings, submission, kept.reused)
 
 

@@ -22,7 +22,7 @@ from rtjax.hubs.hub import Hub
 from rtjax.hubs.rows import Entry, SeriesRows
 from rtjax.hubs.tasks import Target
 from rtjax.results import folders
-from rtjax.results.hub import Forecast
+from rtjax.results.forecasts import Forecast
 from rtjax.results.text import json_bytes
 
 Results = Mapping[str, Refit | Failure]

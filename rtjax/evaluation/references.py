@@ -4,7 +4,7 @@ import numpy as np
 
 from rtjax.data.observations import Counts, Observations
 from rtjax.data.role_table import VALUE_ROLES
-from rtjax.results.hub import Forecast, observed
+from rtjax.results.forecasts import Forecast, observed
 
 _DRAWS = 1000
 _MEMORY = 182

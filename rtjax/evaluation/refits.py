@@ -12,13 +12,13 @@ from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.errors import InputError, Notice
-from rtjax.evaluation.hub_files import part_or_reason
 from rtjax.evaluation.origins import Version
 from rtjax.evaluation.references import flat_forecast
 from rtjax.hubs.hub import Hub
+from rtjax.hubs.past_rounds import part_or_reason
 from rtjax.hubs.rows import SeriesRows
 from rtjax.planning.plans import Plan
-from rtjax.results.hub import ALL, Forecast, forecasts
+from rtjax.results.forecasts import ALL, Forecast, forecasts
 from rtjax.workflow.many import Task
 from rtjax.workflow.result import Fit, record_of
 

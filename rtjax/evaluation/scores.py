@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rtjax.results.hub import LEVELS
+from rtjax.results.forecasts import LEVELS
 
 FLAT = "flat"
 KEYS = ["location", "reference_date", "target", "horizon", "target_end_date"]

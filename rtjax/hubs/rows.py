@@ -14,7 +14,7 @@ from rtjax.hubs import doubts, outputs, targets, units
 from rtjax.hubs.hub import DATES, Deadline, Hub
 from rtjax.hubs.tasks import HORIZON, NA, ModelTask, Target, Values
 from rtjax.results.estimates import ALL
-from rtjax.results.hub import Forecast, forecast_variables, forecasts, observed
+from rtjax.results.forecasts import Forecast, forecast_variables, forecasts, observed
 from rtjax.results.record import Record
 
 TASK = "_task"

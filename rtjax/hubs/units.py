@@ -5,7 +5,7 @@ from rtjax.errors import InputError
 from rtjax.hubs import targets
 from rtjax.hubs.hub import Hub
 from rtjax.hubs.tasks import Target
-from rtjax.results.hub import observed
+from rtjax.results.forecasts import observed
 from rtjax.results.record import Record
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import expit, logsumexp
 
+from rtjax.core.negative_binomial import log_pmf, stray_pmf
 from rtjax.statespace.arrays import Either
 
 _SMALLEST_MEAN = 1e-10  # the gradient is NaN at a mean of zero
@@ -71,8 +72,7 @@ class NegativeBinomial(Ordered, dist.GammaPoisson):
 
     def log_prob(self, value: jax.Array) -> jax.Array:
         size = self.concentration
-        shared = _log_rising(size, value) - log_gamma(value + 1.0)
-        return shared - size * jnp.log1p(1 / self.rate) - value * jnp.log1p(self.rate)
+        return log_pmf(value, size, self.rate, jnp, _log_rising(size, value) - log_gamma(value + 1.0))
 
     def curvature(self, value: jax.Array) -> jax.Array:
         """Minus the second derivative of ``log_prob`` in the log of the mean."""
@@ -94,9 +94,7 @@ class Reports(NegativeBinomial):
 
     def _parts(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log probabilities of being ordinary and this value, and of being stray and this value."""
-        scale = _stray_mean(self.mean)
-        far = scale + value
-        stray = jnp.log((self.stray + 1e-30) * (2 * far + 1) * (scale / far / (far + 1)) ** 2)
+        stray = jnp.log((self.stray + 1e-30) * stray_pmf(value, _stray_mean(self.mean)))
         return super().log_prob(value) + jnp.log1p(-self.stray), jnp.where(self.stray > 0, stray, -1e30)
 
     def log_prob(self, value: jax.Array) -> jax.Array:
@@ -196,9 +194,5 @@ def chance_stray(value: np.ndarray, mean: np.ndarray, size: np.ndarray, stray: f
 def _parts_on_host(
     value: np.ndarray, mean: np.ndarray, size: np.ndarray, stray: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    scale = _stray_mean(mean)
-    far = scale + value
-    ordinary = gammaln(value + size) - gammaln(size) - gammaln(value + 1.0) + np.log1p(-stray)
-    ordinary -= size * np.log1p(mean / size) + value * np.log1p(size / mean)
     with np.errstate(divide="ignore"):
-        return ordinary, np.log(stray * (2 * far + 1) * (scale / far / (far + 1)) ** 2)
+        return log_pmf(value, size, size / mean) + np.log1p(-stray), np.log(stray * stray_pmf(value, _stray_mean(mean)))

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 from rtjax.contracts.posterior import Scored
+from rtjax.core.negative_binomial import log_pmf
 from rtjax.statespace.protocol import Problem
 
 _STEPS_AT_ONCE = 1000  # a density makes several copies of its draws
@@ -40,8 +41,7 @@ def _log_density(distribution: dist.Distribution, values: np.ndarray) -> np.ndar
     if np.ndim(jax.tree.leaves(distribution)[0]) == values.ndim + 2:
         if isinstance(distribution, dist.GammaPoisson) and _is_standard(distribution):
             size, rate = np.asarray(distribution.concentration, float), np.asarray(distribution.rate, float)
-            ways = special.gammaln(values + size) - special.gammaln(size) - special.gammaln(values + 1)
-            return ways - size * np.log1p(1 / rate) - special.xlog1py(values, rate)
+            return log_pmf(values, size, rate)
         if own is dist.Poisson.log_prob:
             return special.xlogy(values, distribution.rate) - distribution.rate - special.gammaln(values + 1)
         if own is dist.Normal.log_prob:

@@ -52,7 +52,7 @@ class Fit:
             location: The text for that column. The default is the value that ``where`` chose, if it chose one, and else
                 ``all``.
         """
-        from rtjax.results.hub import forecast_table
+        from rtjax.results.forecasts import forecast_table
 
         return forecast_table(
             self.posterior,

@@ -6,7 +6,7 @@ import pytest
 
 import rtjax
 from rtjax.errors import InputError
-from rtjax.results.hub import LEVELS
+from rtjax.results.forecasts import LEVELS
 
 SATURDAYS = pd.date_range("2024-10-05", periods=16, freq="7D")
 ORIGIN = SATURDAYS[11]

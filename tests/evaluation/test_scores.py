@@ -7,8 +7,9 @@ from scipy import stats
 
 from rtjax.errors import InputError
 from rtjax.evaluation.scores import score, summarise
-from rtjax.evaluation.submissions import read_submissions, score_submission
-from rtjax.results.hub import LEVELS
+from rtjax.evaluation.team_scores import score_submission
+from rtjax.hubs.other_teams import read_submissions
+from rtjax.results.forecasts import LEVELS
 
 OBSERVED = np.array([0.0, 85, 100, 118, 400])
 QUANTILES = np.tile(stats.norm.ppf(LEVELS, 100, 10), (5, 1))

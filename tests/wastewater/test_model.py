@@ -9,7 +9,7 @@ from rtjax.evaluation.references import as_detectable, outcomes
 from rtjax.models import Renewal
 from rtjax.models.renewal.signals.sample_noise import NO_LOWER_BOUND, LogSample
 from rtjax.results import figures
-from rtjax.results.hub import forecasts
+from rtjax.results.forecasts import forecasts
 from rtjax.workflow.result import record_of
 
 COVID = {"generation_time": "gamma:4.7,2.9", "shedding": "gamma:12.4,8.7"}

@@ -10,8 +10,8 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
+from rtjax.core.negative_binomial import log_pmf, stray_pmf
 from rtjax.data.observations import Counts
 from rtjax.data.series.artefacts import Edit
 
@@ -151,10 +151,8 @@ class _Reader:
     def _likelihood(self, total: float, days: float) -> np.ndarray:
         mean = self.rates * days
         size = np.array(_KINDS)[:, :1] + _LESS_NOISY * np.minimum(mean, 100)
-        shared = gammaln(total + size) - gammaln(size) - gammaln(total + 1)
-        ordinary = np.exp(shared - size * np.log1p(mean / size) + xlogy(total, mean / (mean + size)))
-        far = 3 * mean + total
-        return (1 - _STRAY) * ordinary + _STRAY * (total > 0) * (2 * far + 1) * (3 * mean / far / (far + 1)) ** 2
+        ordinary = np.exp(log_pmf(total, size, size / (mean + 1e-200)))
+        return (1 - _STRAY) * ordinary + _STRAY * (total > 0) * stray_pmf(total, 3 * mean)
 
     def _blocks(self, last: int) -> list[_Block]:
         """Every reading of a block that ends with this row. A report of no cases ends at most a week."""

@@ -6,14 +6,13 @@ The first batch comes from the prior. Each later proposal is a Student t, fitted
 tempered as far as they must be. Once a batch needs no tempering the proposal stays, and fresh batches are pooled.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rtjax.inference import importance
+from rtjax.inference import importance, student_t
 from rtjax.inference.gaussian.flat import Flat
 from rtjax.inference.gaussian.system import Task
 from rtjax.inference.pace import Pace
@@ -23,7 +22,7 @@ from rtjax.statespace import sites
 from rtjax.statespace.arrays import either
 from rtjax.statespace.parameters import constrain, unconstrain
 from rtjax.statespace.protocol import PyTree
-from rtjax.statespace.randomness import branch, branches, normals, uniforms
+from rtjax.statespace.randomness import branch, branches, uniforms
 
 NODES = 100
 
@@ -130,15 +129,11 @@ def _resampled(key: jax.Array, state: _Sampling) -> Integral:
 def _proposed(key: jax.Array, proposal: _Proposal) -> tuple[jax.Array, jax.Array]:
     """A batch of draws, and their log density."""
     size = len(proposal.centre)
-    noise = normals(key, (_BATCH, size + _DEGREES))
-    white = noise[:, :size] * jax.lax.rsqrt(jnp.mean(noise[:, size:] ** 2, axis=1, keepdims=True))
-    power = (_DEGREES + size) / 2
-    constant = math.lgamma(power) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES * math.pi)
-    log_density = constant - power * jnp.log1p(jnp.sum(white**2, axis=1) / _DEGREES)
+    white = student_t.scores(key, jnp.full(_BATCH, _DEGREES), size, _DEGREES)
+    log_density = student_t.log_constant(_DEGREES, size) + student_t.log_kernel(jnp.sum(white**2, 1), _DEGREES, size)
     return proposal.centre + white @ proposal.root.T, log_density - jnp.log(jnp.diag(proposal.root)).sum()
 
 
 def _fitted(thetas: jax.Array, shares: jax.Array) -> _Proposal:
-    centred = thetas - shares @ thetas
-    shape = (shares * centred.T) @ centred
-    return _Proposal(shares @ thetas, jnp.linalg.cholesky(shape + jnp.diag(1e-6 * jnp.diag(shape) + 1e-12)))
+    centre, shape = student_t.scatter(thetas, shares)
+    return _Proposal(centre, jnp.linalg.cholesky(shape + jnp.diag(1e-6 * jnp.diag(shape) + 1e-12)))

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp, softmax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from rtjax.inference import student_t
 from rtjax.inference.importance import LogWeights, effective, or_impossible, tempering
 from rtjax.inference.particle.resampling import multinomial
 from rtjax.statespace import randomness
@@ -92,10 +92,8 @@ class Mixture(NamedTuple):
 
     def draw(self, key: jax.Array, count: int) -> Points:
         (for_choice, for_noise), size = randomness.branches(key, (2,)), self.centres.shape[1]
-        chosen, noise = multinomial(for_choice, self.shares, count), randomness.normals(for_noise, (count, size + 8))
-        degrees = self.degrees[chosen]
-        chi_square = jnp.sum(noise[:, size:] ** 2, axis=1, where=jnp.arange(8) < degrees[:, None])
-        scores = noise[:, :size] * jnp.sqrt(degrees / chi_square)[:, None]
+        chosen = multinomial(for_choice, self.shares, count)
+        scores = student_t.scores(for_noise, self.degrees[chosen], size, _DEGREES)
         return self.centres[chosen] + jnp.sum(self.factors[chosen] * scores[:, None], axis=2)
 
     @property
@@ -109,13 +107,12 @@ class Mixture(NamedTuple):
         size, degrees, inverses = self.centres.shape[1], self.degrees, jnp.asarray(self.factors)
         if size:
             inverses = solve_triangular(inverses, jnp.broadcast_to(jnp.eye(size), inverses.shape), lower=True)
-        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2) + jnp.log(self.shares)
-        constant += jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)).sum(axis=1) - size / 2 * jnp.log(jnp.pi * degrees)
+        constant = student_t.log_constant(degrees, size) + jnp.log(self.shares)
+        constant += jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)).sum(axis=1)
 
         def at(points: Points) -> jax.Array:
             scores = inverses @ (points.T - self.centres[:, :, None])
-            tails = jnp.log1p(jnp.sum(scores**2, axis=1) / degrees[:, None])
-            return constant[:, None] - (degrees[:, None] + size) / 2 * tails
+            return constant[:, None] + student_t.log_kernel(jnp.sum(scores**2, axis=1), degrees[:, None], size)
 
         return at
 
@@ -133,6 +130,5 @@ def flattened(log_weights: LogWeights, wanted: jax.Array | float) -> tuple[Float
 
 def _moments(points: Points, weights: jax.Array, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The weighted mean, and the covariance with ``guess`` counted as one point more than there are dimensions."""
-    mean, extra = weights @ points / weights.sum(), points.shape[1] + 1
-    scatter = (weights[:, None] * (points - mean)).T @ (points - mean)
+    (mean, scatter), extra = student_t.scatter(points, weights), points.shape[1] + 1
     return mean, (scatter + extra * guess) / (weights.sum() + extra)

@@ -8,11 +8,10 @@ from scipy import special
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.epidemiology.growth import exact_growth_rate
-from rtjax.models.renewal import cautions, priors
+from rtjax.models.renewal import cautions, further_outputs, priors
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.covariates import effects_table
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.outcomes import adding
 from rtjax.models.renewal.signals.base import Fitted
 
 _BANDWIDTH = 0.3  # of a kernel, in posterior sds
@@ -47,7 +46,7 @@ def finish(bound: Bound, raw: Posterior) -> Posterior:
     )
     for signal in dynamics.signals:
         reported = signal.report(bound.layouts[signal.role], Fitted(bound.context, raw, unit), reported)
-    return adding.add(bound, raw, reported).noting(*raw.notices, *cautions.about(bound, raw))
+    return further_outputs.add(bound, raw, reported).noting(*raw.notices, *cautions.about(bound, raw))
 
 
 def _growth_rate(generation_time: Kernel, raw: Posterior) -> np.ndarray:

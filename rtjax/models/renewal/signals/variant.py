@@ -97,7 +97,9 @@ class Variant(Signal):
         variance = spread.variance_ratio * jnp.exp(-spread.log_rt) * (1 / raised + 1 / others)
         drift = jax.lax.rsqrt(1 / variance + priors.MOST_DRIFT**-2) * numpyro.sample("_variant_noise", dist.Normal())
         log_odds = numpyro.deterministic("_variant_log_odds", jnp.log(raised / others) + drift)
-        mix = numpyro.deterministic("_variant_log_mix", jnp.log((raised + others) / (own + others)))
+        numpyro.deterministic("_variant_others_part", (own + others) / (raised + others))
+        # A swing may as well be a fall of the others as a rise of the variant, so only the level raises Rt.
+        mix = jnp.log((own * jnp.exp(params["log_advantage"]) + others) / (own + others))
         state = state._replace(odds=state.odds.push(_odds(log_odds)), swing=swing)
         if spread.ahead is None:
             return state, mix, 0.0
@@ -124,7 +126,7 @@ class Variant(Signal):
 
     def report(self, layout: Layout, fitted: Fitted, reported: Posterior) -> Posterior:
         context, raw = fitted.context, fitted.raw.series
-        others = raw["rt"] * np.exp(-raw["_variant_log_mix"])
+        others = raw["rt"] * raw["_variant_others_part"]
         ends = np.append(layout.inputs.continues[1:] == 0, True)
         series = {
             "variant_rt": others * np.exp(raw["_variant_log_advantage"]),

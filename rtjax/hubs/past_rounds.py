@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-from rtjax.batches.hub_files import absences
 from rtjax.data.observations import Calendar
 from rtjax.errors import InputError, Notice
 from rtjax.hubs.hub import DATES, Hub
 from rtjax.hubs.rows import SeriesRows, part_of, require_dates
+from rtjax.hubs.saved_fits import absences
 from rtjax.hubs.submission import Submission, submission_of
 from rtjax.results.record import Record
 

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from rtjax.data.observations import Observations
-from rtjax.results.hub import observed
+from rtjax.results.forecasts import observed
 
 
 @pytest.mark.parametrize(("deaths", "active"), [({}, [8, 14]), ({"deaths": [1.0, 3.0]}, [7, 11])])

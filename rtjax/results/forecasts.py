@@ -1,4 +1,4 @@
-"""A fit's forecasts as totals over days or weeks, and as a table in the hubverse format."""
+"""A fit's forecasts as totals over days or weeks, and as the table of ``forecasts.csv``."""
 
 from typing import NamedTuple
 

@@ -1,17 +1,16 @@
-"""A batch's submission to a hub, made from its saved fits."""
+"""What a hub means for a batch: its horizon, and which of its fits are submitted."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rtjax.batches.outcome import TOTAL, Batch, Tally
 from rtjax.batches.runs import Config
-from rtjax.errors import InputError, Notice, first_few
-from rtjax.hubs.hub import DATES, Hub, require_hub
-from rtjax.hubs.rows import part_of
-from rtjax.hubs.submission import FOLDER, about_earlier, submission_of
+from rtjax.errors import InputError
+from rtjax.hubs.hub import Hub, require_hub
+from rtjax.hubs.saved_fits import submission_from
+from rtjax.hubs.submission import FOLDER, about_earlier
 from rtjax.planning.run_files import read_run_file
-from rtjax.results import folders, storage
 
 
 def horizon_for(hub: Hub | None, given: int | None, config: Config | Sequence[Config] | None) -> int | None:
@@ -37,33 +36,11 @@ def submitted(batch: Batch, hub: Hub | None, tally: Tally) -> Batch:
     places = {series: batch.folder / folder for series, folder in zip(fitted["series"], fitted["folder"], strict=True)}
     for folder in tally.pooled.values() if TOTAL in hub.locations else ():
         places.setdefault(TOTAL, batch.folder / folder)
+    failed = list(batch.status["series"][batch.status["status"] == "failed"])
     try:
-        ends = [(folders.read_manifest(place) or {})["data"]["last_date"] for place in places.values()]
-        deadline = hub.deadline(max(map(DATES.day, ends)))
-        left_out = dict.fromkeys(batch.status["series"][batch.status["status"] == "failed"], "Its fit failed.")
-        parts = []
-        for series, place in places.items():
-            try:
-                record = storage.load(place)
-                data = replace(record.observations, notices=tally.notices.get(series, record.observations.notices))
-                parts.append(
-                    part_of(hub, deadline, replace(record, observations=data), series, alone=len(batch.status) == 1)
-                )
-            except InputError as error:
-                left_out[series] = str(error)
-        if not parts:
-            raise InputError(left_out[next(iter(places))])
-        submission = submission_of(hub, [(deadline, parts)], absences(left_out))
+        submission = submission_from(hub, places, failed, tally.notices, alone=len(batch.status) == 1)
     except InputError as error:
         message = f"The fits were saved in {batch.folder}, but nothing for the hub. {error}"
         raise InputError(message + about_earlier(batch.folder)) from None
     submission.save(batch.folder / FOLDER)
     return replace(batch, submission=submission)
-
-
-def absences(reasons: Mapping[str, str]) -> list[Notice]:
-    """A warning of the fits that a submission lacks, if there are any."""
-    if not reasons:
-        return []
-    names = first_few(list(reasons))
-    return [Notice("hub-left-out", f"The submission lacks {names}. The first: {next(iter(reasons.values()))}")]
