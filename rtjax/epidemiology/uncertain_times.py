@@ -23,7 +23,7 @@ class Candidates(NamedTuple):
     def of(cls, time: Duration, uncertainty: tuple[float, float] | None = None) -> "Candidates":
         """``uncertainty`` has the sds of the mean and of the sd, which are log-normal."""
         if uncertainty is None:
-            return cls(time.pmf()[None], np.ones(1), np.array([time.mean]), np.array([time.sd]))
+            return cls(time.pmf(tail=_TAIL)[None], np.ones(1), np.array([time.mean]), np.array([time.sd]))
         medians, spreads = log_normal(time, uncertainty)
         mean = np.exp(medians[0] + spreads[0] * _MEAN_SCORES[:, None])
         return cls._on_grid(time.family, mean, np.exp(medians[1] + spreads[1] * _SD_SCORES) / mean)
