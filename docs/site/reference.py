@@ -20,6 +20,7 @@ RETURNED = (
     "rtjax.evaluation.comparison.Comparison",
     "rtjax.hubs.submission.Submission",
     "rtjax.delays.result.Delay",
+    "rtjax.fatality.result.Severity",
     "rtjax.results.likelihoods.MaximumLikelihood",
     "rtjax.results.likelihoods.Profile",
 )

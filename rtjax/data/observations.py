@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator
 
-from rtjax.data.role_table import VALUE_ROLES
+from rtjax.data.role_table import TABLE, VALUE_ROLES
 from rtjax.errors import InputError, Notice
 
 RESERVED = ("date", "day", "row", "group", "report_date", "report_day", "chain", "draw")
@@ -149,6 +149,11 @@ class Needs:
     """The length of its step, if it says."""
     daily: bool = True
     """Whether, if it does not say, numbered weeks and months are laid out by day."""
+
+    def levels_in(self, observations: "Observations") -> tuple[str, ...]:
+        """``levels``, and the optional roles that were found and are levels to any model."""
+        found = [role for role in self.optional if role in observations.roles and role in TABLE]
+        return tuple(dict.fromkeys((*self.levels, *(role for role in found if TABLE[role].unit == "level"))))
 
 
 class Counts(NamedTuple):

@@ -65,7 +65,7 @@ def scored_as(like: RefitJob, series: str, fit: Fit) -> Refit:
 
 def scored(job: RefitJob, fit: Fit) -> Refit:
     plan, known = job.plan, fit.observations
-    levels = plan.model.needs.levels
+    levels = plan.model.needs.levels_in(fit.observations)
     made = forecasts(fit.posterior, known, weekly=plan.weekly, levels=levels, variable=job.variable, origin=job.origin)
     flat = [found for each in made if (found := flat_forecast(known, each)) is not None]
     part = part_or_reason(job.hub, record_of(fit), job.series, job.origin, alone=job.alone)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from rtjax.contracts.posterior import Posterior
 from rtjax.data import wording
 from rtjax.data.observations import Observations
-from rtjax.data.role_table import TABLE
 from rtjax.planning.plans import Plan
 from rtjax.results import plausibility
 from rtjax.results.checks import require_finite
@@ -43,11 +42,7 @@ def conclude(
     )
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices, *doubts)))
     posterior = replace(posterior, notices=wording.reworded(notices) if for_python else notices)
-    needs = plan.model.needs
-    levels = [
-        role for role in needs.optional if role in observations.roles and role in TABLE and TABLE[role].unit == "level"
-    ]
-    return Record.new(posterior, observations, plan.to_plain(), timings, tuple(dict.fromkeys((*needs.levels, *levels))))
+    return Record.new(posterior, observations, plan.to_plain(), timings, plan.model.needs.levels_in(observations))
 
 
 def _public(draws: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from rtjax.data.files.tables import Table
 from rtjax.data.meaning import timeline
 from rtjax.data.observations import Needs
 from rtjax.data.options import ReadOptions
-from rtjax.data.role_table import VALUE_ROLES
+from rtjax.data.role_table import TABLE, VALUE_ROLES
 from rtjax.errors import InputError, Notice
 
 _ONSET = re.compile(r"onset|symptom|sympt|sintoma|sintomi|erkrank|refdatum|debut|sin_pri|発症|发病")
@@ -48,6 +48,8 @@ def assign(table: Table, needs: Needs, options: ReadOptions) -> tuple[dict[str, 
     declined = {role for role, name in options.columns.items() if name == "none" and name not in table.columns}
     chosen = {role: table.column(name) for role, name in options.columns.items() if role in read - declined}
     chosen.pop(role, None)
+    if others := [name for name in chosen if name in TABLE and not TABLE[name].reserved]:
+        raise InputError(f"A line list gives no {others[0]}. Count it by date, and give a file of counts.")
     notices = []
     free = {column: key_of(column) for column in table.columns[:200] if column not in chosen.values()}
     dated = date_columns(table, free)

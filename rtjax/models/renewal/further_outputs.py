@@ -19,9 +19,10 @@ _LEAST_VARIATION = 0.3  # the sd over the mean of the time from a case's date to
 
 def add(bound: Bound, raw: Posterior, reported: Posterior) -> Posterior:
     settings, data = bound.settings, bound.context.observations
-    if {"cases", "deaths"} <= set(bound.rows) and raw.scored:
+    fitted = bool(raw.scored)  # draws from the prior take nothing from the data
+    if fitted and {"cases", "deaths"} <= set(bound.rows):
         reported = _with_fatality(bound, reported)
-    counted = beds.ROLE in settings.further_roles and beds.ROLE in data.roles and len(data.counts(beds.ROLE).day)
+    counted = fitted and beds.ROLE in {*settings.further_roles} & {*data.roles} and len(data.counts(beds.ROLE).day)
     if not (counted or settings.stay or settings.project):
         return reported
     rng, daily = generator_from(raw.series["rt"][..., -1]), {}
@@ -39,7 +40,7 @@ def _daily_admissions(bound: Bound, raw: Posterior, reported: Posterior) -> Floa
     """The data where they are complete, and draws elsewhere. Each row is spread evenly over its days."""
     rows = bound.rows["admissions"]
     totals = np.where(rows.shown, reported.series["admissions"], raw.series["admissions"])
-    totals = np.where(rows.seen & (rows.inputs.unreported_odds == 0), rows.value, totals)
+    totals = np.where(bool(raw.scored) & rows.seen & (rows.inputs.unreported_odds == 0), rows.value, totals)
     ends = np.flatnonzero(np.append(rows.inputs.continues[1:] == 0, True))
     return np.repeat(totals[..., ends] / np.diff(ends, prepend=-1), np.diff(ends, prepend=-1), axis=-1)
 

@@ -30,7 +30,8 @@ class Renewal(RenewalSettings):
             tuple(role for needs in each for role in getattr(needs, part))
             for part in ("required", "optional", "levels", "measured")
         )
-        optional = ("imported",) * ("cases" in required) + ("report_date",) * (self.counted in required) + optional
+        counts = [role for role, signal in self.by_role.items() if signal.counts_people]
+        optional = ("imported",) * ("cases" in counts) + ("report_date",) * (self.counted in counts) + optional
         optional += self.further_roles
         return Needs(required, optional, levels=levels, ranges=True, measured=measured, covariates=self.covariates)
 
