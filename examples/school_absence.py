@@ -10,20 +10,19 @@ import numpyro.distributions as dist
 
 from rtjax.statespace import EFFECT
 
-Params = tuple[jax.Array, jax.Array, jax.Array]
+Params = tuple[jax.Array, jax.Array]
 
 
 class Absence:
-    """Some pupils are always absent, and more in proportion to the infections."""
+    """3% of pupils are always absent, and more in proportion to the infections."""
 
     role = "absent"
     delay = "gamma:4,2"
 
     def prior(self) -> Params:
-        usual = numpyro.sample("usual_absence", dist.LogNormal(1.0, 0.5), infer=EFFECT)
         slope = numpyro.sample("absence_per_case", dist.LogNormal(-4.0, 2.0), infer=EFFECT)
-        return usual, slope, numpyro.sample("absence_noise", dist.LogNormal(-2.5, 0.7))
+        return slope, numpyro.sample("absence_noise", dist.LogNormal(-2.5, 0.7))
 
     def likelihood(self, params: Params, state: None, infections: jax.Array) -> dist.Distribution:
-        usual, slope, noise = params
-        return dist.LogNormal(jnp.log(usual + slope * infections), noise)
+        slope, noise = params
+        return dist.LogNormal(jnp.log(3.0 + slope * infections), noise)

@@ -46,7 +46,10 @@ def share(data: Path) -> None:
 
 
 def beds(data: Path) -> None:
-    """Belgium's patients in hospital, 14 days after each of 20 origins that are three weeks apart."""
+    """Belgium's patients in hospital, 14 days after each of 20 origins that are three weeks apart.
+
+    The columns "if known" are of a second fit that is given those days' admissions.
+    """
     table = pd.read_csv(data / "hospitals/belgium.csv", parse_dates=["date"])
     truth, rows = table.set_index("date")["occupancy"], []
     model = Renewal(generation_time=GENERATION, admission_delay="gamma:10,4", window=350)
@@ -54,8 +57,15 @@ def beds(data: Path) -> None:
         fit = rtjax.fit(table, model, end=origin, progress=False)
         found, stay = against(fit, "occupancy", truth), fit.parameters().set_index("parameter").loc["stay_mean"]
         extra = {"flat": abs(truth[origin] / found["truth"].iloc[-1] - 1), "all_days": found["error"].mean()}
+        blank = table.assign(occupancy=table["occupancy"].where(table["date"] <= origin))
+        later = rtjax.fit(blank, model, end=found.index[-1], horizon=0, progress=False)
+        known = against(later, "occupancy", truth, "partial").iloc[-1]
+        extra |= {"error_if_known": known["error"], "held_if_known": known["held"]}
         rows.append(found.tail(1).assign(half=index // 10, stay=stay["median"], **extra))
-    every, columns = pd.concat(rows), ["error", "all_days", "flat", "held", "stay", "reliable"]
+    every, columns = (
+        pd.concat(rows),
+        ["error", "all_days", "flat", "held", "error_if_known", "held_if_known", "stay", "reliable"],
+    )
     print(every[["truth", "median", *columns]].round(3).to_string())
     print(every.groupby("half")[columns].mean().round(3), every[columns].mean().round(3), sep="\n")
 
@@ -70,7 +80,7 @@ def projected(data: Path) -> None:
         own = table[table["denominazione_regione"] == region]
         fit = rtjax.fit(own[["date", "nuovi_positivi"]], model, end="2020-05-31", horizon=0, progress=False)
         days = against(fit, "projected_deaths", own.set_index("date")["deceduti"].diff(), "estimate")
-        totals = fit.draws().posterior["projected_deaths"].sel(date=days.index).sum("date").quantile([0.05, 0.5, 0.95])
+        totals = fit.draws.posterior["projected_deaths"].sel(date=days.index).sum("date").quantile([0.05, 0.5, 0.95])
         rows[region] = [days["truth"].sum(), *totals.to_numpy(), days["held"].mean()]
     found = pd.DataFrame(rows, ["deaths", "lower_90", "median", "upper_90", "days_held"]).T
     print(found.round(2), f"Days held: {found['days_held'].mean():.0%}", sep="\n")

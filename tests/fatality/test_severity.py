@@ -7,7 +7,11 @@ from typer.testing import CliRunner
 import rtjax
 from models.parts import people
 from rtjax.cli.app import app
+from rtjax.contracts.posterior import Posterior
+from rtjax.data.reading import read
 from rtjax.epidemiology.durations import Duration
+from rtjax.models.renewal import further_outputs
+from rtjax.models.renewal.binding import bind
 
 DELAY = "gamma:8,5.2"
 
@@ -71,6 +75,16 @@ def test_deaths_that_the_cases_cannot_explain():
         rtjax.severity(data.rename(columns={"cases": "deaths", "deaths": "cases"}), DELAY, cumulative=False)
     with pytest.raises(rtjax.InputError, match="too short for this delay"):
         rtjax.severity(data.assign(deaths=0), "fixed:60")
+
+
+def test_a_fit_of_cases_and_deaths_takes_the_difference_of_their_delays():
+    model = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", delay="gamma:6,3", death_delay="gamma:14,5")
+    data = outbreak(0.9, level=2)
+    raw = Posterior(np.arange(42), {"rt": np.ones((2, 1000, 42))}, scored={"cases": None})
+    reported = further_outputs.add(bind(model, read(data, model.needs), 0), raw, raw)
+    draws, alone = reported.parameters["fatality_ratio"], rtjax.severity(data, "gamma:8,4")
+    assert draws.shape == (2, 1000) and draws.max() <= 1
+    assert np.quantile(draws, [0.05, 0.95]) == pytest.approx(alone.intervals[90], abs=1e-3)
 
 
 def test_the_command_on_ebola_ends_at_the_share_who_died(shared, tmp_path):

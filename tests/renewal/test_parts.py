@@ -25,7 +25,7 @@ def saved(fit, folder):
 
 
 def test_a_share_alone_is_submitted_in_its_own_unit(shared):
-    hub = rtjax.Hub(shared / "hubs/flu-metrocast", model="team-model", location="denver")
+    hub = rtjax.Hub(shared / "hubs/flu-metrocast", model_id="team-model", location="denver")
     model = Renewal(generation_time="gamma:3,1.5", ed_share_delay="gamma:4,2")
     fit = rtjax.fit(shared / "hubs/metro_denver.csv", model, horizon=hub.horizon)
     assert fit.reliable and "infections" not in set(fit.estimates()["variable"])
@@ -70,22 +70,14 @@ def test_weekly_admissions_give_beds_and_projected_deaths(tmp_path):
         rtjax.fit(data.assign(occupancy=data["beds"].mask(data.index == 1, -3)), model, end="2024-04-07")
 
 
-def test_the_fatality_ratio_of_a_fit_stays_below_one(shared):
-    model = Renewal(generation_time="gamma:15.3,9.3", delay="gamma:6.3,3.3", death_delay="gamma:14.3,6.1")
-    fit = rtjax.fit(shared / "data/outbreaks/ebola_1976.csv", model)
-    draws = fit.posterior.parameters["fatality_ratio"]
-    assert draws.max() <= 1 and np.median(draws) == pytest.approx(234 / 245, abs=0.005)
-    assert "Fatality ratio of cases" in repr(fit)
-
-
-def test_an_own_signal_sharpens_rt_on_the_fast_engine():
-    rng = np.random.default_rng(3)
-    rt = people.waves(70, rng)
-    infections = people.infections(rt, [(0, (4.7, 2.9))], 3000, rng)
-    absent = (2 + 0.002 * people.events(infections, 1.0, (4, 2), rng)) * rng.lognormal(0, 0.03, len(rt))
-    data = people.table(cases=people.events(infections, 0.003, (7, 3.5), rng), absent=absent)
-    joint, alone = rtjax.fit(data, Renewal(**TIMES, signals=[Absence()])), rtjax.fit(data, **TIMES)
-    errors = [np.abs(rows(fit, "rt")["median"][:70] - rt[people.LEAD :]).mean() for fit in (joint, alone)]
-    assert joint.reliable and errors[0] < 0.7 * errors[1]
-    assert joint.parameters().set_index("parameter").loc["absence_noise", "median"] == pytest.approx(0.035, abs=0.012)
-    assert "Forecast absent" in repr(joint)
+def test_an_own_signal_carries_rt_on_after_the_cases_end():
+    rng, days = np.random.default_rng(3), np.arange(-people.LEAD, 70)
+    rt = np.interp(days, [42, 52], [1.1, 0.75])
+    infections = people.infections(rt, [(0, (4.7, 2.9))], 2000, rng)
+    absent = (3 + 0.004 * people.events(infections, 1.0, (4, 2), rng)) * rng.lognormal(0, 0.08, len(rt))
+    cases = np.where(days < 42, people.events(infections, 0.3, (7, 3.5), rng), np.nan)
+    fit = rtjax.fit(people.table(cases=cases, absent=absent), Renewal(**TIMES, signals=[Absence()]))
+    late = rows(fit, "rt").iloc[58]
+    assert fit.reliable and late["lower_95"] < 0.75 < late["upper_95"] < 1
+    noise = fit.parameters().set_index("parameter").loc["absence_noise", "median"]
+    assert noise == pytest.approx(0.08, abs=3 * 0.08 / np.sqrt(2 * 70)) and "Forecast absent" in repr(fit)

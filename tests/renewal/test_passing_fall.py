@@ -27,6 +27,10 @@ def test_the_interval_holds_rt_and_the_forecast_recovers(kind):
     fit = fitted(cases)
     assert latest(fit)["lower_90"] < RT < latest(fit)["upper_90"] and latest(fit)["median"] > 1
     assert rows(fit, "cases").query("kind == 'forecast'")["median"][:7].sum() > cases[-14:-7].sum()
+    week = fit.posterior.series["cases"][:, :, 50:57].sum(axis=2) / fit.posterior.series["infections"][:, :, 43:50].sum(
+        axis=2
+    )
+    assert np.quantile(week, 0.1) < 0.8 < np.median(week)  # reporting may also stay low
     assert all(word in codes(fit)["low-last-days"] for word in ("2024-02-19", "chance", "truncation", "holidays"))
 
 

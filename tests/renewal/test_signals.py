@@ -87,7 +87,7 @@ class Sampling(Absence):
 
 class Naming(Absence):
     def prior(self):
-        return numpyro.sample("rt", dist.HalfNormal()), 1.0, 1.0
+        return numpyro.sample("rt", dist.HalfNormal()), 1.0
 
 
 PROJECTED = {"ratio": 0.02, "delay": "gamma:20,8"}

@@ -43,6 +43,7 @@ DIP_CHANCE, LAG_CHANCE = 0.06, 0.02
 DIP_DEPTH, DIP_SD = 0.45, 0.5  # a row in a dip lacks this share on average, and varies by this part of what is left
 DIP_DAYS, DIP_ROWS = 7, 2  # a dip reaches over at most so many days, or so many longer rows
 MOST_LAG_ODDS, LAG_DAYS, LAG_SD = 6.0, 20.0, 0.3
+FALL_LASTS = 1 / 3  # the chance that reporting stays as low: a judgement, with all of the European hub's dates in view
 
 # Wastewater: judgements, made with the data of docs/wastewater.md in view.
 SAMPLE_NOISE = 0.35, 0.6  # log-normal, of the sd of a log concentration
@@ -70,7 +71,7 @@ LASTING_PERSISTENCE = 200.0
 # A variant: judgements, made with Delta's rise in Germany in view.
 ADVANTAGE_SD = 0.5  # of the log of its Rt over the others', about 0
 ADVANTAGE_SWING = 0.04, 1.0  # log-normal, of the sd by which that log strays from its level
-ADVANTAGE_DAYS = 21.0  # in which a swing fades by the factor e
+ADVANTAGE_DAYS = 10.0  # in which a swing fades by the factor e
 FIRST_ODDS_SD = 4.0, 0.1  # of its log odds on the first day; and what each day until it is first seen adds to that
 MOST_DRIFT = 0.3  # the sd that chance adds to a day's log odds, where either kind is down to single infections
 CLUSTERED_SAMPLES = 0.07, 1.0  # log-normal, of the sd of a row's log odds beyond binomial noise

@@ -8,6 +8,7 @@ import numpy as np
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from, poisson
 from rtjax.errors import Notice
+from rtjax.models.renewal import priors
 from rtjax.models.renewal.signals import strays
 from rtjax.models.renewal.signals.base import Context, Fitted
 from rtjax.models.renewal.signals.passing_fall import RowAge, lowered
@@ -32,6 +33,7 @@ def add(role: str, rows: Rows, fitted: Fitted, reported: Posterior) -> Posterior
         notices.append(Notice("erratic-counts", message))
     if f"_{role}_fall" in raw.parameters:
         notices += _about_fall(role, rows, context, raw.parameters[f"_{role}_fall"])
+        counts = _staying_low(rows, raw.parameters[f"_{role}_fall"], counts)
     counts = counts if rows.unit == 1 else np.minimum(counts / rows.unit, rows.most)
     return replace(reported, series=reported.series | {role: counts}).noting(*notices)
 
@@ -49,6 +51,15 @@ def _nowcast(role: str, rows: Rows, raw: Posterior, counts: np.ndarray) -> np.nd
     counts = counts.copy()
     counts[:, :, steps] = np.where(rows.shown[steps], so_far + poisson(to_come, rng), np.nan)
     return counts
+
+
+def _staying_low(rows: Rows, fall: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A fall in reporting may not pass, as when testing is cut. Later rows then keep the last week's share."""
+    week = rows.seen & (np.arange(len(rows.seen)) > rows.last_step - 7)
+    share = lowered(fall[:, :, None], RowAge(*(values[week] for values in rows.inputs.age)), 1.0)[0].mean(axis=-1)
+    lasts = generator_from(fall).random(share.shape) < priors.FALL_LASTS
+    before, later = np.split(counts, [rows.last_step + 1], axis=2)
+    return np.concatenate([before, np.round(later * np.where(lasts, share, 1.0)[..., None])], axis=2)
 
 
 def _about_fall(role: str, rows: Rows, context: Context, fall: np.ndarray) -> Iterator[Notice]:

@@ -50,14 +50,12 @@ def prior(role: str, longest: Float[Either, ""]) -> Float[Either, " 2"]:
     """
     place = numpyro.sample(f"_{role}_fall_place", dist.Uniform(), infer=_SCAN)
     dip, lag = jnp.maximum(1 - place / priors.DIP_CHANCE, 0.0), jnp.maximum(1 - (1 - place) / priors.LAG_CHANCE, 0.0)
-    return numpyro.deterministic(
-        f"_{role}_fall", jnp.stack([longest * dip, (longest > 0) * priors.MOST_LAG_ODDS * lag**2])
-    )
+    fall = jnp.stack([longest * dip, (longest > 0) * priors.MOST_LAG_ODDS * lag**2])
+    return numpyro.deterministic(f"_{role}_fall", fall)
 
 
 def lowered(fall: Float[Either, "*draw 2"], age: RowAge, size: Either) -> tuple[Either, Either]:
     """The share of a row's reports to expect, and their negative binomial's size."""
     dip, reported = (fall[..., 0] - age.following).clip(0.0, 1.0), 1 / (1 + fall[..., 1] * age.lateness)
-    return reported - priors.DIP_DEPTH * dip, size / (
-        1 + size * (priors.DIP_SD * dip + priors.LAG_SD * (1 - reported)) ** 2
-    )
+    spread = priors.DIP_SD * dip + priors.LAG_SD * (1 - reported)
+    return reported - priors.DIP_DEPTH * dip, size / (1 + size * spread**2)
