@@ -128,6 +128,8 @@ def test_more_variants_than_samples_is_refused_by_its_row(tmp_path):
     )
     with pytest.raises(rtjax.InputError, match=r"21 variant of 20 sequenced on 2024-01-08 \(row 9\)"):
         rtjax.bind(path, **TIMES)
+    with pytest.raises(rtjax.InputError, match="not their share"):
+        rtjax.bind(TYPED.assign(variant=TYPED["variant"] / 20), **TIMES)
 
 
 def test_a_variant_needs_both_columns_of_numbers():

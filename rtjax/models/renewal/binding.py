@@ -158,7 +158,13 @@ def _variants(settings: RenewalSettings, observations: Observations) -> tuple[li
     """The variant that the file's columns bring in, if any."""
     if not {variant.ROLE, variant.TOTAL} <= set(settings.further_roles) & set(observations.roles):
         return [], []
-    if not observations.out_of(variant.ROLE, variant.TOTAL)[0].value.any():
+    counts, _ = observations.out_of(variant.ROLE, variant.TOTAL)
+    if len(parts := counts.day[counts.value % 1 != 0]):
+        raise InputError(
+            f"{observations.source} has a variant that is not whole on {observations.calendar.labels(parts)}. Give the "
+            "number of samples that were the variant, and not their share."
+        )
+    if not counts.value.any():
         return [], [Notice("no-variant", "No sequenced sample is of the variant, so the fit has none.", "note")]
     return [variant.Variant(variant.ROLE, next(iter(settings.by_role.values())).delay)], []
 
