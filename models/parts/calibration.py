@@ -157,6 +157,14 @@ def changes(rng: np.random.Generator) -> Scores:
     yield by_day(fitted(data, delay=gamma(DELAY)), "rt", rt, "rt, without the settings")
 
 
+def control(rng: np.random.Generator) -> Scores:
+    """The same epidemics without a change, which show how the model covers on these smooth waves by itself."""
+    rt = people.waves(DAYS, rng)
+    infections = people.infections(rt, [(0, GENERATION)], 10 ** rng.uniform(2.3, 3.3), rng)
+    data = people.table(cases=people.as_reported(people.events(infections, 0.6, DELAY, rng), rng))
+    yield by_day(fitted(data, delay=gamma(DELAY)), "rt", rt)
+
+
 def waning(rng: np.random.Generator) -> Scores:
     """200 days in which more are infected than there are people, with immunity of 40 to 100 days."""
     size, rate, rt = 100_000, 1 / rng.uniform(40, 100), people.waves(200, rng, 1.5)
@@ -175,7 +183,7 @@ def waning(rng: np.random.Generator) -> Scores:
 
 
 PARTS: dict[str, Callable[[np.random.Generator], Scores]] = {
-    part.__name__: part for part in (share, beds, projected, severity, variant, changes, waning)
+    part.__name__: part for part in (share, beds, projected, severity, variant, changes, control, waning)
 }
 
 
