@@ -9,7 +9,7 @@ from scipy import special
 from rtjax.epidemiology.durations import FAMILIES, Duration, censored
 from rtjax.errors import InputError
 
-_MEAN_SCORES, _SD_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.4, 2.4, 7)
+_MEAN_SCORES, _SD_SCORES = np.linspace(-3, 3, 97), np.linspace(-2.4, 2.4, 7)
 _TAIL = 1e-4
 
 

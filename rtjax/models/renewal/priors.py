@@ -76,10 +76,11 @@ FIRST_ODDS_SD = 4.0, 0.1  # of its log odds on the first day; and what each day 
 MOST_DRIFT = 0.3  # the sd that chance adds to a day's log odds, where either kind is down to single infections
 CLUSTERED_SAMPLES = 0.07, 1.0  # log-normal, of the sd of a row's log odds beyond binomial noise
 
-# Beds: judgements, made with Belgium's first ten origins in view.
+# Beds: judgements, made with simulated wards and Belgium's hospitals in view.
 STAY = 8.0, 0.7  # log-normal, of the mean stay in days, if none is given
 STAY_VARIATION = 0.9, 0.35  # log-normal, of its sd over its mean
 BED_RATIO_SDS = {0.15: 0.8, 1.5: 0.2}  # of the log of the beds in use over those that admissions explain, by chance
 BED_DRIFTS = 0.002, 0.005, 0.01, 0.02, 0.04  # of its daily change, each as likely
 BED_NOISES = 0.002, 0.01, 0.03, 0.1  # of one day's count, each as likely
+BED_UNLISTED = 0.0, 0.15, 0.35  # patients who come at random and are in no count of admissions, for each one who is
 BED_WEEKDAY_SD = 0.03

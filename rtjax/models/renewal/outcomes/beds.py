@@ -26,6 +26,8 @@ ROLE = "occupancy"
 _OFFSET = 20.0  # beds added before the logarithm, which keeps small counts near their own scale
 _MOST_DAYS = 400  # of data, as the work grows with their cube
 _ROUGH_FIT = 0.1  # the log error by which one stay is picked, for the covariance that all share
+_SMOOTH_DAYS = 4.0  # unlisted patients follow the trend of the admissions, and not their daily noise
+_FEW = 15  # admissions a day, below which unlisted patients can make a learned stay far too short
 _MISMATCH = 2.0
 _UNINFORMED = 0.7  # posterior sd over prior sd
 
@@ -38,6 +40,7 @@ class Noise(NamedTuple):
     ratio: float
     drift: float
     daily: float
+    unlisted: float  # no sd, but their share
     weekday: float = priors.BED_WEEKDAY_SD
 
 
@@ -73,8 +76,10 @@ def add(
             "ratio. Check that the two columns count the same patients, and that the stay is in days."
         )
         notices.append(Notice("beds-mismatch", message))
-    if stays is None and np.log(means).std() > _UNINFORMED * priors.STAY[1]:
-        notices.append(Notice("unidentified", "The data say little about the length of stay. Give it as stay."))
+    few = np.median(admissions[..., first:], axis=(0, 1)).mean() < _FEW
+    if stays is None and (few or np.log(means).std() > _UNINFORMED * priors.STAY[1]):
+        message = "These data cannot settle the length of stay, so do not report it. If you know it, give it as stay."
+        notices.append(Notice("unidentified", message))
     parameters = reported.parameters | (learned if len(candidates.chance) > 1 else {})
     return replace(reported, series=reported.series | series, parameters=parameters).noting(*notices)
 
@@ -92,34 +97,42 @@ def occupancy(
     ``seen`` has the steps of the data, counted from ``first``, and their values. Before the first day of all,
     admissions rose at the daily rate ``growth``.
     """
+    from scipy import ndimage  # slow to import
+
     count, steps = admissions.shape
     staying, usual = np.maximum(1 - np.cumsum(stays.pmf, axis=1), 0.0), admissions.mean(axis=0)
     opening = np.mean(usual[:7] * np.exp(-growth * np.arange(len(usual[:7]))))
     earlier = left_over(opening, np.asarray(growth), staying, steps)[:, first:]
     expected = convolved(usual, staying)[:, first:] + earlier
 
-    def drawn(chosen: np.ndarray | int) -> np.ndarray:
-        return np.log(convolved(admissions, staying[chosen])[:, first:] + earlier[chosen] + _OFFSET)
+    smooth = ndimage.gaussian_filter1d(admissions.astype(float), _SMOOTH_DAYS, mode="nearest")
+    of_smooth = convolved(smooth.mean(axis=0), staying)[:, first:] + earlier
+
+    def drawn(chosen: np.ndarray | int, unlisted: float = 0.0, own: np.ndarray | slice = slice(None)) -> np.ndarray:
+        beds = convolved(admissions[own] + unlisted * smooth[own], staying[chosen])[:, first:]
+        return np.log(beds + (1 + unlisted) * earlier[chosen] + _OFFSET)
 
     if seen is None:
         chosen = np.asarray(rng.choice(len(staying), count, p=stays.chance))
         typical = int(np.argmax(stays.chance))
-        root = _root(_discharges(usual, staying[typical], earlier[typical], expected[typical], first))
+        root = _root(_discharges(usual, staying[typical], earlier[typical], expected[typical], first)[0])
         return _beds(drawn(chosen) + rng.standard_normal((count, len(root))) @ root.T), chosen, 1.0
 
     at, logs = seen[0], np.log(seen[1] + _OFFSET)
-    residuals = logs - np.log(expected[:, at] + _OFFSET)
-    typical = int(np.argmax(np.log(stays.chance) - np.mean(residuals**2, axis=1) / _ROUGH_FIT**2))
+    residuals = {part: logs - np.log((expected + part * of_smooth)[:, at] + _OFFSET) for part in priors.BED_UNLISTED}
+    typical = int(np.argmax(np.log(stays.chance) - np.mean(residuals[0.0] ** 2, axis=1) / _ROUGH_FIT**2))
     level = np.interp(np.arange(steps - first), at, (seen[1] + 1) / (expected[typical, at] + 1)) * expected[typical]
-    discharges = _discharges(usual, staying[typical], earlier[typical], expected[typical], first)
+    discharges, unlisted = _discharges(usual, staying[typical], earlier[typical], expected[typical], first)
     unsure = np.cov(drawn(typical), rowvar=False)
-    noises = [Noise(*own) for own in itertools.product(priors.BED_RATIO_SDS, priors.BED_DRIFTS, priors.BED_NOISES)]
+    grid = priors.BED_RATIO_SDS, priors.BED_DRIFTS, priors.BED_NOISES, priors.BED_UNLISTED
+    noises = [Noise(*own) for own in itertools.product(*grid)]
     weight = level / (level + _OFFSET)
 
     def covariance(noise: Noise, where: np.ndarray) -> Covariance:
         relative = noise.ratio**2 + noise.drift**2 * np.minimum.outer(where, where)
         relative += noise.weekday**2 * (np.subtract.outer(where, where) % 7 == 0)
-        return discharges[np.ix_(where, where)] + relative * np.outer(weight[where], weight[where])
+        patients = (discharges + noise.unlisted * unlisted)[np.ix_(where, where)]
+        return patients + relative * np.outer(weight[where], weight[where])
 
     def factor(noise: Noise) -> np.ndarray:
         daily = np.diag((noise.daily * weight[at]) ** 2 + 1 / 12 / (level[at] + _OFFSET) ** 2)
@@ -127,15 +140,15 @@ def occupancy(
 
     scores = []
     for noise in noises:
-        white = linalg.solve_triangular(root := factor(noise), residuals.T, lower=True)
+        white = linalg.solve_triangular(root := factor(noise), residuals[noise.unlisted].T, lower=True)
         scores.append(np.log(priors.BED_RATIO_SDS[noise.ratio]) - np.log(np.diag(root)).sum() - np.sum(white**2, 0) / 2)
     chances = special.softmax(np.array(scores) + np.log(stays.chance)).ravel()
     kinds, chosen = np.divmod(rng.choice(len(chances), count, p=chances), len(staying))
-    draws, every = drawn(chosen), np.arange(steps - first)
+    draws, every = np.empty((count, steps - first)), np.arange(steps - first)
     for kind in np.unique(kinds):
         own, noise = np.flatnonzero(kinds == kind), noises[kind]
         whole = covariance(noise, every)
-        prior = draws[own] + rng.standard_normal((len(own), len(every))) @ _root(whole).T
+        prior = drawn(chosen[own], noise.unlisted, own) + rng.standard_normal((len(own), len(every))) @ _root(whole).T
         daily, again = noise.daily * weight * rng.standard_normal((2, *prior.shape))
         pull = linalg.cho_solve((factor(noise), True), (logs - (prior + daily)[:, at]).T)
         draws[own] = prior + ((whole + unsure)[:, at] @ pull).T + again
@@ -145,14 +158,17 @@ def occupancy(
 
 def _discharges(
     admissions: np.ndarray, staying: np.ndarray, earlier: np.ndarray, expected: np.ndarray, first: int
-) -> Covariance:
-    """Of the log of the beds in use: from who happens to stay, and from not knowing how many came before the data."""
+) -> tuple[Covariance, Covariance]:
+    """Of the log of the beds in use: from who happens to stay, and from not knowing how many came before the data.
+
+    The second is what as many patients again would add, if their admissions were not known.
+    """
     lags = np.subtract.outer(np.arange(first, len(admissions)), np.arange(len(admissions)))
     still = np.append(staying, 0.0)[np.clip(lags, 0, len(staying))] * (lags >= 0)
     both = np.tril((still * admissions) @ (lags >= 0).T)  # admitted by the earlier day, and still in on the later
-    beds = both + np.tril(both, -1).T - (still * admissions) @ still.T
-    beds += np.outer(earlier, earlier) + np.minimum.outer(earlier, earlier)
-    return beds / np.outer(expected + _OFFSET, expected + _OFFSET)
+    poisson = both + np.tril(both, -1).T + np.minimum.outer(earlier, earlier)
+    scale = np.outer(expected + _OFFSET, expected + _OFFSET)
+    return (poisson - (still * admissions) @ still.T + np.outer(earlier, earlier)) / scale, poisson / scale
 
 
 def _root(covariance: Covariance) -> Covariance:
