@@ -37,6 +37,8 @@ class Bound(NamedTuple):
     imports: Imports | None
     partial_from: int
     notices: tuple[Notice, ...]
+    process_sites: tuple[str, ...]
+    """What the process for Rt reports by day. Finding them tries a user's process, before any fit."""
 
     @property
     def days(self) -> Int[np.ndarray, " step"]:
@@ -131,9 +133,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     # One length for all kernels, and few such lengths, so that most settings share compiled code.
     memory = padded_length(max(generation_time.days, *(signal.kernel.days for signal in signals)), least=24)
     series, partial_from = pad(series, padded_length(len(days), least=64)), int(days[0]) + informed + 1
-    return Bound(
-        settings, context, dynamics.with_memory(memory), series, layouts, interventions, imports, partial_from, notices
-    )
+    dynamics, sites = dynamics.with_memory(memory), dynamics.rt.reported
+    return Bound(settings, context, dynamics, series, layouts, interventions, imports, partial_from, notices, sites)
 
 
 def _context(settings: RenewalSettings, observations: Observations, days: np.ndarray) -> Context:

@@ -26,7 +26,7 @@ def finish(bound: Bound, raw: Posterior) -> Posterior:
     series["infections" if settings.has_counts else "relative_infections"] = raw.series["infections"] / unit
     if bound.imports is not None:
         series["imported_infections"] = np.broadcast_to(bound.imports.infections / unit, series["rt"].shape)
-    series |= {name: raw.series[name] for name in ("susceptible_fraction", *dynamics.rt.reported) if name in raw.series}
+    series |= {name: raw.series[name] for name in ("susceptible_fraction", *bound.process_sites) if name in raw.series}
 
     tables = {}
     if data := {role: np.where(rows.seen, rows.value / rows.unit, np.nan) for role, rows in bound.rows.items()}:
