@@ -163,6 +163,14 @@ class Counts(NamedTuple):
     span: np.ndarray
     value: np.ndarray
 
+    def spread(self, first: int, last: int) -> np.ndarray:
+        """By day from ``first`` to ``last``, with each row shared evenly among its days. A day in no row is NaN."""
+        daily = np.full(last - first + 1, np.nan)
+        back = np.arange(self.span.sum()) - np.repeat(np.cumsum(self.span) - self.span, self.span)
+        index = np.repeat(self.day, self.span) - back - first
+        daily[index[index >= 0]] = np.repeat(self.value / self.span, self.span)[index >= 0]
+        return daily
+
 
 class Ranges(NamedTuple):
     """The rows of ``Counts`` that are known only to lie from ``least`` to ``most``, both included."""

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from rtjax.contracts.posterior import QUANTILES
-from rtjax.data.observations import Counts, Observations
+from rtjax.data.observations import Observations
 from rtjax.epidemiology.durations import Duration
 from rtjax.epidemiology.uncertain_times import Candidates, convolved
 from rtjax.errors import InputError, Notice
@@ -92,15 +92,15 @@ def estimate(
     """From the roles ``cases``, ``deaths`` and any ``imported``. The recent ratio is of the deaths in a ``window``."""
     first, notices = data.first_day, []
     days = np.arange(first, data.last_day + 1)
-    cases = _daily(data.counts("cases"), days)
+    cases = data.counts("cases").spread(first, data.last_day)
     if (blank := np.isnan(cases)).any():
         cases = np.interp(days, days[~blank], cases[~blank])
         message = f"For the fatality ratio, the cases of {data.calendar.labels(days[blank], 4)} were filled in"
         notices.append(Notice("cases-filled", f"{message} from the days around."))
     if "imported" in data.roles:
-        cases += np.nan_to_num(_daily(data.counts("imported"), days))
+        cases += np.nan_to_num(data.counts("imported").spread(first, data.last_day))
     rows = data.counts("deaths")
-    deaths, ends = _daily(rows, days), rows.day - first
+    deaths, ends = rows.spread(first, data.last_day), rows.day - first
     all_cases, all_deaths = np.cumsum(cases)[ends], np.nancumsum(deaths)[ends]
 
     earlier, (least, share) = cases[:7].mean() * delay.mean, _UNDER_WAY
@@ -128,14 +128,6 @@ def estimate(
         )
         notices.append(Notice("too-many-deaths", message, "unreliable" if chance < _IMPOSSIBLE else "warning"))
     return Fatality(rows.day, all_cases, all_deaths, so_far, recent, candidates.chance, tuple(notices))
-
-
-def _daily(counts: Counts, days: np.ndarray) -> Float[np.ndarray, " day"]:
-    """Each row is spread evenly over its days. A day that none covers is NaN."""
-    daily = np.full(len(days), np.nan)
-    for day, span, value in zip(*counts, strict=True):
-        daily[day - days[0] - span + 1 : day - days[0] + 1] = value / span
-    return daily
 
 
 def _outcomes(cases: np.ndarray, deaths: np.ndarray, pmf: np.ndarray, window: int, ends: np.ndarray) -> Outcomes:

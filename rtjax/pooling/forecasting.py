@@ -9,6 +9,7 @@ from scipy import interpolate
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Counts
 from rtjax.data.role_table import RANGE_ROLES
+from rtjax.epidemiology import uncertain_times
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.models.renewal.binding import Bound
 from rtjax.pooling import seasons
@@ -24,11 +25,7 @@ def first_signal(region: Region) -> str:
 
 def weekly_totals(counts: Counts, last_day: int, weeks: int) -> np.ndarray:
     """Of the weeks up to ``last_day``, with each row spread over its days. A week that lacks a day is NaN."""
-    daily = np.full(7 * weeks, np.nan)
-    back = np.arange(counts.span.sum()) - np.repeat(np.cumsum(counts.span) - counts.span, counts.span)
-    index = np.repeat(counts.day, counts.span) - back - (last_day - len(daily) + 1)
-    daily[index[index >= 0]] = np.repeat(counts.value / counts.span, counts.span)[index >= 0]
-    totals = daily.reshape(weeks, 7).sum(axis=1)
+    totals = counts.spread(last_day - 7 * weeks + 1, last_day).reshape(weeks, 7).sum(axis=1)
     return np.where(totals >= 0, totals, np.nan)
 
 
@@ -66,11 +63,8 @@ def _free_to_learn(region: Region) -> bool:
 
 def convolved(infections: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Along the last axis. Before the first day, infections are taken to be as on it."""
-    days = np.arange(infections.shape[-1])
-    matrix = np.zeros((len(days), len(days)))
-    for lag, probability in enumerate(probabilities):
-        matrix[np.maximum(days - lag, 0), days] += probability
-    return infections @ matrix + 1e-100
+    earlier = uncertain_times.left_over(infections[..., 0], np.zeros(()), probabilities, infections.shape[-1])
+    return uncertain_times.convolved(infections, probabilities) + earlier + 1e-100
 
 
 def following(posterior: Posterior, bound: Bound, last_day: int, outlook: WeeksAhead) -> Posterior:

@@ -7,9 +7,8 @@ import numpy as np
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import Notice
 from rtjax.models.renewal.binding import Bound
-from rtjax.models.renewal.priors import HOLIDAY_SD, INTERVENTION_SD
+from rtjax.models.renewal.priors import HOLIDAY_SD, INTERVENTION_SD, UNINFORMED
 
-_UNINFORMED = 0.7  # posterior sd over prior sd, above which the data have added less than the prior held
 _FEW = 30
 
 
@@ -30,7 +29,7 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
     if settings.has_counts and bound.context.observations.samples is None and total < _FEW:
         yield Notice("few-cases", f"The data hold only {total:g} cases, so Rt reflects the prior as much as the data.")
     for index, day in enumerate(bound.interventions):
-        if parameters["intervention_log_ratio"][..., index].std() > _UNINFORMED * INTERVENTION_SD:
+        if parameters["intervention_log_ratio"][..., index].std() > UNINFORMED * INTERVENTION_SD:
             message = (
                 f"The data say little about the intervention on {bound.calendar.label(day)}: it is too close to an "
                 "end of the data or to another one, or counts are too low. Its effect mostly reflects the prior."
@@ -38,17 +37,17 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
             yield Notice("unidentified", message)
     if bound.dynamics.covariates is not None:
         ratios = parameters["covariate_effect"].std(axis=(0, 1)) / bound.dynamics.covariates.sd
-        for name in np.array(settings.covariates)[ratios > _UNINFORMED]:
+        for name in np.array(settings.covariates)[ratios > UNINFORMED]:
             yield Notice(
                 "unidentified", f"The data say little about the effect of {name}. It mostly reflects the prior."
             )
     if settings.holidays:
         effect = parameters[f"{next(iter(bound.rows))}_holiday_log_effect"]
-        if effect[..., 0].std() > _UNINFORMED * HOLIDAY_SD:
+        if effect[..., 0].std() > UNINFORMED * HOLIDAY_SD:
             message = "The data have too few holidays with a count of their own to give the holiday effect."
             yield Notice("unidentified", f"{message} It mostly reflects the prior.")
     for name, label in (("generation_time", "generation time"), (f"{settings.counted}_delay", "delay")):
-        if f"_{name}_scores" in parameters and parameters[f"_{name}_scores"][..., 0].std() > _UNINFORMED:
+        if f"_{name}_scores" in parameters and parameters[f"_{name}_scores"][..., 0].std() > UNINFORMED:
             message = f"The data cannot tell the {label}. Its prior widens the intervals, and is not an estimate."
             yield Notice("unidentified", message)
     if settings.population is not None:

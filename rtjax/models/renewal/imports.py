@@ -28,10 +28,8 @@ def imports_of(observations: Observations, days: np.ndarray, delay: Kernel, gene
     refuse_negative(observations, "imported", counts)
     if not counts.value.any():
         return None
-    daily, given = np.zeros((2, observations.last_day - days[0] + 1))
-    for day, span, value in zip(*counts, strict=True):
-        covered = slice(day - days[0] - span + 1, day - days[0] + 1)
-        daily[covered], given[covered] = value / span, 1
+    given = counts.spread(days[0], observations.last_day)
+    daily = np.nan_to_num(given)
     lead, trail = generation_time.days + delay.days, len(days) - len(daily) + delay.days - 1
     reported = np.concatenate([np.full(lead, daily[:_NEAREST].mean()), daily, np.full(trail, daily[-_NEAREST:].mean())])
     steps = np.arange(-lead, len(days))
@@ -39,6 +37,6 @@ def imports_of(observations: Observations, days: np.ndarray, delay: Kernel, gene
     infected = by_era[delay.era_of(steps), steps + lead]
     by_era = np.array([np.convolve(infected, np.append(0.0, pmf)) for pmf in generation_time.eras])
     pressure = by_era[generation_time.era_of(steps), steps + lead]
-    blank = days[0] + np.flatnonzero(given == 0)
+    blank = days[0] + np.flatnonzero(np.isnan(given))
     message = f"No count of imported cases is given for {observations.calendar.labels(blank)}. It is taken as zero."
     return Imports(infected[lead:], pressure[lead:], (Notice("blank-imports", message, "note"),) if len(blank) else ())

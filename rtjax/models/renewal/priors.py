@@ -84,3 +84,6 @@ BED_DRIFTS = 0.002, 0.005, 0.01, 0.02, 0.04  # of its daily change, each as like
 BED_NOISES = 0.002, 0.01, 0.03, 0.1  # of one day's count, each as likely
 BED_UNLISTED = 0.0, 0.15, 0.35  # patients who come at random and are in no count of admissions, for each one who is
 BED_WEEKDAY_SD = 0.03
+
+# A judgement: the posterior sd over the prior sd, above which the data have added less than the prior held.
+UNINFORMED = 0.7

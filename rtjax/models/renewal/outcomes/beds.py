@@ -29,7 +29,6 @@ _ROUGH_FIT = 0.1  # the log error by which one stay is picked, for the covarianc
 _SMOOTH_DAYS = 4.0  # unlisted patients follow the trend of the admissions, and not their daily noise
 _FEW = 15  # admissions a day, below which unlisted patients can make a learned stay far too short
 _MISMATCH = 2.0
-_UNINFORMED = 0.7  # posterior sd over prior sd
 
 Covariance = Float[np.ndarray, "step step"]
 
@@ -77,7 +76,7 @@ def add(
         )
         notices.append(Notice("beds-mismatch", message))
     few = np.median(admissions[..., first:], axis=(0, 1)).mean() < _FEW
-    if stays is None and (few or np.log(means).std() > _UNINFORMED * priors.STAY[1]):
+    if stays is None and (few or np.log(means).std() > priors.UNINFORMED * priors.STAY[1]):
         message = "These data cannot settle the length of stay, so do not report it. If you know it, give it as stay."
         notices.append(Notice("unidentified", message))
     parameters = reported.parameters | (learned if len(candidates.chance) > 1 else {})

@@ -12,7 +12,7 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import poisson
 from rtjax.core.settings import Fraction, Keyed, NonNegative, Settings, Uncertainty, build, setting
 from rtjax.epidemiology.durations import Duration, DurationLike
-from rtjax.epidemiology.uncertain_times import Candidates, convolved, left_over
+from rtjax.epidemiology.uncertain_times import Candidates, convolved, left_over, log_normal
 from rtjax.errors import InputError, Notice, suggest
 
 ROLES = ("admissions", "deaths")
@@ -36,7 +36,8 @@ class Projection(Settings):
         mean, sd = self.moments
         if sd and sd**2 >= mean * (1 - mean):
             raise InputError(f"No share with a mean of {mean:g} has an sd of {sd:g}. Give a smaller sd.")
-        Candidates.of(self.delay, self.delay_uncertainty)
+        if self.delay_uncertainty is not None:
+            log_normal(self.delay, self.delay_uncertainty)
 
     def daily(
         self, reported: Posterior, incubation: Duration | None, rng: np.random.Generator
@@ -44,7 +45,8 @@ class Projection(Settings):
         """Counts, and the first step on which most are of infections within the data."""
         infections, (mean, sd) = reported.series["infections"].astype(float), self.moments
         shape, delays = infections.shape[:2], Candidates.of(self.delay, self.delay_uncertainty)
-        pmfs = np.array([np.convolve(pmf, incubation.pmf() if incubation else [1.0]) for pmf in delays.pmf])
+        before = incubation.pmf() if incubation else [1.0]
+        pmfs = np.array([np.convolve(pmf, before) for pmf in delays.pmf])
         pmf = pmfs[rng.choice(len(pmfs), shape, p=delays.chance)]
         size = mean * (1 - mean) / sd**2 - 1 if sd else 0.0
         ratio = rng.beta(mean * size, (1 - mean) * size, (*shape, 1)) if sd else mean

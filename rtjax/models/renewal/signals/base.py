@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.pytrees import derived
 from rtjax.data.observations import Needs, Observations
+from rtjax.data.role_table import VALUE_ROLES
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import Notice
 from rtjax.models.renewal.kernels import Kernel
@@ -134,7 +135,8 @@ class Signal(ABC):
 
     @property
     def needs(self) -> Needs:
-        return Needs(required=(self.role,))
+        """A name that is no role is read from the column of that name, as it stands."""
+        return Needs(required=(self.role,)) if self.role in VALUE_ROLES else Needs(required=(), measured=(self.role,))
 
     def to_plain(self) -> object:
         return {"kind": self.name, "role": self.role, "delay": self.delay.to_plain()}

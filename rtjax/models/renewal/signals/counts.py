@@ -162,10 +162,6 @@ class Counts(_InRows):
             check_own_name(role)
         super().__init__(role, Duration.of(delay))
 
-    @property
-    def needs(self) -> Needs:
-        return super().needs if self.role in RANGE_ROLES else Needs(required=(), measured=(self.role,))
-
     def _rows(self, context: Context, kernel: Kernel) -> Rows:
         data, unreported = context.observations, truncation.COMPLETE
         if self.role == context.counted and context.truncation is not None:

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.pytrees import derived, pytree
-from rtjax.data.observations import Needs
 from rtjax.data.role_table import RANGE_ROLES
 from rtjax.data.series.daily import by_day
 from rtjax.epidemiology.durations import Duration
@@ -88,10 +87,6 @@ class OwnSignal(Signal):
             check_own_name(signal.role)
         super().__init__(signal.role, Duration.of(signal.delay))
         vars(self)["own"] = Code(copy.deepcopy(signal))
-
-    @property
-    def needs(self) -> Needs:
-        return super().needs if self.role in RANGE_ROLES else Needs(required=(), measured=(self.role,))
 
     def to_plain(self) -> object:
         return self.own.name

@@ -30,7 +30,6 @@ _DECAY = np.exp(-1 / priors.ADVANTAGE_DAYS)
 _MOST_LOG_ODDS = 200.0
 _CHANCES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _FURTHEST = 365  # days after the data, beyond which no date is given
-_UNINFORMED = 0.7  # posterior sd over prior sd
 
 
 class VariantDay(NamedTuple):
@@ -142,7 +141,7 @@ class Variant(Signal):
             "variant_dominance": _dominance(raw["_variant_log_odds"], raw["_variant_slope"][..., -1], context),
         }
         reported = replace(reported, series=reported.series | series, tables=reported.tables | tables)
-        if np.log(fitted.raw.parameters["variant_advantage"]).std() <= _UNINFORMED * priors.ADVANTAGE_SD:
+        if np.log(fitted.raw.parameters["variant_advantage"]).std() <= priors.UNINFORMED * priors.ADVANTAGE_SD:
             return reported
         message = "The sequenced samples say little about the variant's advantage. It mostly reflects the prior."
         return reported.noting(Notice("unidentified", message))
