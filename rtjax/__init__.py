@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from rtjax.workflow.many import FailedFit, fit_many
     from rtjax.workflow.maximising import maximum_likelihood, profile_likelihood
     from rtjax.workflow.result import Fit, load
+    from rtjax.workflow.scenarios import plot_scenarios
     from rtjax.workflow.simulation import simulate
 
 __version__ = "0.1.0"
@@ -54,6 +55,7 @@ __all__ = [
     "maximum_likelihood",
     "models",
     "pae",
+    "plot_scenarios",
     "profile_likelihood",
     "severity",
     "simulate",
@@ -78,6 +80,7 @@ _HOMES = {
     "log_likelihood": "workflow.likelihood",
     "maximum_likelihood": "workflow.maximising",
     "profile_likelihood": "workflow.maximising",
+    "plot_scenarios": "workflow.scenarios",
     "batch": "batches",
     "backtest": "evaluation.backtesting",
     "pae": "evaluation.agreement",

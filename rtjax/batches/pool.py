@@ -61,9 +61,7 @@ class Pool(Generic[Result]):
         def tasks() -> Iterator[tuple[str, Task]]:
             for region in (region for region in self.regions if region.name in given):
                 own, outlook = given.pop(region.name), outlooks.get(region.name)
-                if outlook is not None and isinstance(own, Approximate):
-                    own = own._replace(future=np.log(outlook.expected).sum(axis=1))
-                yield region.name, Task(region, self.hierarchy, own, outlook, tuple(self._about(region, own, outlook)))
+                yield region.name, Task(region, self.hierarchy, own, outlook, tuple(self._about(region, own)))
 
         parts, unreliable = _Sum([name for name in given if name != self.aggregate]), []
         for name, result in self._each("Fitting", partial(_delivered, self.deliver), tasks(), len(given)):
@@ -122,7 +120,7 @@ class Pool(Generic[Result]):
             yield result
             self.show(task, done, count)
 
-    def _about(self, region: Region, given: Approximate | Posterior, outlook: object) -> Iterator[Notice]:
+    def _about(self, region: Region, given: Approximate | Posterior) -> Iterator[Notice]:
         message: Message | None = given.message if isinstance(given, Approximate) else None
         if region.name == self.aggregate:
             text = "This series is the sum of the others, so it was fitted by itself, and is not in their total."
@@ -137,8 +135,6 @@ class Pool(Generic[Result]):
             yield Notice(
                 "unused-column", f"--pool does not use {' or '.join(unused)}. A fit of one series does.", "note"
             )
-        if outlook is not None:
-            yield Notice("learned-forecast", "The forecast was learned from the earlier weeks of all regions.", "note")
 
 
 class _Sum:

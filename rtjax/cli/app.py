@@ -12,7 +12,20 @@ import rtjax
 from rtjax.cli.printing import complain, say
 from rtjax.errors import InputError, RtjaxError
 
-COMMANDS = ("demo", "fit", "batch", "backtest", "compare", "update", "delay", "severity", "simulate", "data", "models")
+COMMANDS = (
+    "demo",
+    "fit",
+    "forecast",
+    "batch",
+    "backtest",
+    "compare",
+    "update",
+    "delay",
+    "severity",
+    "simulate",
+    "data",
+    "models",
+)
 INTERRUPTED = 130
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -65,11 +65,13 @@ class Posterior:
     partial_from: int | None = None
     """The first day most of whose infections are not reported yet."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
-    """What a filter needs to take further rows."""
+    """What a filter needs to take further rows, or ``renewal`` to make another forecast."""
     scored: dict[str, Scored] = field(default_factory=dict)
     """By observed variable, for leave-one-out comparisons."""
     numbered: tuple[str, ...] = ()
     """Parameters whose elements are no groups, even if there are as many of them."""
+    forecast: dict[str, Any] = field(default_factory=dict)
+    """JSON values on how the forecast was made, with the name of its ``forecaster``."""
 
     def noting(self, *notices: Notice) -> "Posterior":
         return replace(self, notices=(*self.notices, *notices))

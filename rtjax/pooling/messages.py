@@ -39,7 +39,7 @@ def message_of(job: tuple[Region, Hierarchy, Coefficients, Message | None]) -> M
         target = workspace.padded(problem)
         with workspace.borrowed(target, rounds := Rounds.of(target, engine.nodes)) as table:
             sizes, start = (rounds, Goal.of(rounds, engine.nodes, engine.draws), engine.draws), earlier and earlier.mode
-            found = approximation(key_of(0), target.fitted(), table.pop(), *sizes, trial=True, brief=True, start=start)
+            found = approximation(key_of(0), target, table.pop(), *sizes, trial=True, brief=True, start=start)
             table.append(found.nodes)
             top, spreads = jax.device_get((found.explored.search.top, found.weighed.spreads))
             inner, shift, factor = (

@@ -27,7 +27,8 @@ def as_one_chain(posterior: Posterior, order: np.ndarray) -> Posterior:
     series, parameters = (jax.tree.map(taken, each) for each in (posterior.series, posterior.parameters))
     scored = {name: own._replace(log_density=taken(own.log_density)) for name, own in posterior.scored.items()}
     series = {name: series[name] for name in posterior.series}
-    return replace(posterior, series=series, parameters=parameters, scored=scored, sample_stats={})
+    state = {name: taken(own) if own.ndim > 1 else own for name, own in posterior.state.items()}
+    return replace(posterior, series=series, parameters=parameters, scored=scored, sample_stats={}, state=state)
 
 
 def joint_draws(
@@ -41,32 +42,18 @@ def joint_draws(
     return means, means + free - (free @ rows.T + rng.standard_normal((len(shared), len(rows)))) @ gain
 
 
-def order_for(
-    coefficients: np.ndarray,
-    log_rt: np.ndarray,
-    future: np.ndarray,
-    joint: tuple[np.ndarray, np.ndarray],
-    joint_future: np.ndarray,
-) -> np.ndarray:
+def order_for(coefficients: np.ndarray, log_rt: np.ndarray, joint: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """For each joint draw, the index of one of the region's.
 
-    Draws are compared by their ``log_rt``, a (draw, day), in units of its sd on each day. ``future`` says how high each
-    draw's forecast is. What its coefficients do not explain of that is matched too.
+    Draws are compared by their ``log_rt``, a (draw, day), in units of its sd on each day.
     """
     own, means, targets = (each - each.mean(axis=0) for each in (coefficients, *joint))
-    outputs = np.column_stack([log_rt, future])
-    outputs -= outputs.mean(axis=0)
-    outputs /= outputs.std(axis=0) + 1e-12
-    slopes = np.linalg.lstsq(own, outputs, rcond=None)[0]
-    rest = outputs[:, -1] - own @ slopes[:, -1]
-    directions, sizes, _ = np.linalg.svd(slopes[:, :-1], full_matrices=False)
+    slopes = np.linalg.lstsq(own, (log_rt - log_rt.mean(axis=0)) / (log_rt.std(axis=0) + 1e-12), rcond=None)[0]
+    directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
     own, means, targets = (each @ directions * sizes for each in (own, means, targets))
-    scale = np.linalg.norm(own, 2) / np.sqrt(len(own))
-    rest, wanted_rest = (scale * (each - each.mean()) / (each.std() + 1e-12) for each in (rest, joint_future))
 
     def matched(block: np.ndarray, share: float) -> np.ndarray:
-        wanted = np.column_stack([(1 - share) * means[block] + share * targets[block], wanted_rest[block]])
-        offered = np.column_stack([own[block], rest[block]])
+        wanted, offered = (1 - share) * means[block] + share * targets[block], own[block]
         wanted *= offered.std() / wanted.std()  # the same pairs are best, and are found sooner
         return block[optimize.linear_sum_assignment(spatial.distance.cdist(wanted, offered, "sqeuclidean"))[1]]
 

@@ -10,12 +10,12 @@ from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.core import devices
 from rtjax.errors import Notice
+from rtjax.forecasting.seasons import WeeksAhead
+from rtjax.models.renewal import future
 from rtjax.pooling import pairing
-from rtjax.pooling.forecasting import following
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.messages import Message
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
-from rtjax.pooling.seasons import WeeksAhead
 from rtjax.pooling.total import Summand
 from rtjax.workflow.conclusion import conclude, finished
 from rtjax.workflow.result import Fit
@@ -57,8 +57,10 @@ def fit_region(task: Task) -> tuple[Fit, Summand]:
         problem = problem_of(region, bound, hierarchy, given.prior)
         with devices.using(plan.device):
             posterior = _paired(finished(problem, plan.engine.run(problem, Run(plan.seed))), given, task)
+    state = {"pooled": np.ones(1)} | ({} if isinstance(given, Posterior) else {"shared": given.future[None]})
     if outlook is not None:
-        posterior = following(posterior, bound, hierarchy.last_day, outlook)
+        state |= {"learned_counts": outlook.counts[None], "learned_expected": outlook.expected[None]}
+    posterior = future.add(bound, replace(posterior, state=posterior.state | state))
     posterior = replace(posterior, evidence=NO_EVIDENCE).noting(*notices)
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
     return Fit(conclude(plan, region.observations, posterior, timings), plan), Summand.of(posterior, bound)
@@ -68,8 +70,7 @@ def _paired(posterior: Posterior, given: Approximate, task: Task) -> Posterior:
     rng, draws = np.random.default_rng([task.region.plan.seed, 1]), len(given.shared)
     posterior = pairing.as_one_chain(posterior, np.arange(draws))
     joint = pairing.joint_draws(given.shared, given.deviation, given.message, rng)
-    log_rt, last = np.log(posterior.series["rt"][0], dtype=float), task.hierarchy.last_day
-    fitted, future = log_rt[:, posterior.days <= last], np.cumsum(log_rt[:, posterior.days >= last], axis=1).sum(axis=1)
-    order = pairing.order_for(posterior.parameters["_coefficients"][0], fitted, future, joint, given.future)
+    log_rt = np.log(posterior.series["rt"][0], dtype=float)
+    order = pairing.order_for(posterior.parameters["_coefficients"][0], log_rt, joint)
     posterior = pairing.as_one_chain(posterior, order)
     return replace(posterior, parameters=posterior.parameters | {"deviation_amplitude": given.amplitude[None]})

@@ -16,9 +16,10 @@ from rtjax.core.pytrees import pytree
 from rtjax.data.observations import Observations
 from rtjax.errors import InputError
 from rtjax.models.renewal import Renewal
-from rtjax.models.renewal.binding import Bound, Scales, bind
+from rtjax.models.renewal.binding import Bound, Scales, bind_region
 from rtjax.models.renewal.covariates import Effects, covariates_of
-from rtjax.models.renewal.outputs import finish
+from rtjax.models.renewal.origin import NO_PROCESS
+from rtjax.models.renewal.outputs import of_data
 from rtjax.models.renewal.priors import INTERVENTION_SD
 from rtjax.models.renewal.rt_prior import Medians
 from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded
@@ -59,6 +60,8 @@ class Spline(RtProcess):
     coefficients: Coefficients
     before: RtDay
 
+    runs_on = False
+
     def prior(self) -> dict[str, jax.Array]:
         mean, root = self.coefficients
         if root is not None:
@@ -88,6 +91,8 @@ def check_plan(plan: Plan) -> None:
         raise InputError("--pool fits regions together under the model renewal only. Leave out --pool or --model.")
     if plan.model.rt_process is not None:
         raise InputError("--pool has a process for Rt of its own. Leave out rt_process or --pool.")
+    if plan.model.forecaster == "process":
+        raise InputError(NO_PROCESS)
     for name in ("stay", "project", "generation_time_changes", "delay_changes"):
         if getattr(plan.model, name):
             raise InputError(f"--pool cannot use the setting {name}. Leave out one of the two.")
@@ -104,8 +109,7 @@ def unused_roles(region: Region) -> list[str]:
 
 def check_region(region: Region, last_day: int) -> None:
     """Raise what binding it would. The covariates' scales are not known yet, and make no difference to that."""
-    ones = np.ones(len(region.plan.model.covariates))
-    _bound(region, last_day, Scales(ones, ones))
+    _bound(region, last_day, None)
 
 
 def hierarchy_of(regions: Sequence[Region]) -> Hierarchy:
@@ -139,22 +143,20 @@ def bound_of(region: Region, hierarchy: Hierarchy) -> Bound:
     return _bound(region, hierarchy.last_day, hierarchy.scales)
 
 
-def _bound(region: Region, last_day: int, scales: Scales) -> Bound:
+def _bound(region: Region, last_day: int, scales: Scales | None) -> Bound:
     model, recent = region.plan.model, _recent(region, last_day)
     if not len(recent.table):
         days = model.window or WINDOW
         raise InputError(f"{region.observations.source} has no row in the last {days} days of the file. Set window.")
-    unused = [f"{role}{end}" for role in unused_roles(region) for end in ("", "_span")]
-    recent = replace(recent, table=recent.table.drop(columns=unused))
-    model = replace(model, sharp_change=False, population=None, waning_rate=None)
-    return bind(model, recent, region.plan.horizon, scales)
+    return bind_region(model, recent, region.plan.horizon, scales)
 
 
 def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients: Coefficients) -> Problem:
-    """Up to the pool's last day, Rt follows the spline even where the region has no rows."""
-    series, days = jax.tree.map(lambda leaf: leaf[: len(bound.days)], bound.series), bound.days
+    """Up to the pool's last day, Rt follows the spline even where the region has no rows. It has no forecast."""
+    days = bound.days[bound.days <= hierarchy.last_day]
+    series = jax.tree.map(lambda leaf: leaf[: len(days)], bound.series)
     rt = series.inputs.rt._replace(basis=hierarchy.basis(days))
-    inputs = series.inputs._replace(rt=rt, ahead=np.maximum(days - hierarchy.last_day, 0.0))
+    inputs = series.inputs._replace(rt=rt, fading=np.ones(len(days)))
     before = RtDay(-1.0, np.zeros(len(bound.interventions)), rt.basis[0])
     effects = bound.dynamics.covariates
     dynamics = replace(
@@ -164,6 +166,6 @@ def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients:
         covariates=effects and _PooledEffects(effects.sd, effects.first),
     )
     series = pad(series._replace(inputs=inputs), padded_length(days[-1] - hierarchy.first_day + 1, least=64))
-    problem = Problem(dynamics, series, days, bound.last_day - days[0] + 1, bound.calendar, partial(finish, bound))
+    problem = Problem(dynamics, series, days, bound.last_day - days[0] + 1, bound.calendar, partial(of_data, bound))
     problem = replace(problem, dynamics=WithPriors(problem.dynamics, _UNDER_WAY))
     return with_priors(problem, region.plan.priors) if region.plan.priors else problem

@@ -1,6 +1,7 @@
 """The regions added up draw by draw, so that the total's intervals allow for what they share."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Observations
 from rtjax.data.role_table import VALUE_ROLES
 from rtjax.epidemiology.growth import exact_growth_rate
+from rtjax.epidemiology.uncertain_times import convolved, left_over
 from rtjax.models.renewal.binding import Bound
-from rtjax.pooling.forecasting import convolved, first_signal
+from rtjax.pooling.forecasting import first_signal
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.regions import Region
 
@@ -26,15 +28,17 @@ class Summand(NamedTuple):
     data: pd.Series  # the counts that were fitted, by day
     generation_time: np.ndarray
     partial_from: int
+    forecasters: frozenset[str]
 
     @classmethod
     def of(cls, posterior: Posterior, bound: Bound) -> "Summand":
         generation_time, rt = bound.dynamics.generation_time.nominal, posterior.series["rt"][0]
+        named = generation_time, bound.partial_from, frozenset([posterior.forecast["forecaster"]])
         if not bound.settings.has_counts:  # its infections have no scale, so each region's Rt counts alike
             sums, nothing = {"pressure": np.ones_like(rt), "caused": rt}, np.full(len(bound.days), np.nan)
-            return cls(sums, nothing, pd.Series(dtype=float), generation_time, bound.partial_from)
+            return cls(sums, nothing, pd.Series(dtype=float), *named)
         (role, rows), infections = next(iter(bound.rows.items())), posterior.series["infections"][0]
-        pressure = convolved(infections, np.append(0.0, generation_time))
+        pressure = _pressure(infections, np.append(0.0, generation_time))
         sums = {
             "infections": infections,
             "pressure": pressure,
@@ -42,7 +46,7 @@ class Summand(NamedTuple):
             role: posterior.series[role][0],
         }
         data = pd.Series(rows.value[rows.seen], bound.days[rows.seen])
-        return cls(sums, np.where(rows.shown, rows.inputs.span, np.nan), data, generation_time, bound.partial_from)
+        return cls(sums, np.where(rows.shown, rows.inputs.span, np.nan), data, *named)
 
     def plus(self, other: "Summand") -> "Summand":
         """On the days that both have."""
@@ -52,7 +56,14 @@ class Summand(NamedTuple):
         }
         spans = np.where(self.spans[-days:] == other.spans[-days:], self.spans[-days:], np.nan)
         data = (self.data + other.data).dropna()
-        return Summand(sums, spans, data, self.generation_time, min(self.partial_from, other.partial_from))
+        partial_from, forecasters = min(self.partial_from, other.partial_from), self.forecasters | other.forecasters
+        return Summand(sums, spans, data, self.generation_time, partial_from, forecasters)
+
+
+def _pressure(infections: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Along the last axis. Before the first day, infections are taken to be as on it."""
+    earlier = left_over(infections[..., 0], np.zeros(()), probabilities, infections.shape[-1])
+    return convolved(infections, probabilities) + earlier + 1e-100
 
 
 def total_of(total: Summand, hierarchy: Hierarchy, end: int, like: Observations) -> tuple[Posterior, Observations]:
@@ -71,6 +82,7 @@ def total_of(total: Summand, hierarchy: Hierarchy, end: int, like: Observations)
         # No row is common to all regions, so there is no total of the data to show.
         series, table = {name: own for name, own in series.items() if name not in VALUE_ROLES}, like.table
     posterior = Posterior(days, series, partial_from=total.partial_from, evidence="a pooled fit has no evidence")
+    posterior = replace(posterior, forecast={"forecaster": " and ".join(sorted(total.forecasters))})
     return posterior, Observations(table, like.calendar, "the regions together")
 
 

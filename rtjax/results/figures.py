@@ -77,10 +77,10 @@ def summary_figure(
     for row in rows:
         shown |= row.draw(figure, top)
         top -= row.height
-    _write(figure, _LEFT, height - 0.28, panels.shortened(summary.subject(record), 104), size=9.5, color=panels.GREY)
+    write(figure, _LEFT, height - 0.28, panels.shortened(summary.subject(record), 104), size=9.5, color=panels.GREY)
     if not record.reliable:
-        _write(figure, _LEFT, height - 0.58, summary.UNRELIABLE, size=11.5, weight="bold", color=panels.RED)
-    _legend(figure, shown, height - head + 0.56)
+        write(figure, _LEFT, height - 0.58, summary.UNRELIABLE, size=11.5, weight="bold", color=panels.RED)
+    legend(figure, shown, height - head + 0.56)
     return figure
 
 
@@ -131,12 +131,12 @@ def _series_row(
     width = (_WIDTH - _LEFT - _RIGHT - gap * (columns - 1)) / columns
     for column, group in enumerate(groups):
         left, whole = _LEFT + column * (width + gap), group == ALL
-        axes = _axes(figure, left, top - _TITLE, width, height)
+        axes = axes_at(figure, left, top - _TITLE, width, height)
         sampled = record.observations.is_sampled(name)
         short = "Rt" if name == "rt" else "Wastewater" if sampled else title_of(record, name)
         title = title_of(record, name) if whole else f"{short}: {group}"
         style = {"size": 11.5, "weight": "bold"} if whole else {"size": 9.5}
-        _write(figure, left, top - _TITLE + 0.09, panels.shortened(title, int(15 * width)), **style)
+        write(figure, left, top - _TITLE + 0.09, panels.shortened(title, int(15 * width)), **style)
         if sampled:
             shown |= sample_panels.draw_samples(axes, record, group)
         else:
@@ -159,9 +159,9 @@ def _heat_map_row(record: Record, name: str) -> _Row:
 
     def draw(figure: Figure, top: float) -> set[str]:
         left, width = _LEFT + margin - 0.3, min(1.2 * side, _WIDTH - _LEFT - margin - 0.7)
-        _write(figure, _LEFT, top - _TITLE + 0.09, panels.shortened(title, 76), size=11.5, weight="bold")
-        axes = _axes(figure, left, top - _TITLE, width, side)
-        bar = _axes(figure, left + width + 0.15, top - _TITLE, 0.13, side)
+        write(figure, _LEFT, top - _TITLE + 0.09, panels.shortened(title, 76), size=11.5, weight="bold")
+        axes = axes_at(figure, left, top - _TITLE, width, side)
+        bar = axes_at(figure, left + width + 0.15, top - _TITLE, 0.13, side)
         panels.draw_heat_map(axes, bar, table, correlation=not is_matrix)
         return set()
 
@@ -176,7 +176,7 @@ def _varying(record: Record) -> dict[str, np.ndarray]:
     return {name: scalars[name] for name in sorted(names, key=lambda name: "[" in name)[:_MOST_PARAMETERS]}
 
 
-def _legend(figure: Figure, shown: set[str], top: float) -> None:
+def legend(figure: Figure, shown: set[str], top: float) -> None:
     def line(**style: Any) -> Line2D:
         return Line2D([], [], **style)
 
@@ -211,7 +211,7 @@ def _legend(figure: Figure, shown: set[str], top: float) -> None:
         )
 
 
-def _axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+def axes_at(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     across, up = figure.get_size_inches()
     axes = figure.add_axes((left / across, (top - height) / up, width / across, height / up))
     # Matplotlib would measure every tick's label to find room for these three, although they are empty.
@@ -221,7 +221,7 @@ def _axes(figure: Figure, left: float, top: float, width: float, height: float) 
     return axes
 
 
-def _write(figure: Figure, left: float, baseline: float, text: str, **style: Any) -> None:
+def write(figure: Figure, left: float, baseline: float, text: str, **style: Any) -> None:
     across, up = figure.get_size_inches()
     style.setdefault("color", panels.INK)
     figure.text(left / across, baseline / up, text, parse_math=False, **style)

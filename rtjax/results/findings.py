@@ -1,12 +1,15 @@
-"""The lines of a summary for the further parts of the model ``renewal``: a variant, severity and beds."""
+"""The lines of a summary for the further parts of a fit: a variant, severity, beds, the forecast."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from rtjax.forecasting.protocol import AVERTED, MEANINGS
+from rtjax.results.estimates import ALL
 from rtjax.results.record import Record
-from rtjax.results.text import date_label, number, share
+from rtjax.results.text import date_label, number, percent, share
 
 _PARAMETERS: dict[str, tuple[str, Callable[[float], str], str]] = {
     "variant_advantage": ("Variant's advantage", "{:.2f}".format, " times the others' Rt"),
@@ -57,3 +60,55 @@ def lines(record: Record) -> Iterator[Line]:
     }
     detail = f"90% interval {dates[0.05]} to {dates.get(0.95, 'over a year on, or never')}" if dates else ""
     yield Line("Variant dominant from", dates.get(0.5, "not within a year"), detail)
+
+
+def averted(record: Record) -> dict[str, np.ndarray]:
+    """In a scenario: by variable, draws of its total without the changes less its total with them."""
+    parameters = record.posterior.parameters if "changes" in record.posterior.forecast else {}
+    return {name.removesuffix(AVERTED): draws for name, draws in parameters.items() if name.endswith(AVERTED)}
+
+
+def scenario(record: Record) -> str:
+    """Its changes in words, if it has any."""
+    return "; ".join(
+        f"{'Rt x' if own['covariate'] is None else own['covariate']} {own['value']:g} "
+        f"from {record.calendar.label(own['day'])}"
+        for own in record.posterior.forecast.get("changes", ())
+    )
+
+
+def of_forecast(record: Record) -> Iterator[Line]:
+    about = record.posterior.forecast
+    if about and record.posterior.days[-1] > record.observations.last_day:
+        days = about.get("persistence")
+        words = [MEANINGS.get(about["forecaster"]), days and f"a trend lasts about {number(float(round(days)))} days"]
+        words.append(record.model_name == "renewal" and "no backlogs")
+        yield Line("Forecaster", about["forecaster"], "; ".join(filter(None, words)))
+    if changes := scenario(record):
+        yield Line("Scenario", changes, "")
+    for _, row in record.parameters[
+        record.parameters["parameter"].isin([f"{n}{AVERTED}" for n in averted(record)])
+    ].iterrows():
+        label = f"{row['parameter'].removesuffix(AVERTED).capitalize()} averted"
+        yield Line(label, number(row["median"]), interval(row, number))
+    if (outbreak := about.get("outbreak")) is not None:
+        yield Line(f"Total {outbreak['variable']} so far", number(outbreak["total"]), "")
+        yield Line("Days since the last case", str(outbreak["days_since_last"]), "")
+        yield Line("Chance of no further case", percent(outbreak["probability_over"]), "if none is imported")
+
+
+def of_outcomes(record: Record, table: pd.DataFrame) -> Iterator[Line]:
+    """From the table of ``Fit.outcomes``. What was averted is among the summary's own lines."""
+    for _, row in table.iterrows():
+        name = row["variable"] if row["group"] == ALL else f"{row['variable']} ({row['group']})"
+        if row["outcome"] == "total":
+            yield Line(f"Total {name} ahead", number(row["median"]), interval(row, number))
+        elif row["outcome"] == "peak":
+            yield Line(f"Highest {name} ahead", number(row["median"]), interval(row, number))
+            middle, first, last = (
+                date_label(row[key], record.calendar.unit) for key in ("date", "date_lower_90", "date_upper_90")
+            )
+            yield Line("Its date", middle, f"90% interval {first} to {last}")
+        elif row["outcome"] != "averted":
+            what = "the total" if row["outcome"] == "total_above" else "any row"
+            yield Line(f"Chance that {what} of {name} passes {number(row['level'])}", percent(row["chance"]), "")

@@ -35,7 +35,6 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
     table = record.estimates
     rows = table[(table["variable"] == variable) & (table["group"] == group)]
     shown = ribbons(axes, rows)
-    low, high = _range(rows)
     others = []
     if variable in _REFERENCE:
         axes.axhline(_REFERENCE[variable], color=GREY, linewidth=0.9, zorder=1.5)
@@ -50,7 +49,7 @@ def draw_series(axes: Axes, record: Record, variable: str, group: str, truth: pd
         axes.plot(positions(true.index), others[-1], **TRUTH)
         shown.add("truth")
     days, values = observed_values(record, variable, group)
-    low, high = _widened(low, high, [*others, values])
+    low, high = limits(rows, [*others, values])
     if len(days):
         x, inside = positions(record.calendar.dates(days)), (values >= low) & (values <= high)
         axes.plot(x[inside], values[inside], **DATA, zorder=4)
@@ -121,6 +120,11 @@ def ribbons(axes: Axes, rows: pd.DataFrame) -> set[str]:
     return shown
 
 
+def limits(rows: pd.DataFrame, others: list[np.ndarray]) -> tuple[float, float]:
+    """Of the vertical axis, for rows of the estimates and the ``others`` that are drawn with them."""
+    return _widened(*_range(rows), others)
+
+
 def _range(rows: pd.DataFrame) -> tuple[float, float]:
     """Room for the intervals, but not for the few widest, which would flatten the rest."""
     median = rows["median"]
@@ -159,9 +163,10 @@ def positions(values: ArrayLike) -> np.ndarray:
     return dates.date2num(values) if values.dtype.kind == "M" else values
 
 
-def dress(axes: Axes, record: Record) -> None:
+def dress(axes: Axes, record: Record, days: tuple[int, int] | None = None) -> None:
+    """``days`` are the first and the last to show; by default, those of the fit."""
     width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
-    ends = np.array([record.posterior.days.min(), record.posterior.days.max()]) + [-1, 1]
+    ends = np.array(days or [record.posterior.days.min(), record.posterior.days.max()]) + [-1, 1]
     axes.set_xlim(*positions(record.calendar.dates(ends)))
     if record.calendar.dated:
         label_dates(axes, width)

@@ -122,6 +122,7 @@ def _manifest(record: Record) -> dict[str, object]:
             "notices": [dataclasses.asdict(notice) for notice in data.notices],
         },
         "evidence": {"absent": evidence} if isinstance(evidence, str) else evidence._asdict(),
+        "forecast": posterior.forecast,
         "diagnostics": posterior.diagnostics,
         "timings": record.timings,
         "versions": record.versions,
@@ -182,6 +183,7 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
         state=stored.get(f"{_OWN}/state", {}),
         scored={n: Scored(*(scored[f"{part}.{n}"] for part in Scored._fields)) for n in contents.get("scored", ())},
         numbered=tuple(contents.get("numbered", ())),
+        forecast=manifest.get("forecast", {}),
     )
     if _fingerprint(posterior) != contents["fingerprint"]:
         raise ValueError("the draws are those of another fit")

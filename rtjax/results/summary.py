@@ -75,7 +75,7 @@ def headline(record: Record) -> list[Line]:
         date = date_label(row["date"], record.calendar.unit)
         label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date}"
         lines.append(Line(label, number(row["median"]), interval(row, number)))
-    return lines
+    return [*lines, *findings.of_forecast(record)]
 
 
 def forecasts(record: Record) -> pd.DataFrame:
@@ -92,15 +92,18 @@ def by_gravity(notices: tuple[Notice, ...]) -> list[Notice]:
 def as_text(record: Record) -> str:
     """For a terminal."""
     width = max(60, min(shutil.get_terminal_size().columns, 110))
-    lines = headline(record)
-    indent = max((len(line.label) for line in lines), default=0)
     parts = [f"Fit of {subject(record)}", *([] if record.reliable else [UNRELIABLE]), ""]
-    parts += [f"  {label:<{indent}}  {value}" + (f" ({detail})" if detail else "") for label, value, detail in lines]
+    parts += aligned(headline(record))
     parts += [""] if record.posterior.notices else []
     for notice in by_gravity(record.posterior.notices):
         text = f"{notice.level.capitalize()}: {notice.message} [{notice.code}]"
         parts.append(textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False))
     return printable("\n".join(parts))
+
+
+def aligned(lines: list[Line]) -> list[str]:
+    indent = max((len(line.label) for line in lines), default=0)
+    return [f"  {label:<{indent}}  {value}" + (f" ({detail})" if detail else "") for label, value, detail in lines]
 
 
 def _overall(table: pd.DataFrame) -> Any:

@@ -1,9 +1,6 @@
 """What a built-in model can tell ``laplace`` to spare it work. No hint changes the model."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
-
-import jax
 
 from rtjax.statespace.protocol import SEARCH
 
@@ -19,12 +16,6 @@ prior's median, those are scanned once more with it put back there."""
 SHRINKABLE = {"rtjax_shrinkable": True}
 """For the positive scale of noise that is mixed with outliers. It may have a second peak at about half the value,
 where more of the data count as outliers."""
-
-
-class Aside(NamedTuple):
-    """Part of a state on which no observation depends, such as what only the forecast uses. It is not linearised."""
-
-    values: jax.Array
 
 
 def scanned_at(levels: Iterable[float], story: float | None = None) -> dict[str, object]:

@@ -127,6 +127,8 @@ class Problem:
     """What binding found that calls for care, for callers that run no ``finish``."""
     engine: Any = None
     """The engine that it was bound for, which ``kernels.sample`` uses unless it is given another."""
+    finish_forecasts: bool = False
+    """Whether ``finish`` makes the forecast, in the place of the engine's."""
 
     @property
     def total_steps(self) -> Either:
@@ -161,6 +163,14 @@ class Problem:
     def unpadded(self) -> "Problem":
         """With only the fitted steps and the forecast."""
         return replace(self, series=jax.tree.map(lambda leaf: leaf[: len(self.days)], self.series))
+
+    def for_run(self) -> "Problem":
+        """What an engine must do before ``finish``."""
+        if not self.finish_forecasts:
+            return self
+        fitted = jax.tree.map(lambda leaf: leaf[: self.fitted_steps], self.series)
+        series = pad(fitted, padded_length(self.fitted_steps, least=64))
+        return replace(self, series=series, days=self.days[: self.fitted_steps])
 
     def posterior(self, series: dict[str, Any], **others: Any) -> Posterior:
         """A ``Posterior`` from draws of shape (chain, draw, step, ...), with the padding cut off.

@@ -83,7 +83,7 @@ class WithPriors:
         if name.startswith("__") or name in ("model", "priors"):
             raise AttributeError(name)
         offered, rewrapped = getattr(self.model, name), partial(WithPriors, priors=self.priors)
-        if name in ("relaxed", "fitted_form", "starting_form", "with_memory"):
+        if name in ("relaxed", "starting_form", "with_memory"):
             return lambda *args: rewrapped(offered(*args))
         return (lambda: [rewrapped(one) for one in offered()]) if name == "variants" else offered
 

@@ -35,6 +35,8 @@ def conclude(
     low_ends = tuple(plausibility.low_end(plan.model, observations, posterior.parameters))
     posterior = replace(posterior, series=_public(posterior.series), parameters=_public(posterior.parameters))
     require_finite(posterior, observations.calendar)
+    if not posterior.forecast and posterior.days[-1] > observations.last_day:
+        posterior = replace(posterior, forecast={"forecaster": "process"})
     doubts = (
         *plausibility.short_generation(getattr(plan.model, "generation_time", None), observations),
         *low_ends,

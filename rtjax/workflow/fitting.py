@@ -113,7 +113,7 @@ def fit_observations(
         if plan.engine is None:
             posterior = plan.model.estimate(observations, plan.horizon, run)
         else:
-            problem = plan.bind(observations)
+            problem = plan.bind(observations).for_run()
             posterior = finished(problem, plan.engine.run(problem, run))
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
     return Fit(conclude(plan, observations, posterior, timings, for_python=for_python), plan)

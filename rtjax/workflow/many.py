@@ -148,7 +148,7 @@ def _alone(task: Task) -> Fit:
 def _bound(task: Task) -> "Problem":
     loaded_code.make_room()
     with wording.python_errors(task.for_python):
-        return replace(task.plan.bind(task.observations), engine=task.plan.engine)
+        return replace(task.plan.bind(task.observations).for_run(), engine=task.plan.engine)
 
 
 def _concluded(task: Task, problem: "Problem", outcome: Any, timings: dict[str, float]) -> Fit:

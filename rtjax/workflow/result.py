@@ -1,6 +1,7 @@
 """The result of a fit, as users hold it."""
 
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,6 +63,69 @@ class Fit:
             location=self._location if location is None else location,
             variable=variable,
         )
+
+    def forecast(
+        self,
+        horizon: int | None = None,
+        *,
+        forecaster: str | None = None,
+        changes: Mapping[Any, float | str] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> "Fit":
+        """A new fit of ``renewal`` with another forecast, made without refitting.
+
+        All forecasts from one fit share their random numbers, so their draws can be subtracted. The changes of an
+        earlier call are not carried over.
+
+        Args:
+            horizon: Days to forecast; as before by default.
+            forecaster: ``"auto"``, ``"trend"``, ``"hold"``, ``"process"`` or ``"learned"``; as before by default.
+            changes: By date, the factor on transmission from then until the next date: ``{"2025-03-03": 0.7}``.
+            covariates: By name, a value for the whole forecast, or values by the date from which they hold.
+        """
+        return Fit(*self._questions().forecast(self._record, self.plan, horizon, forecaster, changes, covariates))
+
+    def outcomes(
+        self, variable: str | None = None, *, above: float | Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Each observed variable's total over the forecast, and the size and date of its peak.
+
+        Args:
+            variable: Only this one. It may also be ``"infections"`` or ``"rt"``.
+            above: A level for the main variable, or levels by variable. It adds the chances of passing them.
+        """
+        from rtjax.results.outcomes import outcomes_table
+
+        return outcomes_table(self._record, variable, above)
+
+    def probability_over(self, date: object = None) -> float:
+        """The chance that no further local case is ever reported, if no more are imported.
+
+        Args:
+            date: Suppose that no case is seen up to this later date. The default is the last day of data.
+        """
+        return self._questions().probability_over(self._record, self.plan, date)
+
+    def date_over(self, probability: float = 0.95) -> pd.Timestamp | int | None:
+        """The date on which ``probability_over`` would reach a level, if no case is seen until then.
+
+        It is ``None`` if that would take over a year, or if further cases before then are all but certain.
+
+        Args:
+            probability: That level.
+        """
+        return self._questions().date_over(self._record, self.plan, probability)
+
+    def _questions(self) -> Any:
+        from rtjax.workflow import questions
+
+        questions.require_answers(self._record)
+        return questions
+
+    @property
+    def forecaster(self) -> str | None:
+        """The name of what made the forecast. A fit that was saved by an earlier release has none."""
+        return self.posterior.forecast.get("forecaster")
 
     def submission(self, hub: "Hub") -> "Submission":
         """The forecast as a file that a hub accepts, checked against the hub's rules.

@@ -66,5 +66,7 @@ def change_days(setting: str, dates: Iterable[object], observations: Observation
         raise InputError(
             f"Setting {setting}: {calendar.labels(outside)} is not after the first day of data and up to the last "
             f"({calendar.label(first)} to {calendar.label(last)}), so the data cannot show that change. Remove it."
+            + " To suppose a later change, fit first, and then use rtjax forecast --change."
+            * bool(outside.max() > last)
         )
     return days

@@ -146,7 +146,7 @@ def find(
     fall_back: bool = True,
 ) -> Found:
     """Equally weighted draws. There are a multiple of ``CHAINS`` of them."""
-    (for_nodes, _, for_chains, _), room, target = _keys(key), _room(draws), target.fitted()
+    (for_nodes, _, for_chains, _), room = _keys(key), _room(draws)
     nodes, explored, weighed, picks = approximation(key, target, nodes, rounds, goal, draws)
     zero, none = np.zeros(()), np.zeros((), int)
     found = Found(

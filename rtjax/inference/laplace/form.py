@@ -16,10 +16,10 @@ from jaxtyping import Array, Int
 from rtjax.inference.kept_programs import kept
 from rtjax.inference.parallel import in_turn
 from rtjax.statespace import sites, statements
-from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, SHRINKABLE, STORY, Aside
+from rtjax.statespace.hints import INTERCHANGEABLE, SCAN, SHRINKABLE, STORY
 from rtjax.statespace.noise import Noise
 from rtjax.statespace.parameters import Unconstrained, free_shape
-from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, StateSpaceModel
+from rtjax.statespace.protocol import EFFECT, SEARCH, History, PyTree, StateSpaceModel, is_history
 
 REGISTER = 8
 """The doubles in a wide vector register."""
@@ -30,22 +30,18 @@ _EVEN_SCAN = tuple((np.arange(20) + 0.5) / 20)
 class Part(NamedTuple):
     """One array of the state."""
 
-    kind: type | None  # ``History``, ``Aside``, or None for a plain array
+    kind: type | None  # ``History``, or None for a plain array
     shape: tuple[int, ...]
 
     @property
     def size(self) -> int:
         """Its number of coordinates."""
-        return 0 if self.kind is Aside else math.prod(self.shape)
+        return math.prod(self.shape)
 
     @property
     def fresh(self) -> int:
         """How many of those a step computes. The rest it copies."""
         return 1 if self.kind is History else self.size
-
-
-def _is_part(node: object) -> bool:
-    return isinstance(node, History | Aside)
 
 
 @jax.tree_util.register_static
@@ -124,7 +120,7 @@ class Form:
         return sites.call(model.transition, params, state, inputs, draw=Noise(noise))
 
     def coordinates(self, state: PyTree, *, fresh_only: bool = False) -> jax.Array:
-        parts = [part for part in jax.tree.leaves(state, is_leaf=_is_part) if not isinstance(part, Aside)]
+        parts = jax.tree.leaves(state, is_leaf=is_history)
         kept = slice(1 if fresh_only else None)
         flat = [jnp.log(part.values[kept]) if isinstance(part, History) else jnp.ravel(part) for part in parts]
         return jnp.concatenate(flat, dtype=float)
@@ -168,11 +164,9 @@ class Form:
         return [jnp.zeros(part.size) for part in self.parts]
 
     def state(self, values: list[jax.Array], changes: list[jax.Array]) -> PyTree:
-        """The state with these values after small changes of its parts' coordinates. What is set aside gets ones."""
+        """The state with these values after small changes of its parts' coordinates."""
 
         def restored(part: Part, values: jax.Array, change: jax.Array) -> PyTree:
-            if part.kind is Aside:
-                return Aside(jnp.ones(part.shape))
             return History(values * (1 + change)) if part.kind is History else (values + change).reshape(part.shape)
 
         return jax.tree.unflatten(self.tree, list(map(restored, self.parts, values, changes)))
@@ -213,10 +207,10 @@ def form_of(model: StateSpaceModel, inputs: PyTree) -> Form:
     sizes = {name: math.prod(free_shape(site.distribution)) for name, site in (prior.sites | initial.sites).items()}
     effects = tuple(name for name, site in prior.sites.items() if EFFECT.items() <= site.infer.items())
     outer = [site.infer for name, site in prior.sites.items() if name not in effects for _ in range(sizes[name])]
-    parts, tree = jax.tree.flatten(initial.value, is_leaf=_is_part)
+    parts, tree = jax.tree.flatten(initial.value, is_leaf=is_history)
     return Form(
         tree=tree,
-        parts=tuple(Part(type(p), jnp.shape(p.values)) if _is_part(p) else Part(None, jnp.shape(p)) for p in parts),
+        parts=tuple(Part(type(p), jnp.shape(p.values)) if is_history(p) else Part(None, jnp.shape(p)) for p in parts),
         effect_names=effects,
         effect_sizes=tuple(sizes[name] for name in effects),
         inner=sum(sizes[name] for name in [*effects, *initial.sites]),

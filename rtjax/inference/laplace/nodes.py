@@ -33,10 +33,6 @@ class Target(NamedTuple):
         model, series, steps = jax.tree.map(_strong, (model, problem.series, problem.fitted_steps))
         return cls(form_of(model, jax.tree.map(lambda leaf: leaf[0], series.inputs)), model, series, steps)
 
-    def fitted(self) -> "Target":
-        """For work that ends with the data, which some models can do more cheaply."""
-        return self._replace(model=self.model.fitted_form()) if hasattr(self.model, "fitted_form") else self
-
     @property
     def length(self) -> int:
         """The room for steps: a whole number of blocks."""

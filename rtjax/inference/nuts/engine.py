@@ -109,7 +109,7 @@ class NUTS(Settings):
 def _approximation(key: jax.Array, target: Target, nodes: Nodes) -> Approximation:
     rounds = Rounds.of(target, _START.nodes)
     goal = Goal.of(rounds, _START.nodes, _START.draws)
-    return approximation(key, target.fitted(), nodes, rounds, goal, _START.draws, trial=True)
+    return approximation(key, target, nodes, rounds, goal, _START.draws, trial=True)
 
 
 @kernel

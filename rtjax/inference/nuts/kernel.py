@@ -116,7 +116,7 @@ def transition(sampler: Sampler, chains: Chains, count: jax.Array, adapting: jax
 def _outer_move(
     sampler: Sampler, chains: Chains, key: jax.Array, count: jax.Array, number: jax.Array
 ) -> tuple[Chains, jax.Array]:
-    target, lanes, first = sampler.target.fitted(), len(chains.slot), (count == 1) & (number == 0)
+    target, lanes, first = sampler.target, len(chains.slot), (count == 1) & (number == 0)
     outer, correction = sampler.starts, jnp.zeros(lanes)
     if outer.size:
         old, scale = take(chains.nodes.outer, chains.slot), jnp.exp(chains.log_scale)
@@ -161,7 +161,7 @@ def _no_u_turn(
     adaptation: DualAveragingAdaptationState,
     adapting: jax.Array,
 ) -> tuple[jax.Array, DualAveragingAdaptationState, Draw, dict[str, jax.Array]]:
-    target, steering = sampler.target.fitted(), Steering(slot, take(nodes.outer, slot), sampler.power)
+    target, steering = sampler.target, Steering(slot, take(nodes.outer, slot), sampler.power)
     free = White.fitted(target, len(position))
 
     @jax.jit

@@ -17,7 +17,6 @@ from rtjax.models.renewal.covariates import Covariates, Effects, covariates_of, 
 from rtjax.models.renewal.dynamics import Dynamics, RenewalDay
 from rtjax.models.renewal.imports import Imports, imports_of
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.outlook import Outlook
 from rtjax.models.renewal.rt_prior import Medians, RtPrior
 from rtjax.models.renewal.rt_process import RtDay
 from rtjax.models.renewal.settings import RenewalSettings
@@ -39,6 +38,15 @@ class Bound(NamedTuple):
     notices: tuple[Notice, ...]
     process_sites: tuple[str, ...]
     """What the process for Rt reports by day. Finding them tries a user's process, before any fit."""
+    covariates: Covariates | None
+    scales: "Scales | None"
+    all_data: Observations
+    """With the rows before any window."""
+
+    def until(self, steps: int) -> "Bound":
+        """With only so many days, for what is reported of them."""
+        layouts = {role: layout.until(steps) for role, layout in self.layouts.items()}
+        return self._replace(context=self.context._replace(days=self.days[:steps]), layouts=layouts)
 
     @property
     def days(self) -> Int[np.ndarray, " step"]:
@@ -69,7 +77,8 @@ class Scales(NamedTuple):
         return cls(values.mean(axis=0), prior_sds(settings, values))
 
 
-def bind(settings: RenewalSettings, observations: Observations, horizon: int, scales: Scales | None = None) -> Bound:
+def bind(settings: RenewalSettings, data: Observations, horizon: int, scales: Scales | None = None) -> Bound:
+    observations = data.latest(settings.window)
     calendar, days = observations.calendar, np.arange(observations.first_day, observations.last_day + horizon + 1)
     context = _context(settings, observations, days)
     signals: list[Signal] = []
@@ -88,11 +97,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     imports = imports_of(observations, days, delay, generation_time)
     pressure = imports.pressure if imports else np.zeros(len(days))
     interventions = np.unique(change_days("interventions", settings.interventions, observations))
-    # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
-    lasting = imports is not None or settings.population is not None
     dynamics = Dynamics(
         rt=settings.rt_process or _rt_prior(settings, context, generation_time, signals, informed, len(interventions)),
-        outlook=Outlook(settings.forecast_persistence or priors.LASTING_PERSISTENCE * lasting),
         generation_time=generation_time,
         signals=tuple(signals),
         variance_ratio=settings.reporting_rate or (priors.ASSUMED_REPORTING if delay.sd > 0.1 else 1.0),
@@ -104,13 +110,11 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     )
 
     steps = np.arange(len(days), dtype=float)
-    ahead = np.maximum(steps - max(layout.last_step for layout in layouts.values()), 0.0)
-    if settings.rt_process is not None and settings.forecast_persistence is None:
-        ahead = np.zeros(len(days))  # the user's process makes the forecast too
+    ahead = np.maximum(days - observations.last_day, 0)
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
     inputs = RenewalDay(
         rt=RtDay(steps, (days[:, None] >= interventions).astype(float)),
-        ahead=ahead,
+        fading=np.exp(-ahead / (settings.forecast_persistence or np.inf)),
         weekday=calendar.weekday(days),
         holiday=np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float),
         imported_pressure=pressure,
@@ -119,9 +123,8 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     covariates: Covariates | None = covariates_of(settings, observations, days) if settings.covariates else None
     if covariates is not None:
         scales = scales or Scales.of(settings, covariates.fitted)
-        by_day = covariates.inputs(scales.centre)
-        inputs, effects = inputs._replace(covariates=by_day), Effects(scales.sd, by_day.fitted[0])
-        dynamics = replace(dynamics, covariates=effects)
+        inputs = inputs._replace(covariates=covariates.values - scales.centre)
+        dynamics = replace(dynamics, covariates=Effects(scales.sd, inputs.covariates[0]))
     series = Series(
         inputs, *({role: getattr(own, part) for role, own in layouts.items()} for part in ("value", "seen"))
     )
@@ -134,7 +137,23 @@ def bind(settings: RenewalSettings, observations: Observations, horizon: int, sc
     memory = padded_length(max(generation_time.days, *(signal.kernel.days for signal in signals)), least=24)
     series, partial_from = pad(series, padded_length(len(days), least=64)), int(days[0]) + informed + 1
     dynamics, sites = dynamics.with_memory(memory), dynamics.rt.reported
-    return Bound(settings, context, dynamics, series, layouts, interventions, imports, partial_from, notices, sites)
+    parts = interventions, imports, partial_from, notices, sites, covariates, scales, data
+    return Bound(settings, context, dynamics, series, layouts, *parts)
+
+
+def bind_region(settings: RenewalSettings, recent: Observations, horizon: int, scales: Scales | None) -> Bound:
+    """One of a pooled fit, which has no variant, beds or depletion. Without ``scales``, they do not matter."""
+    unused = [f"{role}{end}" for role in settings.further_roles if role in recent.roles for end in ("", "_span")]
+    settings = replace(settings, sharp_change=False, population=None, waning_rate=None, window=None)
+    ones = np.ones(len(settings.covariates))
+    return bind(
+        settings, replace(recent, table=recent.table.drop(columns=unused)), horizon, scales or Scales(ones, ones)
+    )
+
+
+def with_horizon(bound: Bound, steps: int) -> Bound:
+    """The same with so many days in all."""
+    return bind(bound.settings, bound.all_data, int(bound.days[0]) + steps - 1 - bound.last_day, bound.scales)
 
 
 def _context(settings: RenewalSettings, observations: Observations, days: np.ndarray) -> Context:

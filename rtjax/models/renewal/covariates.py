@@ -17,20 +17,13 @@ from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import EFFECT, PyTree
 
 
-class CovariateDay(NamedTuple):
-    """Each is (covariate,)."""
-
-    fitted: Either  # the value less its centre; after the data, that of their last day
-    ahead: Either  # the change since that day
-
-
 @pytree
 @dataclass(frozen=True)
 class Effects:
     """The change in log Rt for one unit of each covariate."""
 
     sd: Either
-    first: Either  # ``CovariateDay.fitted`` on the first day
+    first: Either  # the values on the first day, less their centres
 
     def prior(self, of_rt: PyTree) -> jax.Array:
         """``of_rt`` has the parameters of Rt's process, with which a pooled fit draws the effects."""
@@ -45,10 +38,6 @@ class Covariates(NamedTuple):
     @property
     def fitted(self) -> np.ndarray:
         return self.values[: self.last + 1]
-
-    def inputs(self, centre: np.ndarray) -> CovariateDay:
-        held = self.values[np.minimum(np.arange(len(self.values)), self.last)]
-        return CovariateDay(held - centre, self.values - held)
 
 
 def covariates_of(settings: RenewalSettings, observations: Observations, days: np.ndarray) -> Covariates:

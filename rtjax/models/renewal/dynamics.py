@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, Int
 from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.renewal import priors
-from rtjax.models.renewal.covariates import CovariateDay, Effects
+from rtjax.models.renewal.covariates import Effects
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.outlook import Outlook
+from rtjax.models.renewal.onward import flat
 from rtjax.models.renewal.rt_process import RtDay, RtProcess
 from rtjax.models.renewal.signals.base import ANCHOR, Signal, Spread, Start, Today
 from rtjax.statespace.arrays import Either
-from rtjax.statespace.hints import Aside, scanned_at
+from rtjax.statespace.hints import scanned_at
 from rtjax.statespace.protocol import EFFECT, History, PyTree
 
 _FOUND_SCAN = scanned_at((5e-5, 3e-4, 0.001, 0.004, 0.012, 0.04, 0.5))
@@ -31,12 +31,12 @@ _NOISE_SCAN = scanned_at((0.1, 0.5, 0.8, 0.9, 0.955, 0.98, 0.995), story=0.97)
 
 class RenewalDay(NamedTuple):
     rt: RtDay
-    ahead: Float[Either, "*step"]  # days since the last row, or 0
+    fading: Float[Either, "*step"]  # the factor on the process's log Rt: 1, but after the data by forecast_persistence
     weekday: Int[Either, "*step"]
     holiday: Float[Either, "*step 2"]  # whether it is a holiday, and whether it is the first day after one
     imported_pressure: Float[Either, "*step"]
     signals: dict[str, PyTree]  # by role
-    covariates: CovariateDay | None = None
+    covariates: Float[Either, "*step covariate"] = None  # less their centres
 
 
 class State(NamedTuple):
@@ -44,14 +44,12 @@ class State(NamedTuple):
     infections: History
     hazard: Float[Array, ""] | None  # -log(susceptible fraction)
     signals: dict[str, PyTree]
-    outlook: Aside
 
 
 @pytree
 @dataclass(frozen=True)
 class Dynamics:
     rt: RtProcess
-    outlook: Outlook
     generation_time: Kernel  # from day 1
     signals: tuple[Signal, ...]
     variance_ratio: Float[Either, ""]
@@ -62,7 +60,6 @@ class Dynamics:
     covariates: Effects | None = None
     anchored: bool = field(default=False, metadata={"static": True})
     """Whether no signal sets the scale of the infections."""
-    forecasts: bool = field(default=True, metadata={"static": True})
 
     @property
     def memory(self) -> int:
@@ -74,16 +71,14 @@ class Dynamics:
         signals = tuple(signal.having(kernel=signal.kernel.padded(days)) for signal in self.signals)
         return replace(self, generation_time=self.generation_time.padded(days), signals=signals)
 
-    def fitted_form(self) -> "Dynamics":
-        """The same up to the last row, and cheaper: it leaves out what only the forecast needs."""
-        return replace(self, forecasts=False)
-
     def starting_form(self) -> "Dynamics":
         """Without stray rows. A search that began with them could take a whole sharp wave for backlogs."""
         return replace(self, stray=0.0)
 
     def prior(self) -> dict[str, Any]:
         params = {"rt": self.rt.prior(), "generation_time": self.generation_time.sample("generation_time")}
+        if self.rt.runs_on:
+            numpyro.deterministic("_rt_parameters", flat(params["rt"]))
         if self.covariates is not None:
             params["effects"] = self.covariates.prior(params["rt"])
         noise = dist.TransformedDistribution(
@@ -113,31 +108,30 @@ class Dynamics:
         helped = log_rt + jnp.log1p(self.first_imports / (pressure + 0.2 * self.first_imports))
         growth = branching.growth_rate(helped, generation_time) + excess
         shape = History(jnp.exp(-growth * jnp.arange(self.memory)))
+        newest = pressure / branching.weighted(shape, generation_time)
+        numpyro.deterministic("_seed", jnp.stack([newest, growth]))
         return State(
             rt=rt,
-            infections=History(shape.values * pressure / branching.weighted(shape, generation_time)),
+            infections=History(shape.values * newest),
             hazard=None if self.susceptibles is None else jnp.zeros(()),
             signals={signal.role: signal.initial(own[signal.role], start) for signal in self.signals},
-            outlook=self.outlook.initial(log_rt, pressure),
         )
 
     def transition(self, params: dict[str, Any], state: State, day: RenewalDay) -> State:
         noise, step = numpyro.sample("rt_noise", dist.Normal()), day.rt.step
         rt_state, log_rt = self.rt.transition(params["rt"], state.rt, day.rt, noise)
-        known, coming = (
-            (0.0, 0.0) if day.covariates is None else (jnp.sum(x * params["effects"]) for x in day.covariates)
-        )
-        generation_time, log_rt = self.generation_time.on(params["generation_time"], step), log_rt + known
-        ahead, own, states = day.ahead if self.forecasts else None, params["signals"], {}
-        spread = Spread(state.infections, generation_time, log_rt, self.variance_ratio, ahead)
+        if self.rt.runs_on:
+            numpyro.deterministic("_rt_state", flat(rt_state))
+        log_rt *= day.fading
+        if day.covariates is not None:
+            log_rt += jnp.sum(day.covariates * params["effects"])
+        generation_time, own, states = self.generation_time.on(params["generation_time"], step), params["signals"], {}
+        spread = Spread(state.infections, generation_time, log_rt, self.variance_ratio)
         for signal in self.signals:
-            states[signal.role], so_far, since = signal.effect(own[signal.role], state.signals[signal.role], spread)
-            log_rt, coming = log_rt + so_far, coming + since
-        nominal = self.generation_time.on(self.generation_time.nominal, step)
-        if self.forecasts:
-            memory, log_rt = self.outlook.log_rt(state.outlook, day.ahead, log_rt, noise, nominal)
+            states[signal.role], added = signal.effect(own[signal.role], state.signals[signal.role], spread)
+            log_rt += added
 
-        rt = jnp.exp(log_rt + coming)
+        rt = jnp.exp(log_rt)
         pressure = branching.weighted(state.infections, generation_time) + day.imported_pressure
         mean = rt * pressure + priors.BACKGROUND + (step == 0) * params["introduced"]
         ratio = self.variance_ratio + params["noise"] * (priors.CLUSTERING + params["noise"] * mean)
@@ -147,18 +141,12 @@ class Dynamics:
         numpyro.deterministic("rt", rt)
         infections = state.infections.push(numpyro.deterministic("infections", new))
 
-        def reporting_shift(size: Array, found_by_search: bool) -> Array | float:
-            if not self.forecasts:
-                return 0.0
-            return self.outlook.reporting_shift(memory, day.ahead, size, nominal, found_by_search)
-
         found = jnp.where(np.arange(self.memory) > step, params.get("found", 1.0), 1.0)
-        today = Today(infections, found, step, day.weekday, day.holiday, reporting_shift)
+        today = Today(infections, found, step, day.weekday, day.holiday)
         for signal in self.signals:
             role = signal.role
             states[role] = signal.transition(own[role], states[role], day.signals[role], today)
-        outlook = self.outlook.remember(memory, day.ahead, new) if self.forecasts else state.outlook
-        return State(rt_state, infections, hazard, states, outlook)
+        return State(rt_state, infections, hazard, states)
 
     def _depleted(self, rt: Array, exposed: Array, hazard: Array) -> tuple[Array, Array, Array]:
         """Rt, the infections among those ``exposed``, and the next day's hazard."""

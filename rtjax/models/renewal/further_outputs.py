@@ -3,46 +3,62 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.core.host_random import generator_from
 from rtjax.epidemiology import fatality
 from rtjax.epidemiology.durations import Duration
 from rtjax.epidemiology.uncertain_times import Candidates
 from rtjax.errors import InputError, Notice
+from rtjax.forecasting.protocol import Seed
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.outcomes import beds, projections
 
 _LEAST_VARIATION = 0.3  # the sd over the mean of the time from a case's date to death
 
 
-def add(bound: Bound, raw: Posterior, reported: Posterior) -> Posterior:
-    settings, data = bound.settings, bound.context.observations
-    fitted = bool(raw.scored)  # draws from the prior take nothing from the data
-    if fitted and {"cases", "deaths"} <= set(bound.rows):
+_ADMISSIONS = "_admissions"  # the rows so far on every day, also on those that have no value to report
+
+
+def of_data(bound: Bound, raw: Posterior, reported: Posterior) -> Posterior:
+    if raw.scored and {"cases", "deaths"} <= set(bound.rows):
         reported = _with_fatality(bound, reported)
-    counted = fitted and beds.ROLE in {*settings.further_roles} & {*data.roles} and len(data.counts(beds.ROLE).day)
-    if not (counted or settings.stay or settings.project):
+    if "admissions" not in bound.rows or not (bound.settings.stay or _beds_counted(bound, reported)):
         return reported
-    rng, daily = generator_from(raw.series["rt"][..., -1]), {}
-    for role, projection in (settings.project or {}).items():
-        daily[role], first = projection.daily(reported, settings.incubation, rng)
-        reported = projections.add(role, daily[role], first, reported)
-    if counted or settings.stay:
-        admissions = daily["admissions"] if "admissions" in daily else _daily_admissions(bound, raw, reported)
-        stays = settings.stay and Candidates.of(settings.stay, settings.stay_uncertainty)
-        reported = beds.add(admissions, stays, data.counts(beds.ROLE) if counted else None, data, reported, rng)
-    return reported
-
-
-def _daily_admissions(bound: Bound, raw: Posterior, reported: Posterior) -> Float[np.ndarray, "chain draw step"]:
-    """The data where they are complete, and draws elsewhere. Each row is spread evenly over its days."""
     rows = bound.rows["admissions"]
     totals = np.where(rows.shown, reported.series["admissions"], raw.series["admissions"])
     totals = np.where(bool(raw.scored) & rows.seen & (rows.inputs.unreported_odds == 0), rows.value, totals)
-    ends = np.flatnonzero(np.append(rows.inputs.continues[1:] == 0, True))
-    return np.repeat(totals[..., ends] / np.diff(ends, prepend=-1), np.diff(ends, prepend=-1), axis=-1)
+    return replace(reported, state=reported.state | {_ADMISSIONS: totals})
+
+
+def hidden_series(fitted: Posterior) -> dict[str, np.ndarray]:
+    """Those that ``outcomes`` needs through the forecast, and takes out again."""
+    return {name: draws for name, draws in fitted.state.items() if name == _ADMISSIONS}
+
+
+def outcomes(bound: Bound, whole: Posterior, seed: Seed) -> Posterior:
+    """Projections and beds, from whole trajectories."""
+    settings, data, counted = bound.settings, bound.context.observations, _beds_counted(bound, whole)
+    series, daily = hidden_series(whole) | whole.series, {}
+    if (totals := series.pop(_ADMISSIONS, None)) is not None:  # each row is spread evenly over its days
+        ends = np.flatnonzero(np.append(bound.rows["admissions"].inputs.continues[1:] == 0, True))
+        spans = np.diff(ends, prepend=-1)
+        daily["admissions"] = np.repeat(totals[..., ends] / spans, spans, axis=-1)
+    whole = replace(whole, series=series)
+    for role, projection in (settings.project or {}).items():
+        daily[role], first = projection.daily(whole, settings.incubation, seed.stream(f"projected {role}"))
+        whole = projections.add(role, daily[role], first, whole)
+    if not (counted or settings.stay):
+        return whole
+    stays = settings.stay and Candidates.of(settings.stay, settings.stay_uncertainty)
+    seen = data.counts(beds.ROLE) if counted else None
+    return beds.add(daily["admissions"], stays, seen, data, whole, seed.stream("beds"))
+
+
+def _beds_counted(bound: Bound, posterior: Posterior) -> bool:
+    """Draws from the prior take nothing from the data."""
+    data = bound.context.observations
+    in_file = beds.ROLE in {*bound.settings.further_roles} & {*data.roles} and len(data.counts(beds.ROLE).day)
+    return bool(posterior.scored and in_file)
 
 
 def _with_fatality(bound: Bound, reported: Posterior) -> Posterior:

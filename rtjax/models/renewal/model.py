@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar
 
 import pandas as pd
 
+from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Needs, Observations
 from rtjax.errors import InputError
-from rtjax.models.renewal import simulation
+from rtjax.models.renewal import future, outputs, simulation
 from rtjax.models.renewal.binding import bind
-from rtjax.models.renewal.outputs import finish
+from rtjax.models.renewal.origin import NOT_LEARNED
 from rtjax.models.renewal.settings import RenewalSettings
 from rtjax.statespace.protocol import Problem
 
@@ -49,9 +49,15 @@ class Renewal(RenewalSettings):
         return replace(self, delay=None, admission_delay=self.delay)
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
-        bound = bind(self, observations.latest(self.window), horizon)
-        fitted = len(bound.days) - horizon
-        return Problem(bound.dynamics, bound.series, bound.days, fitted, observations.calendar, partial(finish, bound))
+        if self.forecaster == "learned":
+            raise InputError(NOT_LEARNED)
+        bound = bind(self, observations, horizon)
+
+        def finish(raw: Posterior) -> Posterior:
+            return future.add(bound, outputs.of_data(bound, raw.between(bound.days[0], bound.last_day)))
+
+        fitted, calendar = len(bound.days) - horizon, observations.calendar
+        return Problem(bound.dynamics, bound.series, bound.days, fitted, calendar, finish, finish_forecasts=True)
 
     def simulate(self, scenario: str, days: int | None, seed: int) -> pd.DataFrame:
         return simulation.simulate(self, scenario, days or 100, seed)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from rtjax.contracts.posterior import Posterior
+from rtjax.core.host_random import generator_from
 from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.models.renewal import cautions, further_outputs, priors
 from rtjax.models.renewal.binding import Bound
@@ -14,10 +15,13 @@ from rtjax.models.renewal.covariates import effects_table
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.signals.base import Fitted
 
+_KEPT = ("_seed", "_generation_time", "_rt_parameters")
 _BANDWIDTH = 0.3  # of a kernel, in posterior sds
 
 
-def finish(bound: Bound, raw: Posterior) -> Posterior:
+def of_data(bound: Bound, raw: Posterior) -> Posterior:
+    """The fitted days, which are those of ``raw``, with all that a forecast needs of them in the state."""
+    bound = bound.until(len(raw.days))
     settings, dynamics = bound.settings, bound.dynamics
     series = {"rt": raw.series["rt"], "growth_rate": _growth_rate(dynamics.generation_time, raw)}
     unit = settings.reporting_rate or 1.0
@@ -25,7 +29,9 @@ def finish(bound: Bound, raw: Posterior) -> Posterior:
         unit = raw.series["infections"][:, :, : max(bound.partial_from - bound.days[0], 1)].mean(axis=2, keepdims=True)
     series["infections" if settings.has_counts else "relative_infections"] = raw.series["infections"] / unit
     if bound.imports is not None:
-        series["imported_infections"] = np.broadcast_to(bound.imports.infections / unit, series["rt"].shape)
+        series["imported_infections"] = np.broadcast_to(
+            bound.imports.infections[: len(raw.days)] / unit, series["rt"].shape
+        )
     series |= {name: raw.series[name] for name in ("susceptible_fraction", *bound.process_sites) if name in raw.series}
 
     tables = {}
@@ -43,10 +49,19 @@ def finish(bound: Bound, raw: Posterior) -> Posterior:
         tables=raw.tables | tables,
         notices=bound.notices,
         partial_from=bound.partial_from,
+        state=_state(raw, unit),
     )
     for signal in dynamics.signals:
         reported = signal.report(bound.layouts[signal.role], Fitted(bound.context, raw, unit), reported)
-    return further_outputs.add(bound, raw, reported).noting(*raw.notices, *cautions.about(bound, raw))
+    return further_outputs.of_data(bound, raw, reported).noting(*raw.notices, *cautions.about(bound, raw))
+
+
+def _state(raw: Posterior, unit: float | np.ndarray) -> dict[str, np.ndarray]:
+    last = raw.series["rt"][:, :, -1:]
+    state = {"last_day": raw.days[-1:], "seed": generator_from(last).integers(2**62, size=1)}
+    state["unit"] = np.broadcast_to(unit, last.shape)[..., 0]
+    state |= {name: raw.parameters[name] for name in _KEPT if name in raw.parameters}
+    return state | ({"_rt_state": raw.series["_rt_state"][:, :, -1].copy()} if "_rt_state" in raw.series else {})
 
 
 def _growth_rate(generation_time: Kernel, raw: Posterior) -> np.ndarray:

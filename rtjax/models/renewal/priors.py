@@ -52,19 +52,6 @@ SITE_SCALE_SD = 25.0  # of a site's log scale: wide enough for any unit, from a 
 LABORATORY_SHARE = 0.5  # of the variance of one reading. Replicates average out this part only.
 SPIKE = 0.03  # the chance that a sample is a spike or a dip
 
-# The forecast: chosen on the European hub's first ten dates, of COVID-19 cases.
-OLD_PERSISTENCE = 2.5, 1.2  # log-normal, of the days in which log Rt falls by the factor e
-EXCURSION_PUSH = 0.09, 0.4  # log-normal
-EXCURSION_DECAY = 0.72
-REPORTING_SD = 0.3  # over the overdispersion of reports
-
-# The forecast of a young outbreak: chosen on 55 regions and countries at the start of COVID-19, none a US state.
-YOUNG_PERSISTENCE = 25.0, 0.7  # log-normal
-RECENT_DAYS = 14.0
-YOUNG_SHARE, YOUNG_SHARE_WIDTH = 0.45, 0.07  # of all infections that are recent, at which an outbreak is half young
-FURTHER_GROWTH = 8.0  # growth of the log of daily infections, by which any outbreak has met measures or immunity
-FINDING_SD, FINDING_SD_OF_GROWTH, FINDING_FALL_OF_GROWTH = 0.15, 0.6, 0.6
-
 # The forecast of an Rt that has no reason to return to 1: a judgement.
 LASTING_PERSISTENCE = 200.0
 

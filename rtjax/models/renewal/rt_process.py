@@ -24,6 +24,9 @@ class RtProcess(ABC):
     may_be_rough: ClassVar[bool] = False
     """Whether it can explain the same swings as superspreading, so that the posterior may have a peak for each."""
 
+    runs_on: ClassVar[bool] = True
+    """Whether it has a meaning after the data."""
+
     @abstractmethod
     def prior(self) -> PyTree:
         """Sample the static parameters."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
@@ -128,6 +128,9 @@ class RenewalSettings(Settings):
         None, help="Days over which Rt's smooth part varies. It is learned unless you give it.", example="30"
     )
     rt_process: OptionalProcess = setting(None, help="In Python: your own process for Rt, such as a random walk.")
+    forecaster: Literal["auto", "trend", "hold", "process", "learned"] = setting(
+        "auto", help="How Rt goes on after the data: trend, hold, process, or with --pool learned.", example="hold"
+    )
     forecast_persistence: Positive | None = setting(
         None,
         help="Typical days for a forecast's Rt to return towards 1. By default it depends on the series.",
@@ -149,6 +152,8 @@ class RenewalSettings(Settings):
                 "interventions, sharp_change and length_scale belong to the process that rt_process replaces. Leave "
                 "them out; a step can be a covariate."
             )
+        if self.forecast_persistence is not None and self.forecaster not in ("auto", "trend"):
+            raise InputError(f"forecast_persistence is for the forecaster trend, not {self.forecaster}. Leave one out.")
         self._check_signals()
         self._check_times()
         self._check_outcomes()

@@ -2,10 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,7 +17,10 @@ from rtjax.data.observations import Needs, Observations
 from rtjax.data.role_table import VALUE_ROLES
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import Notice
+from rtjax.forecasting.protocol import Seed
+from rtjax.forecasting.spread import Effect
 from rtjax.models.renewal.kernels import Kernel
+from rtjax.models.renewal.signals.ahead import Ahead, Kept, Later
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import History, PyTree
 
@@ -60,6 +65,11 @@ class Layout:
     def last_step(self) -> int:
         return int(np.nonzero(self.seen)[0].max())
 
+    def until(self, steps: int) -> Self:
+        """Only the first so many steps. Every array in its fields is by step."""
+        cut = partial(jax.tree.map, lambda leaf: leaf[:steps] if isinstance(leaf, np.ndarray) else leaf)
+        return replace(self, **{name: cut(value) for name, value in vars(self).items()})
+
 
 class Start(NamedTuple):
     """The epidemic on the day before the data."""
@@ -77,8 +87,6 @@ class Spread(NamedTuple):
     generation_time: Float[Array, " day"]
     log_rt: Float[Array, ""]
     variance_ratio: Float[Either, ""]
-    ahead: Float[Either, ""] | None
-    """Days since the last row; None in the form of the model that makes no forecast."""
 
 
 class Today(NamedTuple):
@@ -90,8 +98,6 @@ class Today(NamedTuple):
     step: Float[Either, ""]
     weekday: Int[Either, ""]
     holiday: Float[Either, " 2"]
-    reporting_shift: Callable[[Float[Array, ""], bool], Float[Either, ""] | float]
-    """That of ``Outlook``, from the size of the reports, and whether they are found by a search."""
 
 
 class Fitted(NamedTuple):
@@ -176,9 +182,13 @@ class Signal(ABC):
         """What it adds to log Rt before the data."""
         return 0.0
 
-    def effect(self, params: PyTree, state: PyTree, spread: Spread) -> tuple[PyTree, Any, Any]:
-        """For one that changes transmission: its state, what it adds to log Rt up to the last row, and what since."""
-        return state, 0.0, 0.0
+    def effect(self, params: PyTree, state: PyTree, spread: Spread) -> tuple[PyTree, Any]:
+        """For one that changes transmission: its state, and what it adds to log Rt."""
+        return state, 0.0
+
+    def effect_ahead(self, kept: Kept, variance_ratio: float, seed: Seed) -> Effect | None:
+        """The same after the data."""
+        return None
 
     @abstractmethod
     def transition(self, params: PyTree, state: PyTree, inputs: PyTree, today: Today) -> PyTree:
@@ -190,7 +200,11 @@ class Signal(ABC):
 
     @abstractmethod
     def report(self, layout: Any, fitted: Fitted, reported: Posterior) -> Posterior:
-        """What is ``reported`` so far, with its own outputs and notices."""
+        """What is ``reported`` so far, with its own outputs and notices, and in the state what its forecast needs."""
+
+    @abstractmethod
+    def forecast(self, layout: Any, ahead: Ahead) -> Later:
+        """The series of ``report`` after the data. One that it leaves out has no values there."""
 
     def simulate(self, outbreak: Outbreak) -> dict[str, np.ndarray]:
         """Its columns, without the lead. One that no setting can give has none."""

@@ -11,6 +11,7 @@ from rtjax.errors import Notice
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.signals import strays
 from rtjax.models.renewal.signals.base import Context, Fitted
+from rtjax.models.renewal.signals.count_forecasts import in_file_units
 from rtjax.models.renewal.signals.passing_fall import RowAge, lowered
 from rtjax.models.renewal.signals.rows import Rows
 
@@ -23,8 +24,11 @@ def add(role: str, rows: Rows, fitted: Fitted, reported: Posterior) -> Posterior
     counts, notices = np.where(rows.shown, raw.series[role], np.nan), list[Notice]()
     if rows.inputs.unreported_odds.any():
         counts = _nowcast(role, rows, raw, counts)
+    state = dict(reported.state)
     if context.clean:
-        counts, notices = strays.weigh(role, rows, fitted, counts)
+        surge, notices = strays.weigh(role, rows, fitted)
+        if surge is not None:  # in the signal that counts the infections, it is one of infections
+            state["surge" if role == context.scaled_by else f"{role}_surge"] = surge
     if np.median(raw.parameters[f"{role}_overdispersion"]) > _ERRATIC:
         message = (
             f"The {role} jump so much that the fit puts most of that down to reporting. If the jumps are real, Rt "
@@ -33,9 +37,9 @@ def add(role: str, rows: Rows, fitted: Fitted, reported: Posterior) -> Posterior
         notices.append(Notice("erratic-counts", message))
     if f"_{role}_fall" in raw.parameters:
         notices += _about_fall(role, rows, context, raw.parameters[f"_{role}_fall"])
-        counts = _staying_low(rows, raw.parameters[f"_{role}_fall"], counts)
-    counts = counts if rows.unit == 1 else np.minimum(counts / rows.unit, rows.most)
-    return replace(reported, series=reported.series | {role: counts}).noting(*notices)
+        state[f"{role}_lasting_share"] = _lasting_share(rows, raw.parameters[f"_{role}_fall"])
+    series = reported.series | {role: in_file_units(rows, counts)}
+    return replace(reported, series=series, state=state).noting(*notices)
 
 
 def _nowcast(role: str, rows: Rows, raw: Posterior, counts: np.ndarray) -> np.ndarray:
@@ -53,13 +57,11 @@ def _nowcast(role: str, rows: Rows, raw: Posterior, counts: np.ndarray) -> np.nd
     return counts
 
 
-def _staying_low(rows: Rows, fall: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _lasting_share(rows: Rows, fall: np.ndarray) -> np.ndarray:
     """A fall in reporting may not pass, as when testing is cut. Later rows then keep the last week's share."""
     week = rows.seen & (np.arange(len(rows.seen)) > rows.last_step - 7)
     share = lowered(fall[:, :, None], RowAge(*(values[week] for values in rows.inputs.age)), 1.0)[0].mean(axis=-1)
-    lasts = generator_from(fall).random(share.shape) < priors.FALL_LASTS
-    before, later = np.split(counts, [rows.last_step + 1], axis=2)
-    return np.concatenate([before, np.round(later * np.where(lasts, share, 1.0)[..., None])], axis=2)
+    return np.where(generator_from(fall).random(share.shape) < priors.FALL_LASTS, share, 1.0)
 
 
 def _about_fall(role: str, rows: Rows, context: Context, fall: np.ndarray) -> Iterator[Notice]:

@@ -23,7 +23,8 @@ from rtjax.models import branching
 from rtjax.models.counts import RangedReports, Reports
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.kernels import Kernel
-from rtjax.models.renewal.signals import count_outputs, passing_fall, truncation
+from rtjax.models.renewal.signals import count_forecasts, count_outputs, passing_fall, truncation
+from rtjax.models.renewal.signals.ahead import Ahead, Later
 from rtjax.models.renewal.signals.base import Context, Fitted, Outbreak, Signal, Start, Today
 from rtjax.models.renewal.signals.rows import RowDay, Rows, lay_out, suppressed
 from rtjax.statespace.arrays import Either
@@ -112,7 +113,6 @@ class _InRows(Signal):
         if not self.is_surveillance:
             numpyro.deterministic("prevalence", expected)
         shift = jnp.sum(today.holiday * params["holiday"]) if self.holidays else 0.0
-        shift += today.reporting_shift(params["size"], self.role == "cases")
         expected *= params["weekday"][today.weekday] * jnp.exp(shift)
         return CountState(state.row.push(expected + inputs.continues * state.row.values[0]), log_ratio)
 
@@ -134,12 +134,35 @@ class _InRows(Signal):
     def report(self, layout: Rows, fitted: Fitted, reported: Posterior) -> Posterior:
         reported = count_outputs.add(self.role, layout, fitted, reported)
         own = (f"{self.role}_ratio",) * self.counts_people + ("prevalence",) * (not self.is_surveillance)
-        unused = None if self.weekday_sd else f"{self.role}_weekday"
+        unused, raw = None if self.weekday_sd else f"{self.role}_weekday", fitted.raw
+        state = {name: raw.parameters[name] for name in (f"_{self.role}_delay",) if name in raw.parameters}
+        if self.drift_sd is not None:
+            state[f"{self.role}_last_ratio"] = raw.series[f"{self.role}_ratio"][:, :, -1].copy()
         return replace(
             reported,
             series=reported.series | {name: fitted.raw.series[name] for name in own if name in fitted.raw.series},
             parameters={name: draws for name, draws in reported.parameters.items() if name != unused},
+            state=reported.state | state,
         )
+
+    def forecast(self, layout: Rows, ahead: Ahead) -> Later:
+        role, steps, series = self.role, ahead.open_rows(layout.inputs.continues), {}
+        daily = ahead.due(self.kernel, f"{role}_delay", steps, ahead.found if self.is_surveillance else None)
+        later = daily[-ahead.horizon :]
+        if self.drift_sd is not None:
+            change = np.exp(ahead.drift(role, float(self.drift_sd))) * ahead.kept.of(f"{role}_surge", 1.0)
+            daily *= ahead.kept.of(f"{role}_last_ratio")
+            later *= change
+            series[f"{role}_ratio"] = ahead.kept.of(f"{role}_last_ratio") * change
+        if not self.is_surveillance:
+            return Later(series | {"prevalence": later})
+        settled = ahead.settled if self.drift_sd is None else 0
+        if settled or not ahead.settled:  # else the factor holds the noise of another signal's counts
+            later *= ahead.reporting * ahead.kept.of(f"{role}_lasting_share", 1.0)
+        daily *= count_forecasts.calendar_effects(role, steps, ahead)
+        counts = count_forecasts.counts(role, layout, daily, ahead, settled)
+        shown = np.where(layout.shown[ahead.later, None], count_forecasts.in_file_units(layout, counts), np.nan)
+        return Later(series | {role: shown, f"_{role}": counts})
 
     def _reports(self, outbreak: Outbreak, ratio: float) -> np.ndarray:
         rng, due = outbreak.rng, outbreak.due

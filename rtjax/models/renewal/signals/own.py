@@ -19,12 +19,16 @@ from rtjax.data.series.daily import by_day
 from rtjax.epidemiology.durations import Duration
 from rtjax.errors import InputError
 from rtjax.models import branching
+from rtjax.models.renewal.onward import Flat, flat, restored
 from rtjax.models.renewal.own_process import TAKEN
+from rtjax.models.renewal.signals.ahead import Ahead, Later, by_row
 from rtjax.models.renewal.signals.base import ANCHOR, Context, Fitted, Layout, Outbreak, Signal, Start, Today
 from rtjax.models.renewal.signals.counts import check_own_name
-from rtjax.statespace import sites
+from rtjax.statespace import generative, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import History, PyTree
+
+_NONE_LEFT = 1e-12  # infections, since a likelihood may take their logarithm
 
 
 class OwnState(NamedTuple):
@@ -73,6 +77,23 @@ class Code:
         return seen.value, (*step.outputs, *seen.outputs)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Steps:
+    """The signal after the data. The delayed infections come in as the site ``_due``."""
+
+    own: Code
+
+    def transition(self, _: None, kept: tuple[Flat, Flat], inputs: Array) -> tuple[Flat, Flat]:
+        params, state = restored(self.own.signal.prior, self.own.initial, *kept)
+        state, due = self.own.transition(params, state), numpyro.sample("_due", dist.Exponential())
+        numpyro.sample(self.own.signal.role, self.own.signal.likelihood(params, state, due))
+        return kept[0], flat(state)
+
+    def observe(self, _: None, kept: tuple[Flat, Flat], inputs: Array) -> None:
+        """``transition`` has done that."""
+
+
 @pytree
 @dataclass(frozen=True, init=False)
 class OwnSignal(Signal):
@@ -109,16 +130,18 @@ class OwnSignal(Signal):
         return self.having(kernel=kernel, unit=ANCHOR if context.scaled_by is None else 1.0), layout
 
     def prior(self) -> PyTree:
-        return self.own.signal.prior()
+        params = self.own.signal.prior()
+        numpyro.deterministic(f"_{self.role}_parameters", flat(params))
+        return params
 
     def initial(self, params: PyTree, start: Start) -> OwnState:
         return OwnState(History(jnp.ones(1)), self.own.initial(params))
 
     def transition(self, params: PyTree, state: OwnState, inputs: Float[Either, ""], today: Today) -> OwnState:
         due = branching.weighted(today.infections, self.kernel.by_cohort(self.kernel.nominal, today.step))
-        return OwnState(
-            state.row.push(due + (inputs > 1) * state.row.values[0]), self.own.transition(params, state.own)
-        )
+        moved = self.own.transition(params, state.own)
+        numpyro.deterministic(f"_{self.role}_state", flat(moved))
+        return OwnState(state.row.push(due + (inputs > 1) * state.row.values[0]), moved)
 
     def observe(
         self, params: PyTree, state: OwnState, inputs: Float[Either, ""], infections: History, stray: Either
@@ -129,7 +152,19 @@ class OwnSignal(Signal):
     def report(self, layout: OwnRows, fitted: Fitted, reported: Posterior) -> Posterior:
         series = {name: fitted.raw.series[name] for name in self.own.tried[1]}
         series[self.role] = np.where(layout.shown, fitted.raw.series[self.role], np.nan)
-        return replace(reported, series=reported.series | series)
+        params, states = fitted.raw.parameters[f"_{self.role}_parameters"], fitted.raw.series[f"_{self.role}_state"]
+        state = {f"_{self.role}_parameters": params, f"_{self.role}_state": states[:, :, -1].copy()}
+        return replace(reported, series=reported.series | series, state=reported.state | state)
+
+    def forecast(self, layout: OwnRows, ahead: Ahead) -> Later:
+        steps, later = ahead.open_rows(continues := layout.inputs > 1), ahead.later
+        rows = by_row(ahead.due(self.kernel, self.role, steps), continues[steps])[-ahead.horizon :]
+        due = np.maximum(rows / layout.inputs[later, None] / self.unit, _NONE_LEFT)
+        kept = tuple(ahead.kept.of(f"_{self.role}_{part}") for part in ("parameters", "state"))
+        seed = int(ahead.seed.stream(self.role).integers(2**31))
+        found = generative.ensemble(_Steps(self.own), None, kept, np.zeros(ahead.horizon), seed, {"_due": due.T})
+        found[self.role] = np.where(layout.shown[later], found[self.role], np.nan)
+        return Later({name: np.swapaxes(found[name], 0, 1) for name in (self.role, *self.own.tried[1])})
 
     def simulate(self, outbreak: Outbreak) -> dict[str, np.ndarray]:
         """With parameters from its prior."""

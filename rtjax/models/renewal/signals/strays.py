@@ -1,9 +1,9 @@
-"""Rows that the fit took for backlogs: name them, and widen the forecast if the last rows may be a real surge."""
+"""Rows that the fit took for backlogs: name them, and weigh whether the last rows are a real surge."""
 
 import numpy as np
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.core.host_random import generator_from, poisson
+from rtjax.core.host_random import generator_from
 from rtjax.errors import Notice
 from rtjax.models.counts import chance_stray
 from rtjax.models.renewal import priors
@@ -15,9 +15,9 @@ _LAST_ROWS = 3
 _WORTH_NAMING = 10  # a count that is off by less than this is no news
 
 
-def weigh(role: str, rows: Rows, fitted: Fitted, counts: np.ndarray) -> tuple[np.ndarray, list[Notice]]:
-    """The predicted ``counts`` with a surge carried on, and notices."""
-    (context, posterior, _), notices = fitted, []
+def weigh(role: str, rows: Rows, fitted: Fitted) -> tuple[np.ndarray | None, list[Notice]]:
+    """If the last rows may be a surge, the factor by which each draw falls short of it; and notices."""
+    (context, posterior, _), surge, notices = fitted, None, []
     calendar = context.observations.calendar
     steps = np.flatnonzero(rows.seen)
     value, draws = rows.value[steps], posterior.series["rt"][..., 0].size
@@ -29,11 +29,11 @@ def weigh(role: str, rows: Rows, fitted: Fitted, counts: np.ndarray) -> tuple[np
     # A rise that lasts and a backlog look alike until an ordinary row follows.
     last = int(np.cumprod(((chance > 0.1) & (excess > 0))[: -_LAST_ROWS - 1 : -1]).sum())
     if last:
-        shape = *counts.shape[:2], last
+        shape = *posterior.series["rt"].shape[:2], last
         mean, size = (each.reshape(shape) for each in _expected(role, rows, posterior, steps[-last:]))
         stray = chance_stray(value[-1], mean[..., -1], size[..., -1], priors.STRAY)
         ratio = value[-last:].sum() / mean.sum(axis=-1)
-        counts = _carried_on(counts, steps[-1], stray, ratio, priors.LASTING_ODDS[last > 1])
+        surge = _surge(stray, ratio, priors.LASTING_ODDS[last > 1])
         chance[-last:] = 0
         message = (
             f"The {role} on {calendar.labels(context.days[steps[-last:]])} are far above the days before. Only "
@@ -48,7 +48,7 @@ def weigh(role: str, rows: Rows, fitted: Fitted, counts: np.ndarray) -> tuple[np
     if len(days := context.days[steps[(chance > 0.5) & (excess < 0)]]):
         message = f"The {role} on {calendar.labels(days)} are far below the days around, as if incomplete."
         notices.append(Notice("shortfall", f"{message} {kept}", "note"))
-    return counts, notices
+    return surge, notices
 
 
 def _expected(
@@ -66,11 +66,8 @@ def _expected(
     return some(posterior.series[f"_{role}_mean"])[:, steps], size
 
 
-def _carried_on(counts: np.ndarray, last: int, stray: np.ndarray, ratio: np.ndarray, odds: float) -> np.ndarray:
-    """In the draws in which the excess lasts, later counts are about ``ratio`` times as high."""
+def _surge(stray: np.ndarray, ratio: np.ndarray, odds: float) -> np.ndarray:
+    """About ``ratio`` in the draws in which the excess lasts, and 1 in the others."""
     rng = generator_from(ratio)
     lasts = rng.random(ratio.shape) < stray * odds / (1 + odds)
-    ratio = ratio * rng.lognormal(0, priors.SURGE_SD, ratio.shape)
-    later = counts[:, :, last + 1 :]
-    added = poisson(np.nan_to_num(later) * (lasts * np.maximum(ratio - 1, 0))[..., None], rng)
-    return np.concatenate([counts[:, :, : last + 1], later + added], axis=2)
+    return np.where(lasts, np.maximum(ratio * rng.lognormal(0, priors.SURGE_SD, ratio.shape), 1.0), 1.0)

@@ -1,7 +1,7 @@
 """A variant that competes with all others: it raises Rt as its share grows, and sequenced samples show that share."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,17 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.pytrees import derived, pytree
 from rtjax.data.series.daily import by_day
 from rtjax.errors import Notice
+from rtjax.forecasting.protocol import Seed
 from rtjax.models import branching
 from rtjax.models.counts import LogitBinomial
 from rtjax.models.renewal import priors
+from rtjax.models.renewal.signals.ahead import Ahead, Kept, Later, by_row
 from rtjax.models.renewal.signals.base import Context, Fitted, Layout, Signal, Spread, Start, Today
+from rtjax.models.renewal.signals.variant_forecasts import DECAY, MOST_LOG_ODDS, TINY, Competition, dominance
 from rtjax.statespace.arrays import Either
-from rtjax.statespace.hints import Aside
 from rtjax.statespace.protocol import EFFECT, History
 
 ROLE, TOTAL = "variant", "sequenced"
-
-_DECAY = np.exp(-1 / priors.ADVANTAGE_DAYS)
-_MOST_LOG_ODDS = 200.0
-_CHANCES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-_FURTHEST = 365  # days after the data, beyond which no date is given
 
 
 class VariantDay(NamedTuple):
@@ -42,7 +39,6 @@ class VariantState(NamedTuple):
     swing: Float[Array, ""]  # of the log advantage about its level
     rows: tuple[History, History]  # the current row's reports so far: of the variant, and of the others
     clustering: Float[Array, ""]  # of the row's log odds
-    last_mix: Aside  # what it added to log Rt on the day of the last row
 
 
 @pytree
@@ -85,11 +81,11 @@ class Variant(Signal):
         slope = _slope(start.log_rt, params["log_advantage"] + swing, start.generation_time)
         odds = _odds(params["first"] - slope * np.arange(len(start.generation_time)))
         rows = History(jnp.ones(1)), History(jnp.ones(1))
-        return VariantState(History(odds), swing, rows, jnp.zeros(()), Aside(self.first_effect(params)[None]))
+        return VariantState(History(odds), swing, rows, jnp.zeros(()))
 
-    def effect(self, params: dict[str, Array], state: VariantState, spread: Spread) -> tuple[VariantState, Any, Any]:
-        push = params["swing"] * np.sqrt(1 - _DECAY**2) * numpyro.sample("_variant_swing_noise", dist.Normal())
-        swing = _DECAY * state.swing + push
+    def effect(self, params: dict[str, Array], state: VariantState, spread: Spread) -> tuple[VariantState, Any]:
+        push = params["swing"] * np.sqrt(1 - DECAY**2) * numpyro.sample("_variant_swing_noise", dist.Normal())
+        swing = DECAY * state.swing + push
         log_advantage = numpyro.deterministic("_variant_log_advantage", params["log_advantage"] + swing)
         own, others = _split(spread.infections, state.odds, spread.generation_time)
         raised = own * jnp.exp(log_advantage)
@@ -100,11 +96,11 @@ class Variant(Signal):
         # A swing may as well be a fall of the others as a rise of the variant, so only the level raises Rt.
         mix = jnp.log((own * jnp.exp(params["log_advantage"]) + others) / (own + others))
         state = state._replace(odds=state.odds.push(_odds(log_odds)), swing=swing)
-        if spread.ahead is None:
-            return state, mix, 0.0
         numpyro.deterministic("_variant_slope", _slope(0.0, params["log_advantage"], spread.generation_time))
-        held = jnp.where(spread.ahead > 0, state.last_mix.values[0], mix)
-        return state._replace(last_mix=Aside(held[None])), held, mix - held
+        return state, numpyro.deterministic("_variant_mix", mix)
+
+    def effect_ahead(self, kept: Kept, variance_ratio: float, seed: Seed) -> Competition:
+        return Competition(kept, variance_ratio, seed)
 
     def transition(
         self, params: dict[str, Array], state: VariantState, inputs: VariantDay, today: Today
@@ -136,19 +132,41 @@ class Variant(Signal):
         }
         share = layout.value / layout.inputs.sequenced
         data = pd.DataFrame({"day": context.days, ROLE: layout.value, "sequenced_share": share})[layout.seen]
+        state = {name: raw[name].astype(np.float32) for name in ("_variant_mix", "_variant_log_odds")}
+        state |= {name: raw[name][..., -1].copy() for name in ("_variant_log_advantage", "_variant_slope")}
+        days = context.days[0], context.observations.last_day
         tables = {
             "fitted_data": reported.tables["fitted_data"].merge(data, "outer", "day"),
-            "variant_dominance": _dominance(raw["_variant_log_odds"], raw["_variant_slope"][..., -1], context),
+            "variant_dominance": dominance(raw["_variant_log_odds"], state["_variant_slope"], *days),
         }
         reported = replace(reported, series=reported.series | series, tables=reported.tables | tables)
+        reported = replace(reported, state=reported.state | state)
         if np.log(fitted.raw.parameters["variant_advantage"]).std() <= priors.UNINFORMED * priors.ADVANTAGE_SD:
             return reported
         message = "The sequenced samples say little about the variant's advantage. It mostly reflects the prior."
         return reported.noting(Notice("unidentified", message))
 
+    def forecast(self, layout: Layout, ahead: Ahead) -> Later:
+        found, continues = cast(Competition, ahead.effects[self.role]), layout.inputs.continues
+        steps, odds = ahead.open_rows(continues), found.odds(len(ahead.infections))
+        each = (ahead.infections + TINY) / (1 + odds)
+        own, rest = (
+            by_row(ahead.due(self.kernel, ROLE, steps, part), continues[steps]) for part in (each * odds, each)
+        )
+        ends, others = np.append(continues[1:] == 0, True)[ahead.later, None], ahead.rt * found.others_parts
+        series = {
+            "variant_rt": others * np.exp(found.log_advantages),
+            "others_rt": others,
+            "variant_share": expit(found.log_odds[-ahead.horizon :]),
+            "sequenced_share": np.where(ends, (own / (own + rest))[-ahead.horizon :], np.nan),
+        }
+        days = ahead.days[0], ahead.days[ahead.later.start - 1]
+        table = dominance(np.transpose(found.log_odds), ahead.kept.of("_variant_slope"), *days)
+        return Later(series, {"variant_dominance": table})
+
 
 def _odds(log_odds: Array) -> Array:
-    return jnp.exp(jnp.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+    return jnp.exp(jnp.clip(log_odds, -MOST_LOG_ODDS, MOST_LOG_ODDS))
 
 
 def _split(infections: History, odds: History, weights: Float[Array, " day"]) -> tuple[Array, Array]:
@@ -162,15 +180,3 @@ def _slope(log_rt: Any, log_advantage: Array, generation_time: Float[Array, " da
     return branching.growth_rate(log_rt + log_advantage, generation_time) - branching.growth_rate(
         log_rt, generation_time
     )
-
-
-def _dominance(
-    log_odds: Float[np.ndarray, "chain draw step"], slope: Float[np.ndarray, "chain draw"], context: Context
-) -> pd.DataFrame:
-    """The days by which, with each chance, it causes most infections. Past the forecast its log odds go straight on."""
-    steps, last = log_odds.shape[-1], log_odds[..., -1]
-    within = np.max((log_odds <= 0) * np.arange(1, steps + 1), axis=-1)
-    beyond = np.where(slope > 0, steps - 1 + np.ceil(-last / np.maximum(slope, 1e-9)), np.inf)
-    days = context.days[0] + np.quantile(np.where(last > 0, within, beyond), _CHANCES, method="inverted_cdf")
-    reached = days <= context.observations.last_day + _FURTHEST
-    return pd.DataFrame({"day": days[reached].astype(np.int64), "chance": _CHANCES[reached]})

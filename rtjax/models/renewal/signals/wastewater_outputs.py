@@ -10,6 +10,7 @@ from rtjax.contracts.posterior import Posterior, Scored
 from rtjax.core.host_random import generator_from
 from rtjax.errors import Notice
 from rtjax.models.renewal import priors
+from rtjax.models.renewal.signals.ahead import Ahead
 from rtjax.models.renewal.signals.base import Context, Fitted
 from rtjax.models.renewal.signals.sample_noise import SD_PER_SCALE, chance_spike
 from rtjax.models.renewal.signals.samples import ROLE, Samples
@@ -27,13 +28,16 @@ def add(samples: Samples, fitted: Fitted, reported: Posterior) -> Posterior:
     undiluted = raw.series["_log_shed"][..., None] + log_scale[:, :, None]
     series = reported.series | {name: raw.series[name] for name in (f"{ROLE}_ratio",) if name in raw.series}
     own = slice(None) if any(samples.sites) else 0  # a lone site is no group
-    series[ROLE] = _predicted(samples, undiluted, noise)[..., own]
+    rng = generator_from(noise)
+    dilution, spread = _dilution(samples, slice(None), noise.shape[:2], rng), samples.inputs.spread / SD_PER_SCALE
+    series[ROLE] = np.exp(rng.logistic(undiluted - dilution, noise[:, :, None] * spread))[..., own]
     parameters = reported.parameters | {"concentration_scale": (np.exp(log_scale) * unit)[..., own]}
     table = _table(samples, undiluted, noise, priors.SPIKE * context.clean)
     return replace(
         reported,
         series=series,
         parameters=parameters,
+        state=reported.state | {"log_site_scale": log_scale, "site_noise": noise},
         groups=samples.sites if any(samples.sites) else (),
         numbered=tuple(name for name, draws in parameters.items() if draws.ndim > 2 and name not in _BY_SITE),
         scored=raw.scored | {ROLE: _unlogged(raw.scored[ROLE], samples, context.days, own)} if raw.scored else {},
@@ -41,14 +45,22 @@ def add(samples: Samples, fitted: Fitted, reported: Posterior) -> Posterior:
     ).noting(*_about_spikes(context, table, fitted=bool(raw.scored)), *_cautions(context, samples.table))
 
 
-def _predicted(samples: Samples, undiluted: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """An ordinary sample on each day. Where the flow is not known, each draw takes one of its site's known ones."""
-    rng, inputs = generator_from(noise), samples.inputs
-    logs = rng.logistic(undiluted - inputs.log_dilution, noise[:, :, None] * inputs.spread / SD_PER_SCALE)
-    for place, known in enumerate(samples.has_flow.T):
-        if known.any():
-            logs[..., place] -= ~known * rng.choice(inputs.log_dilution[known, place], (*logs.shape[:2], 1))
-    return np.exp(logs)
+def forecast(samples: Samples, log_shed: np.ndarray, ahead: Ahead) -> np.ndarray:
+    """An ordinary sample on each day, by (day, draw), and by site if there are several."""
+    log_scale, noise = ahead.kept.of("log_site_scale"), ahead.kept.of("site_noise")
+    dilution = np.swapaxes(_dilution(samples, ahead.later, noise.shape[:1], ahead.seed.stream("flows")), 0, 1)
+    logs = ahead.seed.stream("samples").logistic(log_shed[..., None] + log_scale - dilution, noise / SD_PER_SCALE)
+    return np.exp(logs if any(samples.sites) else logs[..., 0])
+
+
+def _dilution(samples: Samples, steps: slice, draws: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """By (*draws, step, site). Where the flow is not known, each draw takes one of its site's known ones."""
+    known = samples.inputs.log_dilution
+    logs = np.tile(known[steps], (*draws, 1, 1))
+    for place, has_flow in enumerate(samples.has_flow.T):
+        if has_flow.any():
+            logs[..., place] += ~has_flow[steps] * rng.choice(known[has_flow, place], (*draws, 1))
+    return logs
 
 
 def _unlogged(scored: Scored, samples: Samples, days: np.ndarray, own: slice | int) -> Scored:

@@ -1,0 +1,157 @@
+"""The days after the data, put on a finished fit. All that this needs is in the fit, so a saved one serves as well."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtjax.contracts.posterior import Posterior
+from rtjax.epidemiology.growth import exact_growth_rate
+from rtjax.errors import Notice
+from rtjax.forecasting.protocol import AVERTED, Course
+from rtjax.forecasting.scenarios import Scenario
+from rtjax.forecasting.spread import spread
+from rtjax.models.renewal import ending, further_outputs
+from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.onward import Process
+from rtjax.models.renewal.origin import Origin
+from rtjax.models.renewal.signals.ahead import Ahead, Kept, Later
+
+NOTICES = ("covariate-held", "change-outside", "learned-forecast")
+"""The codes of those that depend on the horizon or on the forecaster."""
+
+_LONGEST_ROW = 100  # days
+
+
+def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Posterior:
+    """``bound`` reaches to the end of the forecast, and ``fitted`` only to its start."""
+    origin, scenario = Origin(bound, Kept(fitted)), scenario or Scenario()
+    forecaster, horizon = origin.forecaster, len(bound.days) - origin.steps
+    about: dict[str, Any] = {"forecaster": forecaster.name}
+    whole = fitted
+    if horizon:
+        course = forecaster.course(origin.past, horizon, origin.seed)
+        whole = _joined(origin, _later(origin, course, scenario))
+        about |= course.learned or {}
+    whole = further_outputs.outcomes(bound, whole, origin.seed)
+    if scenario.changes:
+        about["changes"] = scenario.to_plain(bound.calendar)
+        whole = whole.noting(*_too_late(bound, scenario))
+    if scenario.changes and horizon:
+        usual = _joined(origin, _later(origin, course, Scenario()))
+        whole = replace(whole, parameters=whole.parameters | _averted(bound, usual, whole))
+    if origin.has_data and (outbreak := ending.small_outbreak(origin, scenario)):
+        about["outbreak"] = outbreak
+    if forecaster.name == "learned":
+        message = "The forecast was learned from the earlier weeks of all regions."
+        whole = whole.noting(Notice("learned-forecast", message, "note"))
+    return replace(whole, forecast=about)
+
+
+def removed(posterior: Posterior) -> Posterior:
+    """The fit as ``add`` took it."""
+    parameters = {name: draws for name, draws in posterior.parameters.items() if not name.endswith(AVERTED)}
+    return replace(posterior.between(posterior.days[0], int(posterior.state["last_day"][0])), parameters=parameters)
+
+
+def _later(origin: Origin, course: Course, scenario: Scenario) -> Later:
+    bound, kept, dynamics, inputs = origin.bound, origin.kept, origin.bound.dynamics, origin.bound.series.inputs
+    steps, effects = np.arange(origin.steps, len(bound.days)), origin.effects()
+    generation_time = kept.kernel(dynamics.generation_time, "generation_time", steps)
+    earlier, surge = origin.start[-(dynamics.memory + _LONGEST_ROW) :], kept.of("surge", 1.0)
+    found = spread(
+        earlier * surge,
+        course.log_rt + origin.shifts(scenario),
+        generation_time,
+        inputs.imported_pressure[steps],
+        origin.offspring,
+        origin.seed,
+        immunity=origin.immunity,
+        effects=list(effects.values()),
+        settled=course.settled,
+    )
+    rt, unit = found.rt * _catching_up(earlier, found.infections, surge, generation_time), kept.of("unit")
+    series = {"rt": rt, "growth_rate": _growth_rate(rt, generation_time), "susceptible_fraction": found.susceptible}
+    series["infections"] = series["relative_infections"] = found.infections / unit
+    if bound.imports is not None:
+        series["imported_infections"] = bound.imports.infections[steps, None] / unit
+    if bound.process_sites:
+        series |= _process_sites(origin, len(steps))
+
+    infections = np.concatenate([earlier * surge, found.infections])
+    before_data = np.arange(len(bound.days) - len(infections), len(bound.days))[:, None] < 0
+    ahead = Ahead(
+        kept,
+        bound.days,
+        len(steps),
+        infections,
+        infections * np.where(before_data, kept.of("earlier_share_found", 1.0), 1.0),
+        inputs.weekday,
+        inputs.holiday,
+        rt,
+        np.ones((len(steps), 1)) if course.log_reporting is None else np.exp(course.log_reporting),
+        course.settled,
+        effects,
+        origin.seed,
+    )
+    parts = [signal.forecast(bound.layouts[signal.role], ahead) for signal in dynamics.signals]
+    series |= {name: draws for part in parts for name, draws in part.series.items()}
+    return Later(series, {name: table for part in parts for name, table in part.tables.items()})
+
+
+def _catching_up(earlier: np.ndarray, later: np.ndarray, surge: Any, generation_time: np.ndarray) -> Any:
+    """The factor on Rt by which the fit's infections, which lack a surge, lead to those that go on from one."""
+    if np.all(surge == 1):
+        return 1.0
+    memory, factors = generation_time.shape[1], np.ones(later.shape)
+    for day in range(min(memory, len(later))):
+        sources = np.concatenate([earlier[len(earlier) - memory + day :], later[:day]]) * generation_time[day, ::-1]
+        factors[day] += (surge - 1) * sources[: memory - day].sum(axis=0) / (sources.sum(axis=0) + 1e-100)
+    return factors
+
+
+def _growth_rate(rt: np.ndarray, generation_time: np.ndarray) -> np.ndarray:
+    if generation_time.shape[2] > 1:
+        return exact_growth_rate(rt.T, generation_time[0].T).T
+    (times, eras), growth = np.unique(generation_time[..., 0], axis=0, return_inverse=True), np.empty(rt.shape)
+    for era, time in enumerate(times):
+        growth[eras.ravel() == era] = exact_growth_rate(rt[eras.ravel() == era], time)
+    return growth
+
+
+def _process_sites(origin: Origin, days: int) -> dict[str, np.ndarray]:
+    """Those of a user's process have values only if it makes the forecast."""
+    if not isinstance(forecaster := origin.forecaster, Process):
+        return {}
+    found = forecaster.run(days, origin.seed)
+    return {name: np.swapaxes(found[name], 0, 1) for name in origin.bound.process_sites}
+
+
+def _joined(origin: Origin, later: Later) -> Posterior:
+    fitted, series = origin.kept.posterior, {}
+    for name, draws in (fitted.series | further_outputs.hidden_series(fitted)).items():
+        whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]))
+        whole[:, :, : origin.steps] = draws
+        ahead = whole.reshape(-1, *whole.shape[2:])[:, origin.steps :]
+        ahead[:] = np.swapaxes(later.series[name], 0, 1) if name in later.series else np.nan
+    return replace(fitted, days=origin.bound.days, series=series, tables=fitted.tables | dict(later.tables))
+
+
+def _averted(bound: Bound, usual: Posterior, changed: Posterior) -> dict[str, np.ndarray]:
+    """By draw, over the forecast."""
+    counts = [one.role for one in bound.dynamics.signals if one.counts_people]
+    ahead = bound.days > bound.last_day
+    return {
+        name + AVERTED: np.nansum((usual.series[name] - changed.series[name])[:, :, ahead], axis=2)
+        for name in (*counts, *(["infections"] if bound.settings.has_counts else []))
+    }
+
+
+def _too_late(bound: Bound, scenario: Scenario) -> list[Notice]:
+    if not (days := sorted({change.day for change in scenario.changes if change.day > bound.days[-1]})):
+        return []
+    message = (
+        f"The change on {bound.calendar.labels(days)} is after the forecast's last day, and has no effect on it. Check "
+        "the year, or give a longer horizon."
+    )
+    return [Notice("change-outside", message)]

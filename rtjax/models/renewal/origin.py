@@ -1,0 +1,180 @@
+"""Where a finished fit stands on its last day, in the terms of ``rtjax.forecasting``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from rtjax.errors import InputError
+from rtjax.forecasting.extinction import Chains
+from rtjax.forecasting.hold import Hold
+from rtjax.forecasting.learned import Learned
+from rtjax.forecasting.protocol import Forecaster, Past, Seed
+from rtjax.forecasting.scenarios import Scenario
+from rtjax.forecasting.seasons import WeeksAhead
+from rtjax.forecasting.spread import Effect, Immunity, Offspring
+from rtjax.forecasting.trend import Trend
+from rtjax.models.renewal import priors
+from rtjax.models.renewal.binding import Bound
+from rtjax.models.renewal.onward import Process
+from rtjax.models.renewal.signals.ahead import Kept
+from rtjax.models.renewal.signals.rows import Rows
+
+_LONGEST_PAST = 1100  # days
+_UNDOUBTED = 4.0  # a run of zeros in which the fit expects more reports than this is none that it takes as read
+
+
+@dataclass(frozen=True)
+class Origin:
+    bound: Bound
+    kept: Kept
+
+    @property
+    def steps(self) -> int:
+        """The fitted ones."""
+        return len(self.kept.posterior.days)
+
+    @property
+    def _recent(self) -> int:
+        return min(self.steps, _LONGEST_PAST)
+
+    @property
+    def seed(self) -> Seed:
+        return Seed(int(self.kept.posterior.state["seed"][0]))
+
+    @property
+    def has_data(self) -> bool:
+        """Draws from the prior take nothing from the data."""
+        return bool(self.kept.posterior.scored)
+
+    @cached_property
+    def infections(self) -> Float[np.ndarray, "day draw"]:
+        """In the model's units: those of the recent steps, and of one memory before them."""
+        kept, memory = self.kept, self.bound.dynamics.memory
+        name = "infections" if self.bound.settings.has_counts else "relative_infections"
+        own = kept.series(name, self._recent + memory) * kept.of("unit")
+        newest, growth = kept.of("_seed").T
+        return np.concatenate([newest * np.exp(-growth * np.arange(self._recent + memory - len(own))[::-1, None]), own])
+
+    def effects(self) -> dict[str, Effect]:
+        """New ones, by role, since each holds the days that it has been taken through."""
+        dynamics = self.bound.dynamics
+        each = {one.role: one.effect_ahead(self.kept, dynamics.variance_ratio, self.seed) for one in dynamics.signals}
+        return {role: effect for role, effect in each.items() if effect is not None}
+
+    @cached_property
+    def _added(self) -> Float[np.ndarray, "day draw"]:
+        """What covariates and variants added to log Rt on the recent steps."""
+        added = sum((effect.past[-self._recent :] for effect in self.effects().values()), np.zeros((self._recent, 1)))
+        if (inputs := self.bound.series.inputs.covariates) is None:
+            return added
+        return added + inputs[self.steps - self._recent : self.steps] @ self.kept.of("covariate_effect").T
+
+    @cached_property
+    def past(self) -> Past:
+        kept, dynamics, last = self.kept, self.bound.dynamics, self.steps - 1
+        log_rt = np.log(kept.series("rt", self._recent)) - self._added + self._added[-1]
+        if dynamics.susceptibles is not None:
+            log_rt -= np.log(kept.series("susceptible_fraction", self._recent))
+        times = (own.eras[own.era_of(last)] for own in (dynamics.generation_time, dynamics.signals[0].kernel))
+        lag = int(self.bound.days[last]) + 1 - self.bound.partial_from
+        noise = kept.of(
+            f"{dynamics.signals[0].role}_overdispersion", np.full(log_rt.shape[1], priors.OVERDISPERSION[0])
+        )
+        return Past(log_rt, self.infections, *times, lag, noise, kept.of("shared"))
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        settings, kept, dynamics = self.bound.settings, self.kept, self.bound.dynamics
+        # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
+        lasting = self.bound.imports is not None or dynamics.susceptibles is not None
+        trend = Trend(settings.forecast_persistence or (priors.LASTING_PERSISTENCE if lasting else None))
+        name, weeks = settings.forecaster, kept.of("learned_counts")
+        if name == "auto" and settings.forecast_persistence is None:
+            own = settings.rt_process is not None or not self.has_data
+            name = "process" if own else "trend" if weeks is None else "learned"
+        if name == "learned":
+            if weeks is None:
+                raise InputError(NOT_LEARNED)
+            return Learned(WeeksAhead(weeks, kept.of("learned_expected")), trend)
+        if name != "process":
+            return Hold() if name == "hold" else trend
+        if kept.of("_rt_state") is None:
+            raise InputError(NO_PROCESS)
+        days = jax.tree.map(lambda leaf: leaf[self.steps :], self.bound.series.inputs.rt)
+        return Process(dynamics.rt, kept.of("_rt_parameters"), kept.of("_rt_state"), days, self._added[-1])
+
+    def shifts(self, scenario: Scenario) -> Float[np.ndarray, "ahead draw"]:
+        """What the scenario, and the covariates' changes since the last day, add to log Rt."""
+        days, covariates = self.bound.days[self.steps :], self.bound.covariates
+        with np.errstate(divide="ignore"):
+            shifts = np.log(scenario.values(None, days, 1.0))[:, None]
+        if covariates is None:
+            return shifts
+        columns = zip(self.bound.settings.covariates, covariates.values[self.steps :].T, strict=True)
+        values = np.column_stack([scenario.values(name, days, otherwise) for name, otherwise in columns])
+        return shifts + (values - covariates.values[self.steps - 1]) @ self.kept.of("covariate_effect").T
+
+    @property
+    def offspring(self) -> Offspring:
+        unit, noise = float(self.bound.dynamics.variance_ratio), self.kept.of("transmission_overdispersion")
+        return Offspring(unit, priors.CLUSTERING * noise / unit, noise)
+
+    @property
+    def immunity(self) -> Immunity | None:
+        if (dynamics := self.bound.dynamics).susceptibles is None:
+            return None
+        left = self.kept.series("susceptible_fraction", 1)[0]
+        return Immunity(float(dynamics.susceptibles), float(dynamics.waning_rate or 0.0), left)
+
+    @cached_property
+    def _watched(self) -> Float[np.ndarray, " quiet"]:
+        """As in ``Chains``: of the last steps, on which no signal has shown anything."""
+        layouts, first = self.bound.layouts.values(), self.bound.dynamics.signals[0]
+        if not (first.counts_people and self.has_data):
+            return np.zeros(0)
+        shown = (own.seen & (own.value > 0) if isinstance(own, Rows) else own.seen for own in layouts)
+        last = max(int(np.nonzero(each)[0].max(initial=0)) for each in shown)
+        rows, watched = self.bound.rows[first.role], np.zeros(self.steps)
+        for end in np.flatnonzero(rows.seen[last + 1 : self.steps]) + last + 1:
+            watched[end + 1 - int(rows.inputs.span[end]) : end + 1] = 1 / (1 + rows.inputs.unreported_odds[end])
+        due = np.convolve(np.median(self.infections, axis=1), self.past.delay)[: len(self.infections)]
+        expected = np.cumsum((due[-self._recent :] * watched[-self._recent :])[::-1])
+        return watched[self.steps - min(self.steps - 1 - last, int(np.sum(expected <= _UNDOUBTED))) :]
+
+    def chains(self, rt: Float[np.ndarray, "ahead draw"]) -> Chains:
+        """With this Rt after the data, and no further imports."""
+        dynamics, kept, quiet = self.bound.dynamics, self.kept, len(self._watched)
+        first, last = dynamics.signals[0], np.array([self.steps - 1])
+        generation_time = kept.kernel(dynamics.generation_time, "generation_time", last)[0]
+        imported = np.zeros(quiet + dynamics.memory)
+        if (imports := self.bound.imports) is not None:
+            arriving = np.convolve(imports.infections[self.steps :], np.append(0.0, self.past.generation_time))
+            later = (imports.pressure[self.steps :] - arriving[: len(imports.pressure) - self.steps]).clip(0.0)
+            own = np.append(imports.pressure[self.steps - quiet : self.steps], later[: dynamics.memory])
+            imported[: len(own)] = own
+        return Chains(
+            self.infections[: len(self.infections) - quiet][-dynamics.memory :],
+            np.concatenate([kept.series("rt", quiet + 1)[1:], rt]),
+            self._watched,
+            imported,
+            generation_time,
+            kept.kernel(first.kernel, f"{first.role}_delay", last)[0],
+            self.offspring,
+        )
+
+    @cached_property
+    def start(self) -> Float[np.ndarray, "day draw"]:
+        """The infections that the forecast goes on from."""
+        if not (quiet := len(self._watched)):
+            return self.infections
+        return np.concatenate([self.infections[:-quiet], self.chains(self.past.log_rt[:0]).redrawn(self.seed)])
+
+
+NOT_LEARNED = (
+    "The forecaster learned needs a fit with --pool, of at least 40 weeks of counts, with no nowcast and no "
+    "covariates. Leave out forecaster, or give trend or hold."
+)
+NO_PROCESS = "A pooled fit's Rt has no process that runs on after the data. Give the forecaster trend or hold."
