@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from rtjax.data.observations import Counts
+from rtjax.forecasting import seasons
 from rtjax.models.renewal.binding import Scales
 from rtjax.models.renewal.rt_prior import Medians
-from rtjax.pooling import pairing, seasons
+from rtjax.pooling import pairing
 from rtjax.pooling.forecasting import weekly_totals
 from rtjax.pooling.hierarchy import TAILS, Hierarchy
 from rtjax.pooling.messages import Message
@@ -61,9 +62,8 @@ def test_pairing_restores_the_variance_of_a_sum_on_every_day(own_sd):
     silent, total = Message(np.zeros((0, 16)), np.zeros(0), True, None), 0
     for _ in range(30):
         own = rng.permutation(pairing.joint_draws(shared, deviation, silent, rng)[1])
-        future, joint_future = rng.standard_normal((2, draws))
         joint = pairing.joint_draws(shared, deviation, silent, rng)
-        order = pairing.order_for(own, own[:, :8], future, joint, joint_future)
+        order = pairing.order_for(own, own[:, :8], joint)
         assert sorted(order) == list(range(draws))
         total += own[order, :8]
     # An sd of 1,000 draws has an error of 2%, and the matching adds its own. Unpaired, it is 0.25 or 0.5 of this.

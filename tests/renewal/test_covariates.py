@@ -36,17 +36,26 @@ def test_an_effect_is_recovered_and_the_forecast_follows_the_stated_values(data)
     assert rt[60] / rt[59] == pytest.approx(effect.rt_ratio, rel=0.1)
     assert not {notice.code for notice in fit.notices} & {"covariate-held", "covariate-filled"}
 
+    closed = fit.forecast(covariates={"term": 0})
+    opened = fit.forecast(covariates={"term": {"2024-02-20": 0, "2024-02-23": 1}})
+    ratios = (opened.posterior.series["rt"] / closed.posterior.series["rt"])[:, :, 50:]
+    np.testing.assert_allclose(ratios, np.exp(fit.posterior.parameters["covariate_effect"] * (np.arange(14) >= 3)))
+    assert closed.posterior.parameters["infections_averted"].min() > 0
+    assert "covariate-held" in {notice.code for notice in fit.forecast(30).notices}
+    assert "covariate-held" not in {notice.code for notice in fit.forecast(30, covariates={"term": 0}).notices}
+
 
 def test_the_forecast_holds_the_last_value_unless_one_is_stated(data):
     held = MODEL.bind(read(data[:50], MODEL.needs), 14)
     stated = Renewal(**TIMES, covariates="term", covariate_forecast="0.25").bind(read(data, MODEL.needs), 14)
-    assert held.series.inputs.covariates.ahead[:64, 0].tolist() == [0] * 64
-    assert stated.series.inputs.covariates.ahead[:64, 0].tolist() == [0] * 50 + [-0.75] * 14
+    for problem, change in ((held, 0), (stated, -0.75)):
+        values = problem.series.inputs.covariates[49:64, 0]
+        assert values[1:] - values[0] == pytest.approx([change] * 14)
 
 
 def test_a_weekly_value_holds_for_the_days_of_its_row():
     weekly = pd.DataFrame({"date": pd.date_range("2024-01-06", periods=6, freq="7D"), "cases": 50, "term": range(6)})
-    values = MODEL.bind(read(weekly, MODEL.needs), 0).series.inputs.covariates.fitted[:42, 0]
+    values = MODEL.bind(read(weekly, MODEL.needs), 0).series.inputs.covariates[:42, 0]
     assert (values + 2.5).tolist() == np.repeat(range(6), 7).tolist()
 
 

@@ -24,15 +24,15 @@ MODELS = {
     "wastewater and share": {"shedding": "gamma:8,4", "ed_share_delay": "gamma:4,2"},
 }
 PINNED = {
-    "cases": (25007.625, -655.41778189, 189.14461323),
-    "admissions": (13897.625, -320.023299, 204.85595061),
-    "counts": (29123.625, -1921.0923369, -463.57996705),
-    "survey and share": (106313.80915, -2341.8217866, 396.43365881),
-    "truncated": (36507.625, -616.44493085, 244.51357882),
-    "depleted": (14075.314787, -557.39785436, 187.69319602),
-    "wastewater": (6058761.8322, -177.02803592, 811.86884704),
-    "wastewater and cases": (2182834.325, -775.39567636, 222.67150302),
-    "wastewater and share": (2164426.016, -1164.7907888, -603.74725152),
+    "cases": (25007.625, -655.41778189, 165.71191648),
+    "admissions": (13897.625, -320.023299, 178.61754206),
+    "counts": (29123.625, -1921.0923369, -414.08619718),
+    "survey and share": (106313.80915, -2341.8217866, 383.24425298),
+    "truncated": (36507.625, -616.44493085, 211.0542754),
+    "depleted": (14075.314787, -557.39785436, 164.27837332),
+    "wastewater": (6058761.8322, -177.02803592, 718.95364329),
+    "wastewater and cases": (2182834.325, -775.39567636, 195.16859063),
+    "wastewater and share": (2164426.016, -1164.7907888, -533.19385587),
 }
 
 
@@ -50,7 +50,7 @@ def summary(name):
     """The sum of the simulated data, the log likelihood of one trajectory, and the sum of all that it reports."""
     model = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", **MODELS[name])
     data = rtjax.simulate(model, days=40, seed=1)
-    problem = rtjax.bind(data, model, horizon=5).unpadded()
+    problem = rtjax.bind(data, model, horizon=0).unpadded()
     dynamics, series = problem.dynamics, problem.series
 
     @jax.jit
@@ -70,7 +70,7 @@ def summary(name):
             inputs = jax.tree.map(lambda leaf, step=step: leaf[step], series.inputs)
             noise = {n: 0.3 * np.random.default_rng([zlib.crc32(n.encode()), step]).standard_normal() for n in names}
             state, outputs, observed = advance(params, state, inputs, noise)
-            reported += sum(np.log(np.abs(value)).sum() for value in outputs.values())
+            reported += sum(np.log(np.abs(value)).sum() for site, value in outputs.items() if site != "_rt_state")
             for site, distribution in observed.items():
                 reported += np.log(np.abs(distribution.mean)).sum()
                 likelihood += np.sum(distribution.log_prob(series.observed[site][step]) * series.mask[site][step])

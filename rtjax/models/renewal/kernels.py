@@ -115,6 +115,7 @@ class Kernel:
         mean, sd = jnp.exp(self.moments[0] + self.moments[1] * scores)
         numpyro.deterministic(f"{name}_mean", mean)
         numpyro.deterministic(f"{name}_sd", sd)
-        distance = jnp.abs(jnp.clip(scores, _SCORES[0], _SCORES[-1])[:, None] - _SCORES) / (_SCORES[1] - _SCORES[0])
+        grid = jnp.asarray(_SCORES, float)
+        distance = jnp.abs(jnp.clip(scores, grid[0], grid[-1])[:, None] - grid) / (grid[1] - grid[0])
         weights = jnp.maximum(1 - distance, 0.0)
         return numpyro.deterministic(f"_{name}", jnp.einsum("a,b,abd->d", *weights, self.table))

@@ -78,12 +78,14 @@ class Origin:
         log_rt = np.log(kept.series("rt", self._recent)) - self._added + self._added[-1]
         if dynamics.susceptibles is not None:
             log_rt -= np.log(kept.series("susceptible_fraction", self._recent))
-        times = (own.eras[own.era_of(last)] for own in (dynamics.generation_time, dynamics.signals[0].kernel))
+        generation_time, delay = (
+            own.eras[own.era_of(last)] for own in (dynamics.generation_time, dynamics.signals[0].kernel)
+        )
         lag = int(self.bound.days[last]) + 1 - self.bound.partial_from
         noise = kept.of(
             f"{dynamics.signals[0].role}_overdispersion", np.full(log_rt.shape[1], priors.OVERDISPERSION[0])
         )
-        return Past(log_rt, self.infections, *times, lag, noise, kept.of("shared"))
+        return Past(log_rt, self.infections, generation_time, delay, lag, noise, kept.of("shared"))
 
     @cached_property
     def forecaster(self) -> Forecaster:
