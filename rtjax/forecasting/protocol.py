@@ -29,8 +29,10 @@ class Past(NamedTuple):
     """Of the first signal, from day 0."""
     lag: int
     """The last so many days are not well informed."""
-    overdispersion: Float[np.ndarray, " draw"]
-    """Of the first signal's daily reports."""
+    counts: Float[np.ndarray, " every_day"]
+    """The first signal's rows spread over their days, from before any window up to the last that is complete."""
+    by_week: bool
+    """Whether the last rows are a week or longer."""
     shared: Float[np.ndarray, " draw"] | None = None
     """In a pooled fit: how high each draw's forecast should rank, so that the regions' go together."""
 

@@ -15,7 +15,7 @@ from rtjax.models.renewal import ending, further_outputs
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.onward import Process
 from rtjax.models.renewal.origin import Origin
-from rtjax.models.renewal.signals.ahead import Ahead, Kept, Later
+from rtjax.models.renewal.signals.ahead import REPORTING, Ahead, Kept, Later
 
 NOTICES = ("covariate-held", "change-outside", "learned-forecast")
 """The codes of those that depend on the horizon or on the forecaster."""
@@ -51,7 +51,9 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
 def removed(posterior: Posterior) -> Posterior:
     """The fit as ``add`` took it."""
     parameters = {name: draws for name, draws in posterior.parameters.items() if not name.endswith(AVERTED)}
-    return replace(posterior.between(posterior.days[0], int(posterior.state["last_day"][0])), parameters=parameters)
+    series = {name: draws for name, draws in posterior.series.items() if name != REPORTING}
+    fitted = replace(posterior, series=series, parameters=parameters)
+    return fitted.between(posterior.days[0], int(posterior.state["last_day"][0]))
 
 
 def _later(origin: Origin, course: Course, scenario: Scenario) -> Later:
@@ -129,7 +131,8 @@ def _process_sites(origin: Origin, days: int) -> dict[str, np.ndarray]:
 
 def _joined(origin: Origin, later: Later) -> Posterior:
     fitted, series = origin.kept.posterior, {}
-    for name, draws in (fitted.series | further_outputs.hidden_series(fitted)).items():
+    only_ahead = {REPORTING: np.full_like(fitted.series["rt"], np.nan)} if REPORTING in later.series else {}
+    for name, draws in (fitted.series | only_ahead | further_outputs.hidden_series(fitted)).items():
         whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]))
         whole[:, :, : origin.steps] = draws
         ahead = whole.reshape(-1, *whole.shape[2:])[:, origin.steps :]

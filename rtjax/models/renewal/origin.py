@@ -23,6 +23,7 @@ from rtjax.models.renewal.signals.ahead import Kept
 from rtjax.models.renewal.signals.rows import Rows
 
 _LONGEST_PAST = 1100  # days
+_NEARLY_COMPLETE = 0.1  # the odds that a report is still to come
 _UNDOUBTED = 4.0  # a run of zeros in which the fit expects more reports than this is none that it takes as read
 
 
@@ -82,10 +83,19 @@ class Origin:
             own.eras[own.era_of(last)] for own in (dynamics.generation_time, dynamics.signals[0].kernel)
         )
         lag = int(self.bound.days[last]) + 1 - self.bound.partial_from
-        noise = kept.of(
-            f"{dynamics.signals[0].role}_overdispersion", np.full(log_rt.shape[1], priors.OVERDISPERSION[0])
-        )
-        return Past(log_rt, self.infections, generation_time, delay, lag, noise, kept.of("shared"))
+        return Past(log_rt, self.infections, generation_time, delay, lag, *self._counts(), kept.of("shared"))
+
+    def _counts(self) -> tuple[Float[np.ndarray, " day"], bool]:
+        """Where the first signal has no rows of counts, the fit's infections stand in."""
+        role, data = self.bound.dynamics.signals[0].role, self.bound.all_data
+        if (rows := self.bound.rows.get(role)) is None:
+            return np.median(self.infections[-self._recent :], axis=1), False
+        complete = np.flatnonzero(rows.seen & (rows.inputs.unreported_odds < _NEARLY_COMPLETE))
+        last = self.bound.days[complete[-1] if len(complete) else rows.last_step]
+        daily = rows.unit * data.counts(role).spread(data.first_day, data.last_day)[: last - data.first_day + 1]
+        known = np.flatnonzero(np.isfinite(daily))
+        daily = np.interp(np.arange(known[0], len(daily)), known, daily[known]).clip(0.0)
+        return daily, bool(np.median(rows.inputs.span[rows.seen][-5:]) >= 7)
 
     @cached_property
     def forecaster(self) -> Forecaster:

@@ -43,7 +43,7 @@ DIP_CHANCE, LAG_CHANCE = 0.06, 0.02
 DIP_DEPTH, DIP_SD = 0.45, 0.5  # a row in a dip lacks this share on average, and varies by this part of what is left
 DIP_DAYS, DIP_ROWS = 7, 2  # a dip reaches over at most so many days, or so many longer rows
 MOST_LAG_ODDS, LAG_DAYS, LAG_SD = 6.0, 20.0, 0.3
-FALL_LASTS = 1 / 3  # the chance that reporting stays as low: a judgement, with all of the European hub's dates in view
+FALL_LASTS = 0.55  # the chance that reporting stays as low: chosen with the constants of the forecaster trend
 
 # Wastewater: judgements, made with the data of docs/wastewater.md in view.
 SAMPLE_NOISE = 0.35, 0.6  # log-normal, of the sd of a log concentration

@@ -12,6 +12,9 @@ from rtjax.forecasting.protocol import Seed
 from rtjax.forecasting.spread import Effect
 from rtjax.models.renewal.kernels import Kernel
 
+REPORTING = "reporting_factor"
+"""In the forecast only: the first signal's reports for each infection, over those within the data."""
+
 
 class Kept(NamedTuple):
     """A finished fit, without a forecast."""

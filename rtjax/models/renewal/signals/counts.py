@@ -24,7 +24,7 @@ from rtjax.models.counts import RangedReports, Reports
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.signals import count_forecasts, count_outputs, passing_fall, truncation
-from rtjax.models.renewal.signals.ahead import Ahead, Later
+from rtjax.models.renewal.signals.ahead import REPORTING, Ahead, Later
 from rtjax.models.renewal.signals.base import Context, Fitted, Outbreak, Signal, Start, Today
 from rtjax.models.renewal.signals.rows import RowDay, Rows, lay_out, suppressed
 from rtjax.statespace.arrays import Either
@@ -158,7 +158,9 @@ class _InRows(Signal):
             return Later(series | {"prevalence": later})
         settled = ahead.settled if self.drift_sd is None else 0
         if settled or not ahead.settled:  # else the factor holds the noise of another signal's counts
-            later *= ahead.reporting * ahead.kept.of(f"{role}_lasting_share", 1.0)
+            factor = ahead.reporting * ahead.kept.of(f"{role}_lasting_share", 1.0)
+            later *= factor
+            series |= {REPORTING: factor} if self.drift_sd is None else {}
         daily *= count_forecasts.calendar_effects(role, steps, ahead)
         counts = count_forecasts.counts(role, layout, daily, ahead, settled)
         shown = np.where(layout.shown[ahead.later, None], count_forecasts.in_file_units(layout, counts), np.nan)
