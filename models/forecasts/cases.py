@@ -56,8 +56,11 @@ def europe(data: Path) -> Iterator[Case]:
             yield Case("europe", "", place, origin, number < 10, *tables, COVID | {"horizon": 28})
 
 
-def hub(data: Path, name: str) -> Iterator[Case]:
-    """The places take turns, so that every round and every place is scored."""
+def hub(data: Path, name: str, *, with_versions: bool = False) -> Iterator[Case]:
+    """The places take turns, so that every round and every place is scored.
+
+    ``with_versions``, the rounds that are reported on get all earlier versions too, from which a fit makes a nowcast.
+    """
     options, _, reported_from, every = HUBS[name]
     final, versions = (
         pd.read_csv(data / name / file, dtype={"location": str}, parse_dates=["date"])
@@ -69,7 +72,14 @@ def hub(data: Path, name: str) -> Iterator[Case]:
         origin = pd.Timestamp(date) - pd.Timedelta(days=7)
         for place, rows in list(version[version["date"] <= origin].groupby("location"))[turn % every :: every]:
             tables = (table[["date", "cases"]] for table in (rows, final[final["location"] == place]))
-            yield Case(name, "", place, origin, date < reported_from, *tables, options | {"horizon": 28})
+            case = Case(name, "", place, origin, date < reported_from, *tables, options | {"horizon": 28})
+            if not with_versions:
+                yield case
+            elif not case.chosen_on:
+                known = versions[(versions["location"] == place) & (versions["reference_date"] <= date)]
+                known = known.assign(report_date=pd.to_datetime(known["reference_date"]) - pd.Timedelta(days=3))
+                known = known[["date", "report_date", "cases"]].dropna()
+                yield case._replace(kind="with versions", known=known, options=case.options | {"cumulative": True})
 
 
 def field(data: Path) -> Iterator[Case]:
@@ -104,6 +114,7 @@ STUDIES = {
     "field": field,
     "europe": europe,
     "covid_hub": lambda data: hub(data, "covid_hub"),
+    "covid_hub_versions": lambda data: hub(data, "covid_hub", with_versions=True),
     "flusight": lambda data: hub(data, "flusight"),
     "takeoff": takeoff,
 }

@@ -15,6 +15,7 @@ import pandas as pd
 from cases import HUBS, STUDIES, Case
 
 import rtjax
+from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
 from rtjax.evaluation.references import flat_forecast, outcomes
 from rtjax.evaluation.scores import score
@@ -22,9 +23,9 @@ from rtjax.results.forecasts import forecasts
 
 
 def fitted(case: Case, out: Path) -> rtjax.Fit:
-    folder = out / case.study / f"{case.series}-{case.origin.date()}"
+    folder = out / f"{case.series}-{case.origin.date()}"
     if not (folder / "run.json").exists():
-        rtjax.fit(case.known, **case.options, cumulative=False, progress=False).save(folder, report=False)
+        rtjax.fit(case.known, **{"cumulative": False} | case.options, progress=False).save(folder, report=False)
     return rtjax.load(folder)
 
 
@@ -42,7 +43,7 @@ def ensembles(data: Path) -> dict[str, pd.DataFrame]:
 def scores(case: Case, fit: rtjax.Fit, ensemble: pd.DataFrame | None) -> pd.DataFrame:
     """Of weekly totals. At a hub, only those that its ensemble forecast too."""
     (own,) = forecasts(fit.posterior, fit.observations, weekly=True)
-    truth = outcomes(read(case.final, fit.plan.model.needs, fit.plan.reading), own)
+    truth = outcomes(read(case.final, fit.plan.model.needs, ReadOptions(cumulative=False)), own)
     table = score(truth, own.quantiles)[["wis_log", "coverage_90"]].assign(
         week=own.horizon, flat=np.nan, ensemble=np.nan
     )
@@ -59,7 +60,7 @@ def summarised(table: pd.DataFrame) -> Iterator[str]:
     for chosen_on, own in table.groupby("chosen_on"):
         yield "\nOrigins on which the constants were chosen" if chosen_on else "\nThe other origins"
         near, far = own[own["week"] <= 4], own[own["week"] > 4]
-        parts = near.assign(kind=""), near[near["kind"] != ""], far.assign(kind="slow diseases, weeks 5 to 12")
+        parts = near, near[near["study"] == "field"].assign(kind="all"), far.assign(kind="slow diseases, weeks 5 to 12")
         groups = pd.concat(parts).groupby(["study", "kind"])
         means = groups[["wis_log", "flat", "ensemble", "coverage_90"]].mean()
         yield means.assign(ratio=means["wis_log"] / means["ensemble"], n=groups.size()).round(3).to_string(na_rep="")
@@ -79,8 +80,8 @@ def main() -> None:
     for study in given.study or STUDIES:
         for case in list(STUDIES[study](given.data))[:: given.every]:
             try:
-                fit = fitted(case, given.out).forecast(forecaster=given.forecaster)
-                tables.append(scores(case, fit, others.get(study)))
+                fit = fitted(case, given.out / study).forecast(forecaster=given.forecaster)
+                tables.append(scores(case, fit, others.get(case.study)))
             except rtjax.RtjaxError as error:
                 print(f"{case.series} to {case.origin.date()}: {error}")
     table = pd.concat(tables)

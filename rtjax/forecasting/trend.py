@@ -35,9 +35,7 @@ class Trend:
             median, target = np.full(len(last), self.persistence / past.generation), np.zeros(len(last))
             pace = np.exp(-constants.GIVEN_PERSISTENCE_SD * scores[0]) / median
         kept = np.exp(-generations * pace)
-        measures = np.array([last.std() / constants.USUAL_SD, history.change / constants.CHANGE[0]])
-        straying = min(constants.STRAYING * np.prod(measures**constants.STRAYING_POWERS), constants.MOST_STRAYING)
-        straying *= constants.STRAYING_OF_WEEKS if past.by_week else 1.0
+        straying = _straying(past, history)
         log_rt = kept * last + (1 - kept) * target * np.exp(-generations / constants.PULL_LASTS)
         log_rt += _excursions(past, straying, days, seed)
 
@@ -66,6 +64,12 @@ def _persistence_and_target(history: History, last: Float[np.ndarray, " draw"]) 
     median = between(between(median, constants.IN_WAVES, history.endemic), constants.YOUNG_RISE, young)
     own = -constants.STEADY_LAG / np.log(history.correlation)
     return between(median, own, steady), history.target * (1 - young) * (1 - steady)
+
+
+def _straying(past: Past, history: History) -> float:
+    measures = np.array([past.log_rt[-1].std() / constants.USUAL_SD, history.change / constants.CHANGE[0]])
+    sd = min(constants.STRAYING * np.prod(measures**constants.STRAYING_POWERS), constants.MOST_STRAYING)
+    return min(sd * (constants.STRAYING_OF_WEEKS if past.by_week else 1.0), constants.MOST_OF_CHANGE * history.change)
 
 
 def _excursions(past: Past, sd: float, days: int, seed: Seed) -> Float[np.ndarray, "ahead draw"]:

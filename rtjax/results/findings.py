@@ -80,9 +80,10 @@ def scenario(record: Record) -> str:
 def of_forecast(record: Record) -> Iterator[Line]:
     about = record.posterior.forecast
     if about and record.posterior.days[-1] > record.observations.last_day:
-        days = about.get("persistence")
-        words = [MEANINGS.get(about["forecaster"]), days and f"a trend lasts about {number(float(round(days)))} days"]
-        words.append(record.model_name == "renewal" and "no backlogs")
+        words = [MEANINGS.get(about["forecaster"]), record.model_name == "renewal" and "counts have no backlogs"]
+        if "persistence" in about:
+            days = max(round(about["persistence"]), 1)
+            words[0] = f"Rt moves towards {about['target_rt']:.2f} over about {days} day{'s' * (days > 1)}"
         yield Line("Forecaster", about["forecaster"], "; ".join(filter(None, words)))
     if changes := scenario(record):
         yield Line("Scenario", changes, "")

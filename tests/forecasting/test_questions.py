@@ -136,8 +136,8 @@ def test_an_outbreak_that_has_ended_stays_ended(ended):
     quiet = rows.day[-1] - rows.day[rows.value > 0][-1]
     assert (about["total"], about["days_since_last"], about["probability_over"]) == (rows.value.sum(), quiet, chance)
     assert all(words in repr(ended) for words in ("Total cases so far", "Days since the last", "no further case"))
-    date = ended.date_over(0.995)
-    assert ended.probability_over(date - pd.Timedelta(days=1)) < 0.995 <= ended.probability_over(date)
+    date = ended.date_over(wanted := (1 + chance) / 2)
+    assert ended.probability_over(date - pd.Timedelta(days=1)) < wanted <= ended.probability_over(date)
     assert ended.forecast(changes={"2024-03-01": 0}).probability_over() > chance
 
 
