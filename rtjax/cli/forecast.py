@@ -60,7 +60,9 @@ def command(
     finally:  # a closed pipe must not cost the files
         if out is not None:
             forecasts = (
-                fit.forecasts() if fit.plan.weekly or (folder.expanduser() / storage.FORECASTS).exists() else None
+                fit.forecasts()
+                if record_of(fit).settings["weekly"] or (folder.expanduser() / storage.FORECASTS).exists()
+                else None
             )
             output = storage.render(record_of(fit), report=True, forecasts=forecasts)
             out = folders.publish(out, output.files | files, output.manifest)

@@ -8,7 +8,7 @@ marks for that: half of those of the field series, and the earlier ones of three
 # an epidemic of waves, since the fit's last days, of which the data say little, have already carried the trend on.
 IN_WAVES = 0.4
 OUTBREAK_RISE, OUTBREAK_FALL = 0.55, 3.0
-YOUNG_RISE = 2.2  # longer than those origins call for, with the US states of March 2020 in view
+YOUNG_RISE = 2.7  # longer than those origins call for, with the US states of March 2020 in view
 PERSISTENCE_SD = 0.8  # of its logarithm, between trajectories
 GIVEN_PERSISTENCE_SD = 1.2  # the same about the setting forecast_persistence
 FURTHER_GROWTH = 8.0  # growth of the log of daily infections, by which any outbreak has met measures or immunity

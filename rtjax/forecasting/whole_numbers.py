@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-_SMALL = 25.0  # up to this mean the quantile is exact
+_SMALL = 25.0  # up to this mean and this clustering, the quantile is exact
+_SKEWED = 0.25
 _HIGHEST_LEVEL = 1 - 1e-9
 
 
@@ -15,16 +16,23 @@ def quantile(
 ) -> Float[np.ndarray, "*batch"]:
     """Of a negative binomial with the variance ``mean * (1 + clustering)``, at a standard normal ``score``.
 
-    Above a small mean it is that of a gamma distribution with the same three moments (Wilson and Hilferty 1931).
+    Above a small mean it is that of a gamma distribution, by Wilson and Hilferty's (1931) formula unless very skewed.
     """
     clustering = np.broadcast_to(np.maximum(clustering, 1e-12), mean.shape)
     sd = np.sqrt(np.maximum(mean, _SMALL) * (1 + clustering))
     sixth = (1 + 2 * clustering) / sd / 6  # of the skewness
     shifted = score - sixth
     counts = np.round(np.maximum(mean + sd * shifted * (1 + sixth * shifted + (sixth * shifted) ** 2 / 3), 0.0))
-    small = mean < _SMALL
-    counts[small] = _by_summing(mean[small], clustering[small], np.minimum(special.ndtr(score[small]), _HIGHEST_LEVEL))
+    small = (mean < _SMALL) & (clustering < _SMALL)
+    counts[small] = _by_summing(mean[small], clustering[small], _level(score[small]))
+    if (skewed := ~small & (sixth > _SKEWED)).any():
+        scale = 1 + clustering[skewed]
+        counts[skewed] = np.round(scale * special.gammaincinv(mean[skewed] / scale + 1e-30, _level(score[skewed])))
     return counts
+
+
+def _level(score: np.ndarray) -> np.ndarray:
+    return np.minimum(special.ndtr(score), _HIGHEST_LEVEL)
 
 
 def _by_summing(mean: np.ndarray, clustering: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -24,8 +24,8 @@ from rtjax.results.record import Record
 _ANEW = (*future.NOTICES, "impossible-forecast")
 
 
-def require_answers(record: Record) -> None:
-    """Before a saved fit's settings are built again, which has errors of its own."""
+def _plan(record: Record, known: Plan | None) -> Plan:
+    """Of a fit that can answer. That of a saved one has no priors, which no question needs and which may be code."""
     if record.model_name != "renewal":
         raise InputError(
             f"Only a fit of the model renewal can be carried on without refitting, and this is of {record.model_name}. "
@@ -34,12 +34,14 @@ def require_answers(record: Record) -> None:
     require_current(record)
     if "last_day" not in record.posterior.state:
         raise InputError("This is the total of a pooled fit, which has no dynamics of its own. Ask each region's fit.")
+    return known or Plan.from_plain(record.settings | {"priors": {}})
 
 
 def forecast(
-    record: Record, plan: Plan, horizon: object, forecaster: object, changes: object, covariates: object
-) -> tuple[Record, Plan]:
-    started, fitted = time.perf_counter(), future.removed(record.posterior)
+    record: Record, known: Plan | None, horizon: object, forecaster: object, changes: object, covariates: object
+) -> tuple[Record, Plan | None]:
+    started, plan = time.perf_counter(), _plan(record, known)
+    fitted = future.removed(record.posterior)
     model, last_day, calendar = plan.model, int(fitted.days[-1]), record.calendar
     if forecaster is not None:
         persistence = model.forecast_persistence if forecaster in ("auto", "trend") else None
@@ -60,10 +62,12 @@ def forecast(
     )
     settings = record.settings | {key: plan.to_plain()[key] for key in ("model", "horizon")}
     timings = record.timings | {"forecast": round(time.perf_counter() - started, 3)}
-    return replace(record, posterior=replace(posterior, notices=notices), settings=settings, timings=timings), plan
+    record = replace(record, posterior=replace(posterior, notices=notices), settings=settings, timings=timings)
+    return record, known and plan
 
 
-def probability_over(record: Record, plan: Plan, date: object) -> float:
+def probability_over(record: Record, known: Plan | None, date: object) -> float:
+    plan = _plan(record, known)
     calendar, last_day = record.calendar, int(record.posterior.state["last_day"][0])
     wait = 0 if date is None else calendar.day(date) - last_day
     if not 0 <= wait <= ending.LONGEST_WAIT:
@@ -79,7 +83,8 @@ def probability_over(record: Record, plan: Plan, date: object) -> float:
     return chance
 
 
-def date_over(record: Record, plan: Plan, probability: Any) -> pd.Timestamp | int | None:
+def date_over(record: Record, known: Plan | None, probability: Any) -> pd.Timestamp | int | None:
+    plan = _plan(record, known)
     if isinstance(probability, bool) or not isinstance(probability, numbers.Real) or not 0 < float(probability) < 1:
         raise InputError(f"probability cannot be {probability!r:.40}. Give a number between 0 and 1, such as 0.95.")
     wait = _ending(record, plan, ending.LONGEST_WAIT).days_until(float(probability), ending.LONGEST_WAIT)

@@ -83,7 +83,9 @@ class Fit:
             changes: By date, the factor on transmission from then until the next date: ``{"2025-03-03": 0.7}``.
             covariates: By name, a value for the whole forecast, or values by the date from which they hold.
         """
-        return Fit(*self._questions().forecast(self._record, self.plan, horizon, forecaster, changes, covariates))
+        from rtjax.workflow.questions import forecast
+
+        return Fit(*forecast(self._record, self._plan, horizon, forecaster, changes, covariates))
 
     def outcomes(
         self, variable: str | None = None, *, above: float | Mapping[str, float] | None = None
@@ -104,7 +106,9 @@ class Fit:
         Args:
             date: Suppose that no case is seen up to this later date. The default is the last day of data.
         """
-        return self._questions().probability_over(self._record, self.plan, date)
+        from rtjax.workflow.questions import probability_over
+
+        return probability_over(self._record, self._plan, date)
 
     def date_over(self, probability: float = 0.95) -> pd.Timestamp | int | None:
         """The date on which ``probability_over`` would reach a level, if no case is seen until then.
@@ -114,13 +118,9 @@ class Fit:
         Args:
             probability: That level.
         """
-        return self._questions().date_over(self._record, self.plan, probability)
+        from rtjax.workflow.questions import date_over
 
-    def _questions(self) -> Any:
-        from rtjax.workflow import questions
-
-        questions.require_answers(self._record)
-        return questions
+        return date_over(self._record, self._plan, probability)
 
     @property
     def forecaster(self) -> str | None:

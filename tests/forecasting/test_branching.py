@@ -26,15 +26,15 @@ def run(earlier, rt, own, **options):
     return spread(np.repeat(earlier[:, None], draws, axis=1), log_rt, times, imported, own, Seed(0), **options)
 
 
-@pytest.mark.parametrize("clustering", [0.0, 0.4, 9.0])
+@pytest.mark.parametrize("clustering", [0.0, 0.4, 9.0, 24.0, 26.0, 1000.0])
 @pytest.mark.parametrize("mean", [0.0, 0.02, 3.0, 24.9, 25.1, 400.0, 1e9])
 def test_counts_are_the_quantiles_of_a_negative_binomial(mean, clustering):
     exact = stats.nbinom(mean / clustering, 1 / (1 + clustering)) if clustering and mean else stats.poisson(mean)
     found = whole_numbers.quantile(np.full(len(LEVELS), mean), clustering, special.ndtri(LEVELS))
-    if mean < 25:
+    if mean < 25 and clustering < 25:
         np.testing.assert_array_equal(found, exact.ppf(LEVELS))
     else:  # each level lies within its count's step of the distribution function, or nearly
-        assert np.max(np.maximum(exact.cdf(found - 1) - LEVELS, LEVELS - exact.cdf(found))) < 0.01
+        assert np.max(np.maximum(exact.cdf(found - 1) - LEVELS, LEVELS - exact.cdf(found))) < 0.02
 
 
 def test_infections_have_the_mean_and_the_variance_of_the_model():

@@ -39,7 +39,6 @@ class Bound(NamedTuple):
     process_sites: tuple[str, ...]
     """What the process for Rt reports by day. Finding them tries a user's process, before any fit."""
     covariates: Covariates | None
-    scales: "Scales | None"
     all_data: Observations
     """With the rows before any window."""
 
@@ -109,11 +108,10 @@ def bind(settings: RenewalSettings, data: Observations, horizon: int, scales: Sc
         anchored=context.scaled_by is None,
     )
 
-    steps = np.arange(len(days), dtype=float)
     ahead = np.maximum(days - observations.last_day, 0)
     holiday = np.isin(days, [calendar.day(date) for date in settings.holidays])
     inputs = RenewalDay(
-        rt=RtDay(steps, (days[:, None] >= interventions).astype(float)),
+        rt=_rt_days(days, interventions),
         fading=np.exp(-ahead / (settings.forecast_persistence or np.inf)),
         weekday=calendar.weekday(days),
         holiday=np.column_stack([holiday, np.append(False, holiday[:-1]) & ~holiday]).astype(float),
@@ -137,7 +135,7 @@ def bind(settings: RenewalSettings, data: Observations, horizon: int, scales: Sc
     memory = padded_length(max(generation_time.days, *(signal.kernel.days for signal in signals)), least=24)
     series, partial_from = pad(series, padded_length(len(days), least=64)), int(days[0]) + informed + 1
     dynamics, sites = dynamics.with_memory(memory), dynamics.rt.reported
-    parts = interventions, imports, partial_from, notices, sites, covariates, scales, data
+    parts = interventions, imports, partial_from, notices, sites, covariates, data
     return Bound(settings, context, dynamics, series, layouts, *parts)
 
 
@@ -151,9 +149,20 @@ def bind_region(settings: RenewalSettings, recent: Observations, horizon: int, s
     )
 
 
-def with_horizon(bound: Bound, steps: int) -> Bound:
-    """The same with so many days in all."""
-    return bind(bound.settings, bound.all_data, int(bound.days[0]) + steps - 1 - bound.last_day, bound.scales)
+def reaching(bound: Bound, steps: int) -> Bound:
+    """With all that bears on transmission for so many days. The signals, which are slow to bind, stay as they are."""
+    days, data, dynamics = bound.days[0] + np.arange(steps), bound.context.observations, bound.dynamics
+    inputs = bound.series.inputs._replace(rt=_rt_days(days, bound.interventions))
+    return bound._replace(
+        context=bound.context._replace(days=days),
+        series=bound.series._replace(inputs=inputs),
+        imports=imports_of(data, days, dynamics.signals[0].kernel, dynamics.generation_time),
+        covariates=bound.covariates and covariates_of(bound.settings, data, days),
+    )
+
+
+def _rt_days(days: np.ndarray, interventions: np.ndarray) -> RtDay:
+    return RtDay(np.arange(len(days), dtype=float), (days[:, None] >= interventions).astype(float))
 
 
 def _context(settings: RenewalSettings, observations: Observations, days: np.ndarray) -> Context:

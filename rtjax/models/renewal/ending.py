@@ -7,7 +7,7 @@ import numpy as np
 from rtjax.errors import InputError
 from rtjax.forecasting.extinction import Ending
 from rtjax.forecasting.scenarios import Scenario
-from rtjax.models.renewal.binding import Bound, with_horizon
+from rtjax.models.renewal.binding import reaching
 from rtjax.models.renewal.origin import Origin
 
 LONGEST_WAIT = 365
@@ -22,14 +22,14 @@ def of(origin: Origin, scenario: Scenario, wait: int = 0) -> Ending:
         raise InputError("These data count no people, so they cannot tell whether another will fall ill. Add cases.")
     past = origin.past
     days = wait + max(round(_GENERATIONS * past.generation), len(past.delay))
-    far = Origin(with_horizon(origin.bound, origin.steps + days), origin.kept)
+    far = Origin(reaching(origin.bound, origin.steps + days), origin.kept)
     rt = np.exp(far.forecaster.course(past, days, origin.seed).log_rt + far.shifts(scenario))
     return Ending(far.chains(rt if (immunity := origin.immunity) is None else rt * immunity.susceptible))
 
 
 def small_outbreak(origin: Origin, scenario: Scenario) -> dict[str, Any] | None:
     """What its summary says."""
-    bound: Bound = origin.bound
+    bound = origin.bound
     if not (first := bound.dynamics.signals[0]).counts_people:
         return None
     rows = bound.all_data.counts(first.role)
