@@ -39,6 +39,7 @@ STRAYING_OF_WEEKS = 0.45  # the factor if rows are a week or longer
 
 # Reporting wanders: the sd of its logarithm after one day, for each unit of the weekly totals' roughness.
 WANDER, WANDER_SD = 0.27, 0.85
+WANDER_DAYS = 28  # a judgement: it then stays, so that distant counts still follow the infections
 ROUGHNESS, ROUGHNESS_WEEKS = (0.1, 0.5), 8.0  # its prior with a weight in weeks, and its memory: judgements
 
 # In a young outbreak cases also rise because more are sought. These are for one day; the last two by unit of log Rt.

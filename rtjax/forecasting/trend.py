@@ -48,6 +48,7 @@ class Trend:
             "straying": straying,
             "roughness": history.roughness,
         }
+        ahead = np.minimum(ahead, constants.WANDER_DAYS)
         log_reporting = np.sqrt(ahead) * shift - ahead * wander**2 / 2  # so that the wander's mean is 1
         return Course(log_rt, log_reporting, learned={name: float(value) for name, value in learned.items()})
 
