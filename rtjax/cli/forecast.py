@@ -47,11 +47,11 @@ def command(
 
     if beside and out is None:
         raise InputError("--beside adds to the figure, which is only drawn with --out. Give that too.")
-    saved, changes = load(folder), pairs("--change", "DATE=FACTOR", change)
+    saved, changes = load(folder), pairs("--change", "DATE=FACTOR", change) or None
     fit = saved.forecast(horizon, forecaster=forecaster, changes=changes, covariates=_covariates(covariate, saved))
-    table = fit.outcomes(above=_levels(above, fit))
-    files = {OUTCOMES: csv_bytes(table)}
-    if out is not None and (change or covariate or beside):
+    table = fit.outcomes(above=_levels(above, fit)) if horizon != 0 or above else None
+    files = {} if table is None else {OUTCOMES: csv_bytes(table)}
+    if out is not None and files and ("changes" in fit.posterior.forecast or beside):
         files[SCENARIOS] = _figure(fit, [load(other) for other in beside or ()])
     try:
         say(repr(fit))
@@ -73,13 +73,13 @@ def command(
         raise typer.Exit(1)
 
 
-def _covariates(items: Repeated, fit: "Fit") -> dict[str, Any]:
+def _covariates(items: Repeated, fit: "Fit") -> dict[str, Any] | None:
     found: dict[str, dict[str, str]] = {}
     for key, value in pairs("--covariate", "NAME=VALUE or NAME@DATE=VALUE", items).items():
         name, at, date = key.rpartition("@")
         first = fit.observations.calendar.text(int(fit.posterior.state.get("last_day", [0])[0]) + 1)
         found.setdefault(name if at else key, {})[date if at else first] = value
-    return found
+    return found or None
 
 
 def _levels(items: Repeated, fit: "Fit") -> dict[str, float]:
@@ -103,7 +103,7 @@ def _figure(fit: "Fit", others: list["Fit"]) -> bytes:
     from rtjax.results.scenario_figure import scenario_figure
     from rtjax.workflow.scenarios import labelled
 
-    usual = [fit.forecast()] if "changes" in fit.posterior.forecast else []
+    usual = [fit.forecast(changes={}, covariates={})] if "changes" in fit.posterior.forecast else []
     return png(scenario_figure(labelled([*usual, fit, *others])))
 
 
@@ -113,8 +113,8 @@ def _answers(fit: "Fit", table: Any) -> str:
     from rtjax.workflow.result import record_of
 
     record = record_of(fit)
-    lines = list(findings.of_outcomes(record, table))
-    if "outbreak" in fit.posterior.forecast:
+    lines = [] if table is None else list(findings.of_outcomes(record, table))
+    if "probability_over" in fit.posterior.forecast.get("outbreak", ()):
         date = fit.date_over()
         words = ("no date yet", "further cases are all but certain, or it takes over a year")
         words = words if date is None else (date_label(date), "if no case is seen until then")

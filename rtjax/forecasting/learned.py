@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate
 
-from rtjax.epidemiology.uncertain_times import convolved
 from rtjax.forecasting.protocol import Course, Forecaster, Past, Seed
 from rtjax.forecasting.seasons import WeeksAhead
 
@@ -25,19 +24,12 @@ class Learned:
     name: ClassVar[str] = "learned"
 
     def course(self, past: Past, days: int, seed: Seed) -> Course:
-        """What the infections leave unexplained of each week's total is put down to reporting."""
-        settled = 7 * self.weeks.counts.shape[1]
-        log_rt = self.afterwards.course(past, max(days, settled), seed).log_rt.copy()
-        memory, wanted = len(past.generation_time), self._bent(past)
-        infections = np.concatenate([past.infections[-memory:], np.zeros((settled, log_rt.shape[1]))])
-        for day in range(settled):
-            pressure = past.generation_time[::-1] @ infections[day : day + memory] + _TINY
-            if day < len(wanted):
-                log_rt[day] = wanted[day] - np.log(pressure)
-            infections[memory + day] = np.exp(log_rt[day]) * pressure
-        due = convolved(infections.T, past.delay)[:, memory:].reshape(-1, settled // 7, 7).sum(axis=2)
-        by_week = np.log((self.weeks.counts + _TINY) / (due + _TINY)).T
-        return Course(log_rt[:days], by_week[np.minimum(np.arange(days), settled - 1) // 7], settled)
+        memory, wanted = len(past.generation_time), self._bent(past)[:days]
+        infections = np.concatenate([past.infections[-memory:], np.exp(wanted)])
+        log_rt = self.afterwards.course(past, days, seed).log_rt
+        for day, own in enumerate(wanted):
+            log_rt[day] = own - np.log(past.generation_time[::-1] @ infections[day : day + memory] + _TINY)
+        return Course(log_rt, totals=self.weeks.counts.T)
 
     def _bent(self, past: Past) -> Float[np.ndarray, "ahead draw"]:
         """Log infections that grow at a steady rate to those that each week's reports call for, one delay before it."""

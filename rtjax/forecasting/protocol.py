@@ -48,8 +48,8 @@ class Course(NamedTuple):
     log_rt: Float[np.ndarray, "ahead draw"]
     log_reporting: Float[np.ndarray, "ahead draw"] | None = None
     """The change since the last day in the reports for each infection."""
-    settled: int = 0
-    """For so many days, the draws already hold all chance in the first signal's weekly totals."""
+    totals: Float[np.ndarray, "week draw"] | None = None
+    """The first signal's, if the forecaster gives them itself. They hold all chance, and any surge or imports."""
     learned: dict[str, float] | None = None
     """What was found from the past, for the record."""
 

@@ -25,16 +25,16 @@ class Scenario(NamedTuple):
 
     changes: tuple[Change, ...] = ()
 
-    @classmethod
-    def of(
-        cls, changes: object, covariates: object, known: Sequence[str], calendar: Calendar, last_day: int
+    def but(
+        self, changes: object, covariates: object, known: Sequence[str], calendar: Calendar, last_day: int
     ) -> "Scenario":
-        """From the arguments of ``Fit.forecast``. ``known`` has the fit's covariates."""
+        """Each argument of ``Fit.forecast`` that is given replaces its kind. ``known`` has the fit's covariates."""
         if not isinstance(changes, Mapping | None):
             raise InputError('Give changes as a factor for each date, such as {"2025-03-03": 0.7} for a cut of 30%.')
         if not isinstance(covariates, Mapping | None):
             raise InputError('Give covariates by name, as {"mobility": 0.5} or {"mobility": {"2025-03-03": 0.5}}.')
-        found = _dated(changes or {}, None, calendar, last_day)
+        found = [own for own in self.changes if (changes if own.covariate is None else covariates) is None]
+        found += _dated(changes or {}, None, calendar, last_day)
         for name, values in (covariates or {}).items():
             if name not in known:
                 fix = suggest(str(name), known) if known else "Fit again with the setting covariates."
@@ -43,7 +43,7 @@ class Scenario(NamedTuple):
                 found += _dated(values, name, calendar, last_day)
             else:
                 found.append(Change(last_day + 1, _number(values, name), name))
-        return cls(tuple(sorted(found, key=lambda change: change.day)))
+        return Scenario(tuple(sorted(found, key=lambda change: change.day)))
 
     @classmethod
     def from_plain(cls, plain: Sequence[Mapping[str, Any]]) -> "Scenario":

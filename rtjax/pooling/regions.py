@@ -148,7 +148,7 @@ def _bound(region: Region, last_day: int, scales: Scales | None) -> Bound:
     if not len(recent.table):
         days = model.window or WINDOW
         raise InputError(f"{region.observations.source} has no row in the last {days} days of the file. Set window.")
-    return bind_region(model, recent, region.plan.horizon, scales)
+    return bind_region(model, region.observations, recent.first_day, region.plan.horizon, scales)
 
 
 def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients: Coefficients) -> Problem:

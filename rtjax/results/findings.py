@@ -80,7 +80,7 @@ def scenario(record: Record) -> str:
 def of_forecast(record: Record) -> Iterator[Line]:
     about = record.posterior.forecast
     if about and record.posterior.days[-1] > record.observations.last_day:
-        words = [MEANINGS.get(about["forecaster"]), record.model_name == "renewal" and "counts have no backlogs"]
+        words = [MEANINGS.get(about["forecaster"]), "counts have no backlogs" * (record.model_name == "renewal")]
         if "persistence" in about:
             days = max(round(about["persistence"]), 1)
             words[0] = f"Rt moves towards {about['target_rt']:.2f} over about {days} day{'s' * (days > 1)}"
@@ -90,12 +90,14 @@ def of_forecast(record: Record) -> Iterator[Line]:
     for _, row in record.parameters[
         record.parameters["parameter"].isin([f"{n}{AVERTED}" for n in averted(record)])
     ].iterrows():
-        label = f"{row['parameter'].removesuffix(AVERTED).capitalize()} averted"
+        label = f"{row['parameter'].removesuffix(AVERTED).replace('_', ' ').capitalize()} averted"
         yield Line(label, number(row["median"]), interval(row, number))
     if (outbreak := about.get("outbreak")) is not None:
         yield Line(f"Total {outbreak['variable']} so far", number(outbreak["total"]), "")
-        yield Line("Days since the last case", str(outbreak["days_since_last"]), "")
-        yield Line("Chance of no further case", percent(outbreak["probability_over"]), "if none is imported")
+        one = "case" if outbreak["variable"] == "cases" else "one"
+        yield Line(f"Days since the last {one}", str(outbreak["days_since_last"]), "")
+        if "probability_over" in outbreak:
+            yield Line(f"Chance of no further {one}", percent(outbreak["probability_over"]), "if none is imported")
 
 
 def of_outcomes(record: Record, table: pd.DataFrame) -> Iterator[Line]:
@@ -103,9 +105,15 @@ def of_outcomes(record: Record, table: pd.DataFrame) -> Iterator[Line]:
     for _, row in table.iterrows():
         name = row["variable"] if row["group"] == ALL else f"{row['variable']} ({row['group']})"
         if row["outcome"] == "total":
-            yield Line(f"Total {name} ahead", number(row["median"]), interval(row, number))
+            yield Line(
+                f"Total {name} ahead, to {date_label(row['date'], record.calendar.unit)}",
+                number(row["median"]),
+                interval(row, number),
+            )
         elif row["outcome"] == "peak":
             yield Line(f"Highest {name} ahead", number(row["median"]), interval(row, number))
+            if pd.isna(row["date"]):
+                continue
             middle, first, last = (
                 date_label(row[key], record.calendar.unit) for key in ("date", "date_lower_90", "date_upper_90")
             )

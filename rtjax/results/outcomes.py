@@ -86,14 +86,24 @@ def _rows(record: Record, own: Trajectories, level: Any, averted: np.ndarray | N
         return {"outcome": outcome} | dict(zip(STATISTICS, statistics(draws.reshape(1, -1)), strict=True))
 
     total, peak = own.draws.sum(axis=1), own.draws.max(axis=1)
+    end = {"date": record.calendar.dates(own.days)[-1]}
     if own.adds_up:
-        yield summarised("total", total)
+        yield summarised("total", total) | end
     if averted is not None:
-        yield summarised("averted", averted)
-    days = np.quantile(own.days[own.draws.argmax(axis=1)], [0.5, 0.05, 0.95], method="inverted_cdf")
-    dates = zip(("date", "date_lower_90", "date_upper_90"), record.calendar.dates(days), strict=True)
-    yield summarised("peak", peak) | dict(dates)
+        yield summarised("averted", averted) | end
+    yield summarised("peak", peak) | _peak_dates(record, own)
     if level is not None:
         yield {"outcome": "peak_above", "level": float(level), "chance": np.mean(peak > level)}
         if own.adds_up:
             yield {"outcome": "total_above", "level": float(level), "chance": np.mean(total > level)}
+
+
+def _peak_dates(record: Record, own: Trajectories) -> dict[str, Any]:
+    """Rows that tie share their draw's weight. A draw of only zeros has no peak, and if most are so there is none."""
+    draws = own.draws[own.draws.any(axis=1)]
+    if 2 * len(draws) < len(own.draws):
+        return {}
+    highest = draws == draws.max(axis=1, keepdims=True)
+    shares = np.cumsum(np.mean(highest / highest.sum(axis=1, keepdims=True), axis=0))
+    days = own.days[np.searchsorted(shares, [0.5, 0.05, 0.95])]
+    return dict(zip(("date", "date_lower_90", "date_upper_90"), record.calendar.dates(days), strict=True))

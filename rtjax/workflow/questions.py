@@ -44,12 +44,11 @@ def forecast(
     fitted = future.removed(record.posterior)
     model, last_day, calendar = plan.model, int(fitted.days[-1]), record.calendar
     if forecaster is not None:
-        persistence = model.forecast_persistence if forecaster in ("auto", "trend") else None
-        model = replace(model, forecaster=forecaster, forecast_persistence=persistence)
+        model = replace(model, forecaster=forecaster)
     least = last_day - record.observations.last_day  # a pooled fit goes on to the last day of any region
     horizon = plan.horizon if horizon is None else whole_number("horizon", horizon, least, MOST_HORIZON)
     plan = replace(plan, model=model, horizon=horizon)
-    scenario = Scenario.of(changes, covariates, model.covariates, calendar, last_day)
+    scenario = _scenario(record).but(changes, covariates, model.covariates, calendar, last_day)
     bound = _bound(record, plan)
     posterior = future.add(bound, replace(fitted, notices=()), scenario)
     require_finite(posterior, calendar)
@@ -99,10 +98,14 @@ def _ending(record: Record, plan: Plan, wait: int) -> Ending:
         why = "are draws from the prior" if record.is_prior else "failed their checks"
         raise InputError(f"These numbers {why}, so they cannot tell whether the outbreak is over. See the notices.")
     origin = Origin(_bound(record, plan), Kept(future.removed(record.posterior)))
-    return ending.of(origin, Scenario.from_plain(record.posterior.forecast.get("changes", ())), wait)
+    return ending.of(origin, _scenario(record), wait)
+
+
+def _scenario(record: Record) -> Scenario:
+    return Scenario.from_plain(record.posterior.forecast.get("changes", ()))
 
 
 def _bound(record: Record, plan: Plan) -> Bound:
     if "pooled" not in record.posterior.state:
         return bind(plan.model, record.observations, plan.horizon)
-    return bind_region(plan.model, record.observations.since(record.posterior.days[0]), plan.horizon, None)
+    return bind_region(plan.model, record.observations, int(record.posterior.days[0]), plan.horizon, None)

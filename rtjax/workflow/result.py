@@ -74,12 +74,12 @@ class Fit:
     ) -> "Fit":
         """A new fit of ``renewal`` with another forecast, made without refitting.
 
-        All forecasts from one fit share their random numbers, so their draws can be subtracted. The changes of an
-        earlier call are not carried over.
+        All forecasts from one fit share their random numbers, so their draws can be subtracted. What is not given
+        stays as before, and ``{}`` undoes earlier changes.
 
         Args:
-            horizon: Days to forecast; as before by default.
-            forecaster: ``"auto"``, ``"trend"``, ``"hold"``, ``"process"`` or ``"learned"``; as before by default.
+            horizon: Days to forecast.
+            forecaster: ``"auto"``, ``"trend"``, ``"hold"``, ``"process"`` or ``"learned"``.
             changes: By date, the factor on transmission from then until the next date: ``{"2025-03-03": 0.7}``.
             covariates: By name, a value for the whole forecast, or values by the date from which they hold.
         """

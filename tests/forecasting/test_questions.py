@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,8 @@ def test_forecast_persistence_is_the_median_time_in_which_log_rt_fades():
     fit = fitted(cases, settings={"forecast_persistence": 10})
     last = np.log(fit.posterior.series["rt"][..., DAYS - 1].ravel())
     assert np.median(np.log(ahead(fit, "rt")[:, 9]) / last) == pytest.approx(np.exp(-1), abs=0.07)
-    assert fit.forecast(forecaster="hold").forecaster == "hold"
+    held = fit.forecast(forecaster="hold")
+    assert held.forecaster == "hold" and held.forecast(forecaster="auto").posterior.forecast == fit.posterior.forecast
 
 
 @pytest.mark.parametrize("surge", [1, 6])
@@ -107,7 +109,8 @@ def test_a_change_multiplies_rt_until_the_next_and_spares_cases_in_every_draw(gr
     row = cut.outcomes().set_index("outcome").loc["averted"]
     assert averted.min() > 0 and [row["lower_90"], row["upper_90"]] == pytest.approx(np.quantile(averted, [0.05, 0.95]))
     assert "Cases averted" in repr(cut) and "Rt x 0.7 from 2024-03-04" in repr(cut)
-    pd.testing.assert_frame_equal(cut.forecast().parameters(), growing.parameters())
+    pd.testing.assert_frame_equal(cut.forecast().parameters(), cut.parameters())
+    pd.testing.assert_frame_equal(cut.forecast(changes={}).parameters(), growing.parameters())
     assert not ahead(growing.forecast(changes={MONDAY: 0}), "infections")[:, 3:].any()
     assert "change-outside" in {notice.code for notice in growing.forecast(changes={"2025-03-04": 0.7}).notices}
 
@@ -116,7 +119,7 @@ def test_outcomes_come_from_whole_trajectories(growing):
     cases, table = ahead(growing, "cases"), growing.outcomes(above=900).set_index("outcome")
     assert table.loc["total", "upper_90"] == pytest.approx(np.quantile(cases.sum(axis=1), 0.95))
     assert table.loc["peak", "median"] == pytest.approx(np.median(cases.max(axis=1)))
-    assert abs((table.loc["peak", "date"] - DATES[DAYS]).days - np.median(cases.argmax(axis=1))) <= 0.5
+    assert abs((table.loc["peak", "date"] - DATES[DAYS]).days - np.median(cases.argmax(axis=1))) <= 1
     assert 0 < table.loc["peak_above", "chance"] == np.mean((cases > 900).any(axis=1)) < 1
     assert growing.outcomes("rt", above=1)["outcome"].tolist() == ["peak", "peak_above"]
 
@@ -132,6 +135,7 @@ def test_an_outbreak_that_has_ended_stays_ended(ended):
     long = ended.forecast(120)
     assert chance > 0.8 and np.mean(~ahead(long, "cases").any(axis=1)) == pytest.approx(chance, abs=0.04)
     assert np.mean(ahead(long, "infections")[:, -30:].any(axis=1)) < 1 - chance
+    assert long.outcomes()["date"].isna().tolist() == [False, True]
     about = ended.posterior.forecast["outbreak"]
     quiet = rows.day[-1] - rows.day[rows.value > 0][-1]
     assert (about["total"], about["days_since_last"], about["probability_over"]) == (rows.value.sum(), quiet, chance)
@@ -169,6 +173,28 @@ def test_a_mistake_is_named_with_its_fix(growing, options, message):
         growing.forecast(**options)
 
 
+def test_projections_share_their_random_numbers_too(growing):
+    model = replace(MODEL, project={"deaths": {"ratio": (0.02, 0.005), "delay": "gamma:12,5"}})
+    rows = growing.observations.counts("cases")
+    fit = rtjax.fit(pd.DataFrame({"date": DATES[:DAYS], "cases": rows.value}), model, horizon=HORIZON, progress=False)
+    cut = fit.forecast(42, changes={MONDAY: 0.5})
+    np.testing.assert_array_equal(*(own.posterior.series["projected_deaths"][..., : DAYS + 3] for own in (fit, cut)))
+    assert np.quantile(cut.posterior.parameters["projected_deaths_averted"], 0.01) > 0
+
+
+@pytest.mark.heavy
+def test_the_end_of_deaths_needs_their_share_of_infections(ended):
+    data = pd.DataFrame({"date": DATES[:DAYS], "deaths": ended.observations.counts("cases").value})
+    few, many = (
+        rtjax.fit(data, replace(MODEL, delay=None, death_delay=MODEL.delay, reporting_rate=rate), progress=False)
+        for rate in (None, 0.02)
+    )
+    assert "Total deaths so far" in repr(few) and "no further" not in repr(few)
+    with pytest.raises(rtjax.InputError, match="Fit again with reporting_rate"):
+        few.probability_over()
+    assert many.probability_over() < ended.probability_over()
+
+
 def test_a_fit_that_cannot_answer_says_why():
     old = rtjax.load(OLD)
     assert old.forecaster is None and len(old.forecasts())
@@ -196,6 +222,9 @@ def test_the_command_answers_and_leaves_the_saved_fit_alone(growing, saved, tmp_
     pd.testing.assert_frame_equal(rtjax.load(tmp_path).estimates(), expected.estimates())
     assert pd.read_csv(tmp_path / "outcomes.csv")["median"][0] == expected.outcomes()["median"][0]
     assert (tmp_path / "scenarios.png").is_file() and (saved / "run.json").read_bytes() == before
+    assert (
+        "Cases averted" in command(f"{tmp_path} --above 900").output and command(f"{saved} --horizon 0").exit_code == 0
+    )
     for line, message in {f"{saved} --change {MONDAY}": "DATE=FACTOR", f"{saved} --above many": "a number"}.items():
         assert (result := command(line)).exit_code == 2 and message in result.output
     assert "Fit it again" in command(str(OLD)).output

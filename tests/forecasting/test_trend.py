@@ -81,12 +81,10 @@ def test_the_regions_of_a_pool_go_together():
     assert np.corrcoef(one.sum(axis=0), other.sum(axis=0))[0, 1] > 0.5
 
 
-def test_the_learned_forecasters_rt_and_reporting_lead_to_its_weekly_totals():
+def test_the_learned_forecasters_rt_leads_to_its_weekly_totals():
     own, expected = past(np.zeros(60)), np.tile(7e4 * np.array([1.0, 1.2, 1.5, 1.6, 1.4]), (DRAWS, 1))
-    weeks = WeeksAhead(np.random.default_rng(0).poisson(expected), expected)
-    found = Learned(weeks, Trend()).course(own, 35, Seed(0))
-    times, noise = np.broadcast_to(own.generation_time[:, None], (35, 40, 1)), Offspring(1.0, *np.ones((2, DRAWS)))
-    later = spread(own.infections, found.log_rt, times, np.zeros(35), noise, Seed(0), settled=found.settled).infections
-    due = convolved(np.concatenate([own.infections, later]).T, own.delay)[:, -35:] * np.exp(found.log_reporting.T)
-    np.testing.assert_allclose(due.reshape(DRAWS, 5, 7).sum(axis=2), weeks.counts, rtol=1e-6)
-    assert np.abs(found.log_reporting[:21]).max() < 0.06
+    found = Learned(WeeksAhead(expected, expected), Trend()).course(own, 21, Seed(0))
+    times, noise = np.broadcast_to(own.generation_time[:, None], (21, 40, 1)), Offspring(1.0, *np.ones((2, DRAWS)))
+    later = spread(own.infections, found.log_rt, times, np.zeros(21), noise, Seed(0), settled=35).infections
+    due = convolved(np.concatenate([own.infections, later]).T, own.delay)[:, -21:]
+    np.testing.assert_allclose(due.reshape(DRAWS, 3, 7).sum(axis=2), expected[:, :3], rtol=0.04)

@@ -91,7 +91,7 @@ def test_a_finished_pool_is_reused_and_a_changed_one_is_redone_whole(pooled, mes
     assert [region.name for region in asked] == ["country", "r000", "r001", "r002"]
 
 
-def test_a_backtest_learns_its_forecast_from_a_long_history():
+def test_a_backtest_learns_its_forecast_from_a_long_history(tmp_path):
     weeks, rng = pd.date_range("2022-01-01", periods=70, freq="7D"), np.random.default_rng(0)
     tables = [
         pd.DataFrame({"region": name, "date": weeks, "cases": rng.poisson(size * np.exp(np.sin(np.arange(70) / 3)))})
@@ -102,6 +102,17 @@ def test_a_backtest_learns_its_forecast_from_a_long_history():
     ours = result.scores.query("model == 'renewal'")
     assert result.fits["status"].tolist() == ["ok"] * 4 and len(ours) == 12
     assert np.abs(np.log(ours["median"] / ours["observed"])).max() < 0.2
+
+    batch = rtjax.batch(pd.concat(tables), out=tmp_path, **options)
+    fit = batch.load("a")
+    weeks_ahead = fit.posterior.series["cases"][0][:, [-15, -8, -1]]
+    assert fit.forecaster == batch.pooled().forecaster == "learned"
+    np.testing.assert_array_equal(weeks_ahead, fit.posterior.state["learned_counts"][0, :, :3])
+    pd.testing.assert_frame_equal(fit.forecast().estimates(), fit.estimates())
+    assert fit.forecast(changes={weeks[-1] + pd.Timedelta(days=1): 0.5}).posterior.parameters["cases_averted"].min() > 0
+    assert "learned-forecast" not in {notice.code for notice in fit.forecast(forecaster="trend").notices}
+    with pytest.raises(rtjax.InputError, match="Ask each region's fit"):
+        batch.pooled().forecast()
 
 
 def test_the_command_refuses_other_models(tmp_path):

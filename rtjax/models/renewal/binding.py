@@ -139,14 +139,15 @@ def bind(settings: RenewalSettings, data: Observations, horizon: int, scales: Sc
     return Bound(settings, context, dynamics, series, layouts, *parts)
 
 
-def bind_region(settings: RenewalSettings, recent: Observations, horizon: int, scales: Scales | None) -> Bound:
+def bind_region(
+    settings: RenewalSettings, data: Observations, since: int, horizon: int, scales: Scales | None
+) -> Bound:
     """One of a pooled fit, which has no variant, beds or depletion. Without ``scales``, they do not matter."""
+    recent, ones = data.since(since), np.ones(len(settings.covariates))
     unused = [f"{role}{end}" for role in settings.further_roles if role in recent.roles for end in ("", "_span")]
     settings = replace(settings, sharp_change=False, population=None, waning_rate=None, window=None)
-    ones = np.ones(len(settings.covariates))
-    return bind(
-        settings, replace(recent, table=recent.table.drop(columns=unused)), horizon, scales or Scales(ones, ones)
-    )
+    recent = replace(recent, table=recent.table.drop(columns=unused))
+    return bind(settings, recent, horizon, scales or Scales(ones, ones))._replace(all_data=data)
 
 
 def reaching(bound: Bound, steps: int) -> Bound:

@@ -35,18 +35,25 @@ def hidden_series(fitted: Posterior) -> dict[str, np.ndarray]:
     return {name: draws for name, draws in fitted.state.items() if name == _ADMISSIONS}
 
 
+def projected(bound: Bound, whole: Posterior, seed: Seed) -> tuple[Posterior, dict[str, np.ndarray]]:
+    """With the projections; and by role, their counts on every day."""
+    daily = {}
+    for role, projection in (bound.settings.project or {}).items():
+        daily[role], first = projection.daily(whole, bound.settings.incubation, seed.stream(f"projected {role}"))
+        whole = projections.add(role, daily[role], first, whole)
+    return whole, daily
+
+
 def outcomes(bound: Bound, whole: Posterior, seed: Seed) -> Posterior:
     """Projections and beds, from whole trajectories."""
     settings, data, counted = bound.settings, bound.context.observations, _beds_counted(bound, whole)
-    series, daily = hidden_series(whole) | whole.series, {}
-    if (totals := series.pop(_ADMISSIONS, None)) is not None:  # each row is spread evenly over its days
+    series = hidden_series(whole) | whole.series
+    totals = series.pop(_ADMISSIONS, None)
+    whole, daily = projected(bound, replace(whole, series=series), seed)
+    if totals is not None:  # each row is spread evenly over its days
         ends = np.flatnonzero(np.append(bound.rows["admissions"].inputs.continues[1:] == 0, True))
         spans = np.diff(ends, prepend=-1)
         daily["admissions"] = np.repeat(totals[..., ends] / spans, spans, axis=-1)
-    whole = replace(whole, series=series)
-    for role, projection in (settings.project or {}).items():
-        daily[role], first = projection.daily(whole, settings.incubation, seed.stream(f"projected {role}"))
-        whole = projections.add(role, daily[role], first, whole)
     if not (counted or settings.stay):
         return whole
     stays = settings.stay and Candidates.of(settings.stay, settings.stay_uncertainty)

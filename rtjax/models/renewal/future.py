@@ -10,7 +10,7 @@ from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
 from rtjax.forecasting.protocol import AVERTED, Course
 from rtjax.forecasting.scenarios import Scenario
-from rtjax.forecasting.spread import spread
+from rtjax.forecasting.spread import Spread, spread
 from rtjax.models.renewal import ending, further_outputs
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.onward import Process
@@ -31,15 +31,18 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
     whole = fitted
     if horizon:
         course = forecaster.course(origin.past, horizon, origin.seed)
-        whole = _joined(origin, _later(origin, course, scenario))
-        about |= course.learned or {}
+        ahead, found = _epidemic(origin, course, Scenario())
+        whole, about = _joined(origin, _later(origin, ahead, found)), about | (course.learned or {})
+    if horizon and scenario.changes:
+        usual = further_outputs.projected(bound, whole, origin.seed)[0]
+        changed, found = _epidemic(origin, course, scenario)
+        whole = _joined(origin, _later(origin, changed._replace(usual=ahead.found), found))
     whole = further_outputs.outcomes(bound, whole, origin.seed)
+    if horizon and scenario.changes:
+        whole = replace(whole, parameters=whole.parameters | _averted(bound, usual, whole))
     if scenario.changes:
         about["changes"] = scenario.to_plain(bound.calendar)
         whole = whole.noting(*_too_late(bound, scenario))
-    if scenario.changes and horizon:
-        usual = _joined(origin, _later(origin, course, Scenario()))
-        whole = replace(whole, parameters=whole.parameters | _averted(bound, usual, whole))
     if origin.has_data and (outbreak := ending.small_outbreak(origin, scenario)):
         about["outbreak"] = outbreak
     if forecaster.name == "learned":
@@ -56,47 +59,55 @@ def removed(posterior: Posterior) -> Posterior:
     return fitted.between(posterior.days[0], int(posterior.state["last_day"][0]))
 
 
-def _later(origin: Origin, course: Course, scenario: Scenario) -> Later:
+def _epidemic(origin: Origin, course: Course, scenario: Scenario) -> tuple[Ahead, Spread]:
     bound, kept, dynamics, inputs = origin.bound, origin.kept, origin.bound.dynamics, origin.bound.series.inputs
     steps, effects = np.arange(origin.steps, len(bound.days)), origin.effects()
     generation_time = kept.kernel(dynamics.generation_time, "generation_time", steps)
-    earlier, surge = origin.start[-(dynamics.memory + _LONGEST_ROW) :], kept.of("surge", 1.0)
+    settled = 0 if course.totals is None else 7 * len(course.totals)
+    earlier, surge = (origin.infections, 1.0) if settled else (origin.start, kept.of("surge", 1.0))
+    earlier = earlier[-(dynamics.memory + _LONGEST_ROW) :]
     found = spread(
         earlier * surge,
         course.log_rt + origin.shifts(scenario),
         generation_time,
-        inputs.imported_pressure[steps],
+        inputs.imported_pressure[steps] * (steps >= origin.steps + settled),
         origin.offspring,
         origin.seed,
         immunity=origin.immunity,
         effects=list(effects.values()),
-        settled=course.settled,
+        settled=settled,
     )
-    rt, unit = found.rt * _catching_up(earlier, found.infections, surge, generation_time), kept.of("unit")
-    series = {"rt": rt, "growth_rate": _growth_rate(rt, generation_time), "susceptible_fraction": found.susceptible}
+    infections = np.concatenate([earlier * surge, found.infections])
+    before_data = np.arange(len(bound.days) - len(infections), len(bound.days))[:, None] < 0
+    findable = infections * np.where(before_data, kept.of("earlier_share_found", 1.0), 1.0)
+    ahead = Ahead(
+        kept=kept,
+        days=bound.days,
+        horizon=len(steps),
+        infections=infections,
+        found=findable,
+        weekday=inputs.weekday,
+        holiday=inputs.holiday,
+        rt=found.rt * _catching_up(earlier, found.infections, surge, generation_time),
+        reporting=np.ones((len(steps), 1)) if course.log_reporting is None else np.exp(course.log_reporting),
+        totals=course.totals,
+        usual=findable,
+        effects=effects,
+        seed=origin.seed,
+    )
+    return ahead, found
+
+
+def _later(origin: Origin, ahead: Ahead, found: Spread) -> Later:
+    bound, unit, steps = origin.bound, origin.kept.of("unit"), np.arange(origin.steps, len(origin.bound.days))
+    growth = _growth_rate(ahead.rt, origin.kept.kernel(bound.dynamics.generation_time, "generation_time", steps))
+    series = {"rt": ahead.rt, "growth_rate": growth, "susceptible_fraction": found.susceptible}
     series["infections"] = series["relative_infections"] = found.infections / unit
     if bound.imports is not None:
         series["imported_infections"] = bound.imports.infections[steps, None] / unit
     if bound.process_sites:
         series |= _process_sites(origin, len(steps))
-
-    infections = np.concatenate([earlier * surge, found.infections])
-    before_data = np.arange(len(bound.days) - len(infections), len(bound.days))[:, None] < 0
-    ahead = Ahead(
-        kept,
-        bound.days,
-        len(steps),
-        infections,
-        infections * np.where(before_data, kept.of("earlier_share_found", 1.0), 1.0),
-        inputs.weekday,
-        inputs.holiday,
-        rt,
-        np.ones((len(steps), 1)) if course.log_reporting is None else np.exp(course.log_reporting),
-        course.settled,
-        effects,
-        origin.seed,
-    )
-    parts = [signal.forecast(bound.layouts[signal.role], ahead) for signal in dynamics.signals]
+    parts = [signal.forecast(bound.layouts[signal.role], ahead) for signal in bound.dynamics.signals]
     series |= {name: draws for part in parts for name, draws in part.series.items()}
     return Later(series, {name: table for part in parts for name, table in part.tables.items()})
 
@@ -142,12 +153,10 @@ def _joined(origin: Origin, later: Later) -> Posterior:
 
 def _averted(bound: Bound, usual: Posterior, changed: Posterior) -> dict[str, np.ndarray]:
     """By draw, over the forecast."""
-    counts = [one.role for one in bound.dynamics.signals if one.counts_people]
-    ahead = bound.days > bound.last_day
-    return {
-        name + AVERTED: np.nansum((usual.series[name] - changed.series[name])[:, :, ahead], axis=2)
-        for name in (*counts, *(["infections"] if bound.settings.has_counts else []))
-    }
+    names = [one.role for one in bound.dynamics.signals if one.counts_people]
+    names += [*(f"projected_{role}" for role in bound.settings.project or ()), *["infections"] * bool(names)]
+    spared = {name: (usual.series[name] - changed.series[name])[:, :, bound.days > bound.last_day] for name in names}
+    return {name + AVERTED: np.nansum(own, axis=2) for name, own in spared.items() if np.isfinite(own).any()}
 
 
 def _too_late(bound: Bound, scenario: Scenario) -> list[Notice]:

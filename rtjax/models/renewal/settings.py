@@ -133,7 +133,7 @@ class RenewalSettings(Settings):
     )
     forecast_persistence: Positive | None = setting(
         None,
-        help="Typical days for a forecast's Rt to return towards 1. By default it depends on the series.",
+        help="For the forecaster trend: typical days for Rt to return towards 1. By default it is learned.",
         example="30",
     )
     weekday_effect: bool = setting(True, help="Let reporting depend on the day of the week.")
@@ -152,8 +152,6 @@ class RenewalSettings(Settings):
                 "interventions, sharp_change and length_scale belong to the process that rt_process replaces. Leave "
                 "them out; a step can be a covariate."
             )
-        if self.forecast_persistence is not None and self.forecaster not in ("auto", "trend"):
-            raise InputError(f"forecast_persistence is for the forecaster trend, not {self.forecaster}. Leave one out.")
         self._check_signals()
         self._check_times()
         self._check_outcomes()

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from pydantic import PlainValidator
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.core.host_random import poisson
 from rtjax.core.settings import Fraction, Keyed, NonNegative, Settings, Uncertainty, build, setting
 from rtjax.epidemiology.durations import Duration, DurationLike
 from rtjax.epidemiology.uncertain_times import Candidates, convolved, left_over, log_normal
 from rtjax.errors import InputError, Notice, suggest
+from rtjax.forecasting import whole_numbers
 
 ROLES = ("admissions", "deaths")
 EARLIER_GROWTH = -0.03, 0.4
@@ -53,7 +53,8 @@ class Projection(Settings):
         growth = reported.series["growth_rate"][..., 0].clip(*EARLIER_GROWTH)
         due = convolved(infections, pmf) + left_over(infections[..., 0], growth, pmf, infections.shape[2])
         first = np.searchsorted(np.cumsum(delays.chance @ pmfs), 0.5)
-        return poisson(ratio * due, rng), min(int(first), infections.shape[2] - 1)
+        scores = np.moveaxis(rng.standard_normal((infections.shape[2], *shape)), 0, -1)
+        return whole_numbers.quantile(ratio * due, 0.0, scores), min(int(first), infections.shape[2] - 1)
 
 
 def add(role: str, counts: np.ndarray, first: int, reported: Posterior) -> Posterior:

@@ -56,8 +56,10 @@ class Ahead(NamedTuple):
     rt: Float[np.ndarray, "ahead draw"]
     reporting: Float[np.ndarray, "ahead draw"]
     """The factor on the reports for each infection."""
-    settled: int
+    totals: Float[np.ndarray, "week draw"] | None
     """As in ``Course``."""
+    usual: Float[np.ndarray, "day draw"]
+    """``found``, as it would be without a scenario's changes."""
     effects: Mapping[str, Effect]
     seed: Seed
 
@@ -78,7 +80,7 @@ class Ahead(NamedTuple):
         infections = (self.infections if infections is None else infections)[-(count + memory - 1) :]
         delays = self.kept.kernel(kernel, name, np.arange(steps.stop - len(infections), steps.stop))
         total = np.zeros((count, infections.shape[1]))
-        for lag in np.flatnonzero(delays[:, :, 0].any(axis=0)):
+        for lag in range(memory):
             cohorts = slice(memory - 1 - lag, memory - 1 - lag + count)
             total += infections[cohorts] * delays[cohorts, lag]
         return total

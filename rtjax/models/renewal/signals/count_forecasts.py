@@ -25,6 +25,14 @@ def counts(
     return drawn
 
 
+def leading_to(totals: Float[np.ndarray, "week draw"], daily: Float[np.ndarray, "ahead draw"]) -> np.ndarray:
+    """The factor by day that gives the ``daily`` means these weekly totals. After the last week, it stays."""
+    factor = np.empty(daily.shape)
+    for first, total in zip(range(0, len(daily), 7), totals, strict=False):
+        factor[first:] = total / 7 / (daily[first : first + 7].mean(axis=0) + 1e-12)
+    return factor
+
+
 def calendar_effects(role: str, steps: slice, ahead: Ahead) -> Float[np.ndarray, "step draw"]:
     weekday = ahead.kept.of(f"{role}_weekday", np.ones((1, 7)))
     holiday = ahead.kept.of(f"{role}_holiday_log_effect", np.zeros((1, 2)))

@@ -156,13 +156,14 @@ class _InRows(Signal):
             series[f"{role}_ratio"] = ahead.kept.of(f"{role}_last_ratio") * change
         if not self.is_surveillance:
             return Later(series | {"prevalence": later})
-        settled = ahead.settled if self.drift_sd is None else 0
-        if settled or not ahead.settled:  # else the factor holds the noise of another signal's counts
-            factor = ahead.reporting * ahead.kept.of(f"{role}_lasting_share", 1.0)
-            later *= factor
-            series |= {REPORTING: factor} if self.drift_sd is None else {}
-        daily *= count_forecasts.calendar_effects(role, steps, ahead)
-        counts = count_forecasts.counts(role, layout, daily, ahead, settled)
+        effects, factor, settled = count_forecasts.calendar_effects(role, steps, ahead), ahead.reporting, 0
+        if self.drift_sd is None and ahead.totals is not None:
+            usual = ahead.due(self.kernel, f"{role}_delay", ahead.later, ahead.usual) * effects[-ahead.horizon :]
+            factor, settled = count_forecasts.leading_to(ahead.totals, usual), 7 * len(ahead.totals)
+        factor = factor * ahead.kept.of(f"{role}_lasting_share", 1.0)
+        later *= factor
+        series |= {REPORTING: factor} if self.drift_sd is None else {}
+        counts = count_forecasts.counts(role, layout, daily * effects, ahead, settled)
         shown = np.where(layout.shown[ahead.later, None], count_forecasts.in_file_units(layout, counts), np.nan)
         return Later(series | {role: shown, f"_{role}": counts})
 
