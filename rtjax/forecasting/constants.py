@@ -32,9 +32,10 @@ HALF_PULL_LENGTH, HALF_PULL_COUNT = 6.0, 0.2  # of the series; and a day, for th
 PULL_LASTS = 35.0
 
 # How far Rt strays from that course: the sd of a smooth process in log Rt, at the usual values of two measures.
-STRAYING, STRAYING_SD, STRAYING_TIME = 0.33, 0.45, 0.7  # the last is long enough for the band to open gradually
+STRAYING, STRAYING_SD, STRAYING_TIME = 0.36, 0.45, 0.7  # the last is long enough for the band to open gradually
 USUAL_SD, STRAYING_POWERS = 0.1, (0.35, 0.35)  # of the last day's posterior sd of log Rt, and of its past change
-MOST_STRAYING, MOST_OF_CHANGE = 0.46, 2.0  # the second, a judgement, is for an Rt that has hardly moved
+MOST_STRAYING = 0.46
+STILL = 0.12  # a judgement: where the past change is below this, the most falls with its square
 STRAYING_OF_WEEKS = 0.45  # the factor if rows are a week or longer
 
 # Reporting wanders: the sd of its logarithm after one day, for each unit of the weekly totals' roughness.
