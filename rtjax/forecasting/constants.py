@@ -36,6 +36,7 @@ STRAYING, STRAYING_SD, STRAYING_TIME = 0.36, 0.45, 0.7  # the last is long enoug
 USUAL_SD, STRAYING_POWERS = 0.1, (0.35, 0.35)  # of the last day's posterior sd of log Rt, and of its past change
 MOST_STRAYING = 0.46
 STILL = 0.12  # a judgement: where the past change is below this, the most falls with its square
+STRAYING_OF_YOUNG = 0.6  # a judgement: the factor for a young outbreak, whose uncertain persistence widens the band
 STRAYING_OF_WEEKS = 0.45  # the factor if rows are a week or longer
 
 # Reporting wanders: the sd of its logarithm after one day, for each unit of the weekly totals' roughness.

@@ -70,7 +70,7 @@ def _persistence_and_target(history: History, last: Float[np.ndarray, " draw"]) 
 def _straying(past: Past, history: History) -> float:
     measures = np.array([past.log_rt[-1].std() / constants.USUAL_SD, history.change / constants.CHANGE[0]])
     sd = min(constants.STRAYING * np.prod(measures**constants.STRAYING_POWERS), constants.MOST_STRAYING)
-    sd *= constants.STRAYING_OF_WEEKS if past.by_week else 1.0
+    sd *= constants.STRAYING_OF_WEEKS**past.by_week * constants.STRAYING_OF_YOUNG**history.young
     return min(sd, constants.MOST_STRAYING * (history.change / constants.STILL) ** 2)
 
 
