@@ -18,7 +18,9 @@ Repeated = list[str] | None
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A saved fit of the model renewal.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="A saved fit. Another forecast needs the model renewal.")
+    ],
     horizon: Annotated[int | None, option("--horizon", "DAYS", "Days to forecast. By default as before.")] = None,
     forecaster: Annotated[str | None, option("--forecaster", "NAME", "auto, trend, hold, process or learned.")] = None,
     change: Annotated[
@@ -47,9 +49,10 @@ def command(
 
     if beside and out is None:
         raise InputError("--beside adds to the figure, which is only drawn with --out. Give that too.")
-    saved, changes = load(folder), pairs("--change", "DATE=FACTOR", change) or None
-    fit = saved.forecast(horizon, forecaster=forecaster, changes=changes, covariates=_covariates(covariate, saved))
-    table = fit.outcomes(above=_levels(above, fit)) if horizon != 0 or above else None
+    fit, changes = load(folder), pairs("--change", "DATE=FACTOR", change) or None
+    if horizon is not None or forecaster is not None or change or covariate:
+        fit = fit.forecast(horizon, forecaster=forecaster, changes=changes, covariates=_covariates(covariate, fit))
+    table = fit.outcomes(above=_levels(above, fit)) if record_of(fit).settings["horizon"] or above else None
     files = {} if table is None else {OUTCOMES: csv_bytes(table)}
     if out is not None and files and ("changes" in fit.posterior.forecast or beside):
         files[SCENARIOS] = _figure(fit, [load(other) for other in beside or ()])

@@ -142,9 +142,12 @@ def _process_sites(origin: Origin, days: int) -> dict[str, np.ndarray]:
 
 def _joined(origin: Origin, later: Later) -> Posterior:
     fitted, series = origin.kept.posterior, {}
-    only_ahead = {REPORTING: np.full_like(fitted.series["rt"], np.nan)} if REPORTING in later.series else {}
+    only_ahead = (
+        {REPORTING: np.broadcast_to(np.float32("nan"), fitted.series["rt"].shape)} if REPORTING in later.series else {}
+    )
     for name, draws in (fitted.series | only_ahead | further_outputs.hidden_series(fitted)).items():
-        whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]))
+        kind = np.float32 if name == REPORTING else float  # that one is mostly empty
+        whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]), kind)
         whole[:, :, : origin.steps] = draws
         ahead = whole.reshape(-1, *whole.shape[2:])[:, origin.steps :]
         ahead[:] = np.swapaxes(later.series[name], 0, 1) if name in later.series else np.nan

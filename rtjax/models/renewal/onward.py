@@ -22,8 +22,8 @@ Flat = Float[Array, " number"]
 
 
 def flat(tree: PyTree) -> Flat:
-    """All its numbers, and a zero, so that no site is empty."""
-    return jnp.append(ravel_pytree(tree)[0], 0.0)
+    """All its numbers; or a zero, so that no site is empty."""
+    return numbers.astype(float) if (numbers := ravel_pytree(tree)[0]).size else jnp.zeros(1)
 
 
 def restored(
@@ -35,7 +35,7 @@ def restored(
 
     def filled(form: PyTree, numbers: Flat) -> PyTree:
         usual, unravel = ravel_pytree(form)
-        return unravel(numbers[:-1].astype(usual.dtype))
+        return unravel(numbers[: usual.size].astype(usual.dtype))
 
     return filled(forms[0], params), filled(forms[1], state)
 
