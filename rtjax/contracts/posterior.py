@@ -78,7 +78,7 @@ class Posterior:
 
     def between(self, first: int, last: int) -> "Posterior":
         """Only the days from ``first`` to ``last``."""
-        keep = (self.days >= first) & (self.days <= last)
+        keep = slice(np.searchsorted(self.days, first), np.searchsorted(self.days, last, side="right"))
         return replace(
             self,
             days=self.days[keep],

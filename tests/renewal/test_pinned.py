@@ -70,7 +70,7 @@ def summary(name):
             inputs = jax.tree.map(lambda leaf, step=step: leaf[step], series.inputs)
             noise = {n: 0.3 * np.random.default_rng([zlib.crc32(n.encode()), step]).standard_normal() for n in names}
             state, outputs, observed = advance(params, state, inputs, noise)
-            reported += sum(np.log(np.abs(value)).sum() for site, value in outputs.items() if site != "_rt_state")
+            reported += sum(np.log(np.abs(value)).sum() for value in outputs.values())
             for site, distribution in observed.items():
                 reported += np.log(np.abs(distribution.mean)).sum()
                 likelihood += np.sum(distribution.log_prob(series.observed[site][step]) * series.mask[site][step])

@@ -120,8 +120,8 @@ class Dynamics:
     def transition(self, params: dict[str, Any], state: State, day: RenewalDay) -> State:
         noise, step = numpyro.sample("rt_noise", dist.Normal()), day.rt.step
         rt_state, log_rt = self.rt.transition(params["rt"], state.rt, day.rt, noise)
-        if self.rt.runs_on:
-            numpyro.deterministic("_rt_state", flat(rt_state).astype(jnp.float32))  # every day of each draw holds one
+        if self.rt.runs_on and self.rt.state_from is None:
+            numpyro.deterministic("_rt_state", flat(rt_state))
         log_rt *= day.fading
         if day.covariates is not None:
             log_rt += jnp.sum(day.covariates * params["effects"])

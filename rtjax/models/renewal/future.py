@@ -145,10 +145,14 @@ def _joined(origin: Origin, later: Later) -> Posterior:
     only_ahead = (
         {REPORTING: np.broadcast_to(np.float32("nan"), fitted.series["rt"].shape)} if REPORTING in later.series else {}
     )
-    for name, draws in (fitted.series | only_ahead | further_outputs.hidden_series(fitted)).items():
+    others = only_ahead | further_outputs.hidden_series(fitted)
+    for name in (*fitted.series, *others):
+        draws = others[name] if name in others else fitted.series[name]
         kind = np.float32 if name == REPORTING else float  # that one is mostly empty
         whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]), kind)
         whole[:, :, : origin.steps] = draws
+        if name not in others:
+            fitted.series[name] = whole[:, :, : origin.steps]  # the same values, so that the first copy is freed
         ahead = whole.reshape(-1, *whole.shape[2:])[:, origin.steps :]
         ahead[:] = np.swapaxes(later.series[name], 0, 1) if name in later.series else np.nan
     return replace(fitted, days=origin.bound.days, series=series, tables=fitted.tables | dict(later.tables))

@@ -55,6 +55,20 @@ class _RtSteps:
         """Nothing."""
 
 
+def last_states(
+    process: RtProcess, params: Float[np.ndarray, "draw number"], log_rt: Float[np.ndarray, "draw 2"], days: RtDay
+) -> Float[np.ndarray, "draw number"]:
+    """Of a process that has ``state_from``."""
+    with jax.enable_x64(True):
+        return np.asarray(_last_states(*jax.tree.map(np.asarray, (process, params, log_rt, days))))
+
+
+@jax.jit
+def _last_states(process: RtProcess, params: Array, log_rt: Array, days: RtDay) -> Array:
+    unravel = ravel_pytree(sites.call(process.prior, draw=sites.placeholder).value)[1]
+    return jax.vmap(lambda own, logs: flat(process.state_from(unravel(own), logs, days)))(params, log_rt)
+
+
 @dataclass(frozen=True)
 class Process:
     """The forecaster by which Rt goes on as the model says that it moves within the data."""

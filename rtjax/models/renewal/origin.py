@@ -18,7 +18,7 @@ from rtjax.forecasting.spread import Effect, Immunity, Offspring
 from rtjax.forecasting.trend import Trend
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.binding import Bound
-from rtjax.models.renewal.onward import Process
+from rtjax.models.renewal.onward import Process, last_states
 from rtjax.models.renewal.signals.ahead import Kept
 from rtjax.models.renewal.signals.rows import Rows
 
@@ -113,10 +113,13 @@ class Origin:
             return Learned(WeeksAhead(weeks, kept.of("learned_expected")), trend)
         if name != "process":
             return Hold() if name == "hold" else trend
-        if kept.of("_rt_state") is None:
+        if (params := kept.of("_rt_parameters")) is None:
             raise InputError(NO_PROCESS)
-        days = jax.tree.map(lambda leaf: leaf[self.steps :], self.bound.series.inputs.rt)
-        return Process(dynamics.rt, kept.of("_rt_parameters"), kept.of("_rt_state"), days, self._added[-1])
+        inputs, offset = self.bound.series.inputs.rt, self._added[-1]
+        if (state := kept.of("_rt_state")) is None:
+            last_two = jax.tree.map(lambda leaf: leaf[self.steps - 2 : self.steps], inputs)
+            state = last_states(dynamics.rt, params, (self.past.log_rt[-2:] - offset).T, last_two)
+        return Process(dynamics.rt, params, state, jax.tree.map(lambda leaf: leaf[self.steps :], inputs), offset)
 
     def shifts(self, scenario: Scenario) -> Float[np.ndarray, "ahead draw"]:
         """What the scenario, and the covariates' changes since the last day, add to log Rt."""

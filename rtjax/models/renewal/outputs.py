@@ -61,7 +61,7 @@ def _state(raw: Posterior, unit: float | np.ndarray) -> dict[str, np.ndarray]:
     state = {"last_day": raw.days[-1:], "seed": generator_from(last).integers(2**62, size=1)}
     state["unit"] = np.broadcast_to(unit, last.shape)[..., 0]
     state |= {name: raw.parameters[name] for name in _KEPT if name in raw.parameters}
-    return state | ({"_rt_state": raw.series["_rt_state"][:, :, -1].astype(float)} if "_rt_state" in raw.series else {})
+    return state | ({"_rt_state": raw.series["_rt_state"][:, :, -1].copy()} if "_rt_state" in raw.series else {})
 
 
 def _growth_rate(generation_time: Kernel, raw: Posterior) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from rtjax.core.pytrees import pytree
 from rtjax.models import branching
 from rtjax.models.renewal import priors
-from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded
+from rtjax.models.renewal.rt_process import RtDay, RtProcess, bounded, unbounded
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.hints import INTERCHANGEABLE, REPLACEABLE, scanned_at
 from rtjax.statespace.protocol import EFFECT
@@ -99,6 +99,11 @@ class RtPrior(RtProcess):
         """The next state and log Rt, from standard normal ``noise``."""
         state = branching.matern_move(state, params["decay"], params["push"] * noise)
         return state, self._log_rt(params, state, day)
+
+    def state_from(self, params: dict[str, jax.Array], log_rt: jax.Array, days: RtDay) -> jax.Array:
+        others = jax.vmap(lambda day: self._log_rt(params, jnp.zeros(2), day))(days)
+        before, last = unbounded(log_rt) - unbounded(others)
+        return jnp.stack([last, last - before])
 
     def _log_rt(self, params: dict[str, jax.Array], state: jax.Array, day: RtDay) -> jax.Array:
         changes = params["sizes"] * jnp.tanh((day.step - params["days"]) / self.change_width) / 2

@@ -1,7 +1,7 @@
 """What the dynamics ask of a process for Rt: the default one, a user's own, or pooling's spline."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,12 @@ class RtProcess(ABC):
 
     runs_on: ClassVar[bool] = True
     """Whether it has a meaning after the data."""
+
+    state_from: ClassVar[Any] = None
+    """If its state follows from its parameters, two days' log Rt and their inputs: the method that gives it.
+
+    Otherwise a fit has to hold the state of every day, until it knows which is the last.
+    """
 
     @abstractmethod
     def prior(self) -> PyTree:
@@ -55,3 +61,10 @@ def bounded(log_rt: Float[Array, ""]) -> Float[Array, ""]:
     """Unchanged near 0, and bent so as never to pass the lowest and the highest Rt."""
     above, below = log_rt - np.log(priors.HIGHEST_RT), np.log(priors.LOWEST_RT) - log_rt
     return log_rt - jnp.log((1 + jnp.exp(2 * above)) / (1 + jnp.exp(2 * below))) / 2
+
+
+def unbounded(log_rt: Float[Array, "*day"]) -> Float[Array, "*day"]:
+    """The inverse of ``bounded``."""
+    square = jnp.exp(2 * log_rt)
+    above, below = square - priors.LOWEST_RT**2, 1 - square / priors.HIGHEST_RT**2
+    return jnp.log(jnp.maximum(above, 1e-30) / jnp.maximum(below, 1e-30)) / 2
