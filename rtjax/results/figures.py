@@ -30,7 +30,6 @@ _TITLES = {
     "infections": "New infections",
     "relative_infections": "New infections, relative to their mean (no count of people)",
     "growth_rate": "Growth rate, per day",
-    "reporting_factor": "Reports for each infection in the forecast, relative to now",
     "variant_rt": "Rt of the variant",
     "others_rt": "Rt of all other variants",
     "variant_share": "The variant's share of new infections",

@@ -32,7 +32,11 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
     if horizon:
         course = forecaster.course(origin.past, horizon, origin.seed)
         ahead, found = _epidemic(origin, course, Scenario())
-        whole, about = _joined(origin, _later(origin, ahead, found)), about | (course.learned or {})
+        later = _later(origin, ahead, found)
+        whole, about = _joined(origin, later), about | (course.learned or {})
+        if REPORTING in later.series:
+            last = np.quantile(later.series[REPORTING][-1], [0.05, 0.5, 0.95]).tolist()
+            about[REPORTING] = dict(zip(("lower_90", "median", "upper_90"), last, strict=True))
     if horizon and scenario.changes:
         usual = further_outputs.projected(bound, whole, origin.seed)[0]
         changed, found = _epidemic(origin, course, scenario)
@@ -54,9 +58,7 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
 def removed(posterior: Posterior) -> Posterior:
     """The fit as ``add`` took it."""
     parameters = {name: draws for name, draws in posterior.parameters.items() if not name.endswith(AVERTED)}
-    series = {name: draws for name, draws in posterior.series.items() if name != REPORTING}
-    fitted = replace(posterior, series=series, parameters=parameters)
-    return fitted.between(posterior.days[0], int(posterior.state["last_day"][0]))
+    return replace(posterior, parameters=parameters).between(posterior.days[0], int(posterior.state["last_day"][0]))
 
 
 def _epidemic(origin: Origin, course: Course, scenario: Scenario) -> tuple[Ahead, Spread]:
@@ -142,14 +144,10 @@ def _process_sites(origin: Origin, days: int) -> dict[str, np.ndarray]:
 
 def _joined(origin: Origin, later: Later) -> Posterior:
     fitted, series = origin.kept.posterior, {}
-    only_ahead = (
-        {REPORTING: np.broadcast_to(np.float32("nan"), fitted.series["rt"].shape)} if REPORTING in later.series else {}
-    )
-    others = only_ahead | further_outputs.hidden_series(fitted)
+    others = further_outputs.hidden_series(fitted)
     for name in (*fitted.series, *others):
         draws = others[name] if name in others else fitted.series[name]
-        kind = np.float32 if name == REPORTING else float  # that one is mostly empty
-        whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]), kind)
+        whole = series[name] = np.empty((*draws.shape[:2], len(origin.bound.days), *draws.shape[3:]))
         whole[:, :, : origin.steps] = draws
         if name not in others:
             fitted.series[name] = whole[:, :, : origin.steps]  # the same values, so that the first copy is freed

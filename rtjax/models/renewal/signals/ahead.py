@@ -13,7 +13,7 @@ from rtjax.forecasting.spread import Effect
 from rtjax.models.renewal.kernels import Kernel
 
 REPORTING = "reporting_factor"
-"""In the forecast only: the first signal's reports for each infection, over those within the data."""
+"""The first signal's reports for each infection, over those within the data."""
 
 
 class Kept(NamedTuple):
