@@ -81,7 +81,7 @@ def test_a_fit_of_cases_and_deaths_takes_the_difference_of_their_delays():
     model = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", delay="gamma:6,3", death_delay="gamma:14,5")
     data = outbreak(0.9, level=2)
     raw = Posterior(np.arange(42), {"rt": np.ones((2, 1000, 42))}, scored={"cases": None})
-    reported = further_outputs.add(bind(model, read(data, model.needs), 0), raw, raw)
+    reported = further_outputs.of_data(bind(model, read(data, model.needs), 0), raw, raw)
     draws, alone = reported.parameters["fatality_ratio"], rtjax.severity(data, "gamma:8,4")
     assert draws.shape == (2, 1000) and draws.max() <= 1
     assert np.quantile(draws, [0.05, 0.95]) == pytest.approx(alone.intervals[90], abs=1e-3)
