@@ -59,7 +59,7 @@ def forecast(
         *(notice for notice in fitted.notices if notice.code not in _ANEW),
         *(notice for notice in new if notice.code in _ANEW and not notice.message.startswith(held)),
     )
-    settings = record.settings | {key: plan.to_plain()[key] for key in ("model", "horizon")}
+    settings = record.settings | {"model": plan.to_plain()["model"], "horizon": horizon}
     timings = record.timings | {"forecast": round(time.perf_counter() - started, 3)}
     record = replace(record, posterior=replace(posterior, notices=notices), settings=settings, timings=timings)
     return record, known and plan

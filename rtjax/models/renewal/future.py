@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rtjax.contracts.posterior import Posterior
-from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.errors import Notice
 from rtjax.forecasting.protocol import AVERTED, Course
 from rtjax.forecasting.scenarios import Scenario
@@ -102,7 +101,7 @@ def _epidemic(origin: Origin, course: Course, scenario: Scenario) -> tuple[Ahead
 
 def _later(origin: Origin, ahead: Ahead, found: Spread) -> Later:
     bound, unit, steps = origin.bound, origin.kept.of("unit"), np.arange(origin.steps, len(origin.bound.days))
-    growth = _growth_rate(ahead.rt, origin.kept.kernel(bound.dynamics.generation_time, "generation_time", steps))
+    growth = bound.dynamics.generation_time.growth_rate(ahead.rt.T, origin.steps, origin.kept.of("_generation_time")).T
     series = {"rt": ahead.rt, "growth_rate": growth, "susceptible_fraction": found.susceptible}
     series["infections"] = series["relative_infections"] = found.infections / unit
     if bound.imports is not None:
@@ -123,15 +122,6 @@ def _catching_up(earlier: np.ndarray, later: np.ndarray, surge: Any, generation_
         sources = np.concatenate([earlier[len(earlier) - memory + day :], later[:day]]) * generation_time[day, ::-1]
         factors[day] += (surge - 1) * sources[: memory - day].sum(axis=0) / (sources.sum(axis=0) + 1e-100)
     return factors
-
-
-def _growth_rate(rt: np.ndarray, generation_time: np.ndarray) -> np.ndarray:
-    if generation_time.shape[2] > 1:
-        return exact_growth_rate(rt.T, generation_time[0].T).T
-    (times, eras), growth = np.unique(generation_time[..., 0], axis=0, return_inverse=True), np.empty(rt.shape)
-    for era, time in enumerate(times):
-        growth[eras.ravel() == era] = exact_growth_rate(rt[eras.ravel() == era], time)
-    return growth
 
 
 def _process_sites(origin: Origin, days: int) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from rtjax.core.pytrees import pytree
 from rtjax.epidemiology.durations import Duration
+from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.epidemiology.uncertain_times import log_normal
 from rtjax.statespace.arrays import Either
 
@@ -90,6 +91,15 @@ class Kernel:
         """In whole days, on a step. ``then`` has the probabilities of a further time."""
         pmf = np.convolve(self.eras[self.era_of(step)], [1.0] if then is None else then)
         return int(np.argmax(np.cumsum(pmf) >= 0.5))
+
+    def growth_rate(self, rt: Float[np.ndarray, "*draw step"], first: int, own: np.ndarray | None) -> np.ndarray:
+        """Of a generation time, from step ``first`` on. ``own`` has each draw's probabilities, if it is uncertain."""
+        if self.later is None:
+            return exact_growth_rate(rt, np.asarray(self.nominal if own is None else own))
+        growth, eras = np.empty(rt.shape), self.era_of(first + np.arange(rt.shape[-1]))
+        for era in np.unique(eras):
+            growth[..., eras == era] = exact_growth_rate(rt[..., eras == era], self.eras[era])
+        return growth
 
     def padded(self, days: int) -> "Kernel":
         def extend(values: np.ndarray | None) -> np.ndarray | None:

@@ -8,11 +8,9 @@ from scipy import special
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.core.host_random import generator_from
-from rtjax.epidemiology.growth import exact_growth_rate
 from rtjax.models.renewal import cautions, further_outputs, priors
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.covariates import effects_table
-from rtjax.models.renewal.kernels import Kernel
 from rtjax.models.renewal.signals.base import Fitted
 
 _KEPT = ("_seed", "_generation_time", "_rt_parameters")
@@ -23,7 +21,8 @@ def of_data(bound: Bound, raw: Posterior) -> Posterior:
     """The fitted days, which are those of ``raw``, with all that a forecast needs of them in the state."""
     bound = bound.until(len(raw.days))
     settings, dynamics = bound.settings, bound.dynamics
-    series = {"rt": raw.series["rt"], "growth_rate": _growth_rate(dynamics.generation_time, raw)}
+    growth = dynamics.generation_time.growth_rate(raw.series["rt"], 0, raw.parameters.get("_generation_time"))
+    series = {"rt": raw.series["rt"], "growth_rate": growth}
     unit = settings.reporting_rate or 1.0
     if not settings.has_counts:
         unit = raw.series["infections"][:, :, : max(bound.partial_from - bound.days[0], 1)].mean(axis=2, keepdims=True)
@@ -62,16 +61,6 @@ def _state(raw: Posterior, unit: float | np.ndarray) -> dict[str, np.ndarray]:
     state["unit"] = np.broadcast_to(unit, last.shape)[..., 0]
     state |= {name: raw.parameters[name] for name in _KEPT if name in raw.parameters}
     return state | ({"_rt_state": raw.series["_rt_state"][:, :, -1].copy()} if "_rt_state" in raw.series else {})
-
-
-def _growth_rate(generation_time: Kernel, raw: Posterior) -> np.ndarray:
-    rt = raw.series["rt"]
-    if generation_time.later is None:
-        return exact_growth_rate(rt, np.asarray(raw.parameters.get("_generation_time", generation_time.nominal)))
-    growth, eras = np.empty(rt.shape), generation_time.era_of(np.arange(rt.shape[2]))
-    for era in np.unique(eras):
-        growth[:, :, eras == era] = exact_growth_rate(rt[:, :, eras == era], generation_time.eras[era])
-    return growth
 
 
 def _interventions(bound: Bound, posterior: Posterior) -> pd.DataFrame:

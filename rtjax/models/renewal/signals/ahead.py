@@ -12,6 +12,8 @@ from rtjax.forecasting.protocol import Seed
 from rtjax.forecasting.spread import Effect
 from rtjax.models.renewal.kernels import Kernel
 
+NONE_LEFT = 1e-12  # infections once they have died out, for a signal that takes their logarithm
+
 REPORTING = "reporting_factor"
 """The first signal's reports for each infection, over those within the data."""
 

@@ -21,14 +21,12 @@ from rtjax.errors import InputError
 from rtjax.models import branching
 from rtjax.models.renewal.onward import Flat, flat, restored
 from rtjax.models.renewal.own_process import TAKEN
-from rtjax.models.renewal.signals.ahead import Ahead, Later, by_row
+from rtjax.models.renewal.signals.ahead import NONE_LEFT, Ahead, Later, by_row
 from rtjax.models.renewal.signals.base import ANCHOR, Context, Fitted, Layout, Outbreak, Signal, Start, Today
 from rtjax.models.renewal.signals.counts import check_own_name
 from rtjax.statespace import generative, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.protocol import History, PyTree
-
-_NONE_LEFT = 1e-12  # infections, since a likelihood may take their logarithm
 
 
 class OwnState(NamedTuple):
@@ -159,7 +157,7 @@ class OwnSignal(Signal):
     def forecast(self, layout: OwnRows, ahead: Ahead) -> Later:
         steps, later = ahead.open_rows(continues := layout.inputs > 1), ahead.later
         rows = by_row(ahead.due(self.kernel, self.role, steps), continues[steps])[-ahead.horizon :]
-        due = np.maximum(rows / layout.inputs[later, None] / self.unit, _NONE_LEFT)
+        due = np.maximum(rows / layout.inputs[later, None] / self.unit, NONE_LEFT)
         kept = tuple(ahead.kept.of(f"_{self.role}_{part}") for part in ("parameters", "state"))
         seed = int(ahead.seed.stream(self.role).integers(2**31))
         found = generative.ensemble(_Steps(self.own), None, kept, np.zeros(ahead.horizon), seed, {"_due": due.T})

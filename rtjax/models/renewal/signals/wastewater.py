@@ -18,7 +18,7 @@ from rtjax.epidemiology.durations import Duration
 from rtjax.models import branching
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.signals import wastewater_outputs
-from rtjax.models.renewal.signals.ahead import Ahead, Later
+from rtjax.models.renewal.signals.ahead import NONE_LEFT, Ahead, Later
 from rtjax.models.renewal.signals.base import ANCHOR, Context, Fitted, Outbreak, Signal, Start, Today
 from rtjax.models.renewal.signals.sample_noise import SD_PER_SCALE, LogSample
 from rtjax.models.renewal.signals.samples import ROLE, SampleDay, Samples, lay_out
@@ -29,7 +29,6 @@ from rtjax.statespace.protocol import EFFECT, History
 _SAMPLED, _SAMPLE_NOISE, _UNDETECTED = (0, 2, 4), 0.3, 0.1  # weekdays; the sd of a log; the share below the limit
 _COPIES, _DRY_FLOW, _RAINY = 1e6, 1e5, 0.2  # shed by each infection; a day's flow; the share of days that add to it
 
-_NONE_LEFT = 1e-12  # infections, so that a concentration stays above zero
 
 Drift = Array | None
 """The state: the log ratio to the counts, since the first day. Without counts there is none."""
@@ -96,7 +95,7 @@ class Wastewater(Signal):
         return wastewater_outputs.add(layout, fitted, reported)
 
     def forecast(self, layout: Samples, ahead: Ahead) -> Later:
-        shed, series = np.log(ahead.due(self.kernel, ROLE, ahead.later) + _NONE_LEFT), {}
+        shed, series = np.log(ahead.due(self.kernel, ROLE, ahead.later) + NONE_LEFT), {}
         if self.drift_sd is not None:
             moved = np.log(ahead.kept.series(f"{ROLE}_ratio", 1)) + ahead.drift(ROLE, float(self.drift_sd))
             shed, series = shed + moved, {f"{ROLE}_ratio": np.exp(moved)}
