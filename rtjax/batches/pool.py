@@ -12,15 +12,16 @@ from rtjax.batches.execution import Failure, attempt, run_all
 from rtjax.contracts.arguments import Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.contracts.posterior import Posterior
-from rtjax.core import registry
+from rtjax.core import devices, registry
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.pooling import regions as single
-from rtjax.pooling.expectation_propagation import Job, propagate
+from rtjax.pooling.expectation_propagation import NOT_CONVERGED, Job, propagate
 from rtjax.pooling.forecasting import learned_outlooks
 from rtjax.pooling.messages import Message, message_of
 from rtjax.pooling.overview import overview
 from rtjax.pooling.region_fit import Approximate, Task, fit_region
 from rtjax.pooling.regions import Region
+from rtjax.pooling.sampler import Mixing
 from rtjax.pooling.total import Summand, sum_of_the_others
 from rtjax.workflow.result import Fit
 
@@ -75,7 +76,9 @@ class Pool(Generic[Result]):
             timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}
             notices = _about_total({*self.failures, *unreliable} - {self.aggregate}, {*unheard} - {self.aggregate})
             latest = max(self.regions, key=lambda region: region.observations.last_day)
-            self.whole = overview(latest, self.hierarchy, parts.total, self.draws, notices, timings)
+            self.whole = overview(
+                latest, self.hierarchy, parts.total, self.draws, self.checks, (*self.notices, *notices), timings
+            )
 
     def _prepare(self) -> None:
         """Set aside the regions that cannot be bound, so that they shape nothing; give the rest one last day."""
@@ -93,7 +96,9 @@ class Pool(Generic[Result]):
             self.hierarchy, self.aggregate = single.hierarchy_of(self.regions), sum_of_the_others(self.regions)
 
     def _approximate(self) -> dict[str, Approximate | Posterior]:
-        self.draws, found = propagate(self.regions, self.hierarchy, self.aggregate, self._messages, self.rng)
+        with devices.using(self.regions[0].plan.device):
+            propagated = propagate(self.regions, self.hierarchy, self.aggregate, self._messages, self.rng)
+        self.draws, found, self.checks, self.notices = propagated
         return dict(found)
 
     def _messages(self, jobs: list[Job]) -> dict[str, Message]:
@@ -112,6 +117,10 @@ class Pool(Generic[Result]):
         if self.aggregate is not None:
             raise InputError(f"{self.aggregate!r} is the sum of the other series. Leave it out, or use laplace.")
         self.draws, posteriors = exact_draws(self.regions, self.hierarchy)
+        mixing = Mixing.of(
+            self.draws["scores"].reshape(self.regions[0].plan.engine.chains, -1, len(self.hierarchy.names))
+        )
+        self.checks, self.notices = mixing.named(), ()
         return {region.name: posterior for region, posterior in zip(self.regions, posteriors, strict=True)}
 
     def _each(self, task: str, function: Callable[[Any], Any], jobs: Iterable[Any], count: int) -> Iterator[Any]:
@@ -122,6 +131,7 @@ class Pool(Generic[Result]):
 
     def _about(self, region: Region, given: Approximate | Posterior) -> Iterator[Notice]:
         message: Message | None = given.message if isinstance(given, Approximate) else None
+        yield from self.notices if region.name != self.aggregate else ()
         if region.name == self.aggregate:
             text = "This series is the sum of the others, so it was fitted by itself, and is not in their total."
             yield Notice("pool-aggregate", text, "note")
@@ -153,7 +163,8 @@ class _Sum:
 
 def _delivered(deliver: Callable[[str, Fit], Result], task: Task) -> tuple[Result, Summand | None]:
     fit, part = fit_region(task)
-    return deliver(task.region.name, fit), part if fit.reliable else None
+    failed = any(notice.level == "unreliable" and notice.code != NOT_CONVERGED for notice in fit.notices)
+    return deliver(task.region.name, fit), None if failed else part
 
 
 def _about_total(left_out: set[str], unheard: set[str]) -> Iterator[Notice]:

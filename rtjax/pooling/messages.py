@@ -1,5 +1,6 @@
 """What one region's data say of its coefficients, as a normal likelihood."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
 
 _FAINT = 1e-4  # information, beside the prior's, that is not worth carrying
+_SHOWN = 0.5  # the share of a direction that some one message must cover
 _WORST_SPREAD = 4.0  # of the log ratios for each 100 days, beyond which the approximation says little of the posterior
 
 
@@ -27,6 +29,7 @@ class Message(NamedTuple):
     values: np.ndarray
     trusted: bool
     mode: tuple[np.ndarray, Path]  # the outer parameters and the path, from which the next message starts
+    centre: np.ndarray  # the coefficients about which the model was linearised
 
 
 def message_of(job: tuple[Region, Hierarchy, Coefficients, Message | None]) -> Message:
@@ -56,4 +59,28 @@ def message_of(job: tuple[Region, Hierarchy, Coefficients, Message | None]) -> M
     informed = information > _FAINT
     root, rows = np.sqrt(information[informed]), (directions.T @ whiten)[informed]
     moved = rows @ ((inner + shift)[: hierarchy.size] - prior.mean)
-    return Message(root[:, None] * rows, root * (rows @ prior.mean) + moved * (root + 1 / root), bool(trusted), top[:2])
+    return Message(
+        root[:, None] * rows,
+        root * (rows @ prior.mean) + moved * (root + 1 / root),
+        bool(trusted),
+        top[:2],
+        inner[: hierarchy.size],
+    )
+
+
+def in_common(messages: Mapping[str, Message], prior: Coefficients) -> dict[str, Message]:
+    """Without the directions that no region's data show, such as a swing of Rt within one weekly row.
+
+    Each region is linearised about its own path, so each message leans a little into those directions, by as much as
+    the region differs from the others. A huge shared swing would then seem to explain all their differences.
+    """
+    if not messages:
+        return {}
+    spans = [np.linalg.qr((own.rows @ prior.root).T)[0] for own in messages.values()]
+    directions = np.linalg.eigh(sum(span @ span.T for span in spans))[1]
+    shown = np.max([np.sum((span.T @ directions) ** 2, axis=0) for span in spans], axis=0) > _SHOWN
+    unseen = prior.root @ directions[:, ~shown] @ np.linalg.solve(prior.root.T, directions[:, ~shown]).T
+    return {
+        name: own._replace(rows=own.rows - own.rows @ unseen, values=own.values - own.rows @ unseen @ own.centre)
+        for name, own in messages.items()
+    }

@@ -7,7 +7,6 @@ import numpy as np
 
 from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import Notice
-from rtjax.inference import arviz_calls
 from rtjax.models.renewal.covariates import effects_table
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.regions import Region
@@ -21,14 +20,18 @@ def overview(
     hierarchy: Hierarchy,
     total: Summand,
     draws: Mapping[str, np.ndarray],
+    checks: Mapping[str, float],
     notices: Iterable[Notice],
     timings: Mapping[str, float],
 ) -> Fit:
     """``draws`` has the ``shared`` coefficients, the hyperparameters' ``scores`` and the regions' ``amplitudes``."""
     end, covariates = like.observations.last_day + like.plan.horizon, like.plan.model.covariates
     posterior, observations = total_of(total, hierarchy, end, like.observations)
-    spline, effects = np.split(draws["shared"], [hierarchy.knots], axis=1)
-    path = spline @ hierarchy.basis(posterior.days).T
+    spline, reporting, effects = np.split(draws["shared"], np.cumsum([hierarchy.knots, hierarchy.weeks]), axis=1)
+    logs = {"shared_rt": spline @ hierarchy.basis(posterior.days).T}
+    if like.plan.model.has_counts:
+        logs["shared_reporting"] = reporting @ hierarchy.week_of(posterior.days).T
+    fitted = posterior.days <= hierarchy.last_day
     values = hierarchy.values(draws["scores"])
     parameters = {name: np.asarray(own) for name, own in values.items() if not name.startswith("covariate")}
     parameters["shared_share"] = shared_share(hierarchy, draws)
@@ -42,14 +45,10 @@ def overview(
         }
     posterior = replace(
         posterior,
-        series=posterior.series
-        | {"shared_rt": np.where(posterior.days <= hierarchy.last_day, np.exp(path), np.nan)[None]},
+        series=posterior.series | {name: np.where(fitted, np.exp(own), np.nan)[None] for name, own in logs.items()},
         parameters={name: own[None] for name, own in parameters.items()},
         tables=tables,
-        diagnostics={
-            "regions": draws["amplitudes"].shape[1],
-            "hyperparameter_ess": float(arviz_calls.ess(draws["scores"][None]).min()),
-        },
+        diagnostics={"regions": draws["amplitudes"].shape[1], **checks},
         notices=tuple(notices),
     )
     plan = replace(like.plan, horizon=end - hierarchy.last_day)

@@ -69,8 +69,5 @@ def fit_region(task: Task) -> tuple[Fit, Summand]:
 def _paired(posterior: Posterior, given: Approximate, task: Task) -> Posterior:
     rng, draws = np.random.default_rng([task.region.plan.seed, 1]), len(given.shared)
     posterior = pairing.as_one_chain(posterior, np.arange(draws))
-    joint = pairing.joint_draws(given.shared, given.deviation, given.message, rng)
-    log_rt = np.log(posterior.series["rt"][0], dtype=float)
-    order = pairing.order_for(posterior.parameters["_coefficients"][0], log_rt, joint)
-    posterior = pairing.as_one_chain(posterior, order)
+    posterior = pairing.matched(posterior, pairing.joint_draws(given.shared, given.deviation, given.message, rng))
     return replace(posterior, parameters=posterior.parameters | {"deviation_amplitude": given.amplitude[None]})

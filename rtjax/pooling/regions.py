@@ -67,9 +67,9 @@ class Spline(RtProcess):
         if root is not None:
             mean = numpyro.sample("_coefficients", dist.MultivariateNormal(mean, scale_tril=root), infer=EFFECT)
         steps = dist.Normal(np.zeros(np.shape(self.before.interventions)), INTERVENTION_SD)
-        spline, effects = jnp.split(mean, [len(self.before.basis)])
+        spline, reporting, effects = jnp.split(mean, np.cumsum([len(self.before.basis), len(self.before.week)]))
         interventions = numpyro.sample("intervention_log_ratio", steps, infer=EFFECT)
-        return {"spline": spline, "effects": effects, "interventions": interventions}
+        return {"spline": spline, "reporting": reporting, "effects": effects, "interventions": interventions}
 
     def initial(self, params: dict[str, jax.Array]) -> tuple[None, jax.Array]:
         return self.transition(params, None, self.before, None)
@@ -77,6 +77,9 @@ class Spline(RtProcess):
     def transition(self, params: PyTree, state: None, day: RtDay, noise: PyTree) -> tuple[None, jax.Array]:
         steps = jnp.sum(params["interventions"] * day.interventions)
         return None, bounded(jnp.sum(params["spline"] * day.basis) + steps)
+
+    def log_reporting(self, params: PyTree, day: RtDay) -> jax.Array:
+        return jnp.sum(params["reporting"] * day.week)
 
 
 @pytree
@@ -155,9 +158,9 @@ def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients:
     """Up to the pool's last day, Rt follows the spline even where the region has no rows. It has no forecast."""
     days = bound.days[bound.days <= hierarchy.last_day]
     series = jax.tree.map(lambda leaf: leaf[: len(days)], bound.series)
-    rt = series.inputs.rt._replace(basis=hierarchy.basis(days))
+    rt = series.inputs.rt._replace(basis=hierarchy.basis(days), week=hierarchy.week_of(days))
     inputs = series.inputs._replace(rt=rt, fading=np.ones(len(days)))
-    before = RtDay(-1.0, np.zeros(len(bound.interventions)), rt.basis[0])
+    before = RtDay(-1.0, np.zeros(len(bound.interventions)), rt.basis[0], rt.week[0])
     effects = bound.dynamics.covariates
     dynamics = replace(
         bound.dynamics,

@@ -1,168 +1,216 @@
-"""The shared path and the hyperparameters given the regions' messages, by Metropolis within Gibbs.
+"""The shared path and the hyperparameters given the regions' messages: one step of a chain, as a pure function.
 
-The paths are integrated out exactly. That takes one small matrix for each region, so a step is linear in their number.
+It is Metropolis within Gibbs. The paths are integrated out exactly. That takes one small matrix for each region, so a
+step is linear in their number.
 """
 
-from collections.abc import Sequence
-from itertools import cycle
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import blas
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
+from rtjax.inference import student_t
 from rtjax.pooling.hierarchy import OWN, SHARED, TAILS, Hierarchy
-from rtjax.pooling.messages import Message
-from rtjax.pooling.regions import Coefficients
+from rtjax.statespace.arrays import Either, either
+from rtjax.statespace.randomness import branch, normals, uniforms
 
-_ACCEPTANCE = 0.4
-_SNAPSHOTS = 24  # states of the chain over which a region's prior is averaged
-_SPREAD = len(SHARED) + OWN.index("deviation_spread")
-_AMPLITUDE = len(SHARED) + OWN.index("deviation_amplitude")
+_AMPLITUDE, _SPREAD = (len(SHARED) + OWN.index(name) for name in ("deviation_amplitude", "deviation_spread"))
+_DEGREES = 6  # of the Student-t distribution that a proposal leaves as it is
+_ACCEPTANCE, _GAIN = 0.3, 0.3
+_SHARED_MOVES, _CENTRE_MOVES = 3, 6  # in each step, as they cost next to nothing
 
 
-class Shared(NamedTuple):
-    """Draws along the first axis, then what each region needs for its own fit."""
+class Heard(NamedTuple):
+    """The messages, padded with rows of zeros."""
 
-    coefficients: np.ndarray
-    scores: np.ndarray
-    amplitudes: np.ndarray  # (draw, region)
-    priors: list[Coefficients]
-    """Of each region's coefficients, given the other regions' data."""
-    deviations: np.ndarray
-    """(region, coefficient, coefficient): the mean covariance of each one's deviation."""
+    rows: Float[Either, "region row coefficient"]
+    values: Float[Either, "region row"]
+
+
+class State(NamedTuple):
+    scores: Float[Either, " hyperparameter"]
+    own: Float[Either, " region"]
+    """The scores of the regions' amplitudes."""
+    log_strides: Float[Either, " 3"]
+    """One for each of ``blocks``."""
+
+
+class Reference(NamedTuple):
+    """A guess at the posterior of the scores, in which the ``blocks`` are independent."""
+
+    mean: Float[Either, " hyperparameter"]
+    root: Float[Either, "hyperparameter hyperparameter"]
+    whitener: Float[Either, "hyperparameter hyperparameter"]
+
+    @classmethod
+    def of(cls, scores: Float[np.ndarray, "draw hyperparameter"]) -> "Reference":
+        member, covariance = blocks(scores.shape[1]), np.cov(scores.T)
+        covariance = 0.9 * covariance * (member.T @ member) + np.diag(0.1 * np.diag(covariance) + 1e-6)
+        root = np.linalg.cholesky(covariance)
+        return cls(scores.mean(axis=0), root, np.linalg.inv(root))
+
+
+class Draw(NamedTuple):
+    shared: Float[Either, "*draw coefficient"]
+    scores: Float[Either, "*draw hyperparameter"]
+    own: Float[Either, "*draw region"]
+
+
+class Moments(NamedTuple):
+    """Given the hyperparameters."""
+
+    mean: Float[Either, "*state coefficient"]
+    """Of the shared coefficients."""
+    variance: Float[Either, "*state coefficient coefficient"]
+    means_without: Float[Either, "*state region coefficient"]
+    """The same without each region's own message."""
+    variances_without: Float[Either, "*state region coefficient coefficient"]
+    deviations: Float[Either, "*state region coefficient coefficient"]
+    """Their prior covariances."""
+
+
+def blocks(count: int) -> Float[np.ndarray, "3 hyperparameter"]:
+    """1 for those that move together: the shared path's; the deviations'; and the spread of their amplitudes."""
+    index = np.arange(count)
+    return np.array([index < len(SHARED), (index >= len(SHARED)) & (index != _SPREAD), index == _SPREAD], float)
 
 
 class _Seen(NamedTuple):
     """The messages with the deviations integrated out: each is now about the shared coefficients."""
 
-    rows: np.ndarray  # (region, row, coefficient)
-    values: np.ndarray
-    log_volumes: np.ndarray
+    rows: Float[Array, "region row coefficient"]
+    values: Float[Array, "region row"]
+    log_volumes: Float[Array, " region"]
 
-    def log_likelihoods(self, shared: np.ndarray) -> np.ndarray:
-        return -0.5 * np.sum((self.values - self.rows @ shared) ** 2, axis=1) - self.log_volumes
+    @classmethod
+    def of(cls, hierarchy: Hierarchy, heard: Heard, scores: Either, own: Either) -> "_Seen":
+        values, rows = hierarchy.values(scores, jnp), heard.rows
+        (path, effects), spline = hierarchy.deviation_parts(values, jnp), rows[..., : hierarchy.knots]
+        scaled = hierarchy.amplitudes(values, own, jnp)[:, None, None] ** 2
+        covariances = scaled * (spline @ path[: hierarchy.knots, : hierarchy.knots] @ spline.mT) + np.eye(rows.shape[1])
+        if (first := hierarchy.knots + hierarchy.weeks) < hierarchy.size:
+            covariances += rows[..., first:] * effects[first:] @ rows[..., first:].mT
+        roots = jnp.linalg.cholesky(covariances)
+        solved = solve_triangular(roots, jnp.concatenate([rows, heard.values[..., None]], axis=2), lower=True)
+        return cls(solved[..., :-1], solved[..., -1], jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1))
 
-    def summed(self) -> tuple[np.ndarray, np.ndarray, float]:
+    def log_likelihoods(self, shared: Array) -> Array:
+        return -0.5 * jnp.sum((self.values - self.rows @ shared) ** 2, axis=1) - self.log_volumes
+
+    def summed(self) -> tuple[Array, Array, Array]:
         """The precision, the pull and the constant of their joint log likelihood."""
         rows, values = self.rows.reshape(-1, self.rows.shape[2]), self.values.ravel()
-        return rows.T @ rows, rows.T @ values, -0.5 * values @ values - self.log_volumes.sum()
+        return rows.T @ rows, values @ rows, -0.5 * values @ values - self.log_volumes.sum()
 
 
-class Gibbs:
-    """It keeps its place when the messages are replaced by better ones."""
-
-    def __init__(self, hierarchy: Hierarchy, regions: int, rng: np.random.Generator) -> None:
-        self.hierarchy, self.rng = hierarchy, rng
-        self.scores, self.own = np.zeros(len(hierarchy.names)), np.zeros(regions)
-        self.strides = np.ones(len(self.scores))
-        self.turns = cycle([index for index in range(len(SHARED), len(self.scores)) if index != _SPREAD])
-
-    def first_prior(self) -> Coefficients:
-        """A wide one, under which a region's own data decide."""
-        values = self.hierarchy.values(np.isin(self.hierarchy.names, ("shared_amplitude", "shared_roughness")) * 0.7)
-        covariance = self.hierarchy.shared(values) + self.hierarchy.deviations(values, np.zeros(1))[0]
-        return Coefficients(np.zeros(self.hierarchy.size), np.linalg.cholesky(covariance))
-
-    def run(self, messages: Sequence[Message | None], warmup: int, steps: int, draws: int) -> Shared:
-        """A region without a message informs nothing, and gets a prior all the same."""
-        most = max((len(message.values) for message in messages if message), default=1)
-        self.rows, self.values = np.zeros((len(messages), most, self.hierarchy.size)), np.zeros((len(messages), most))
-        for index, message in enumerate(messages):
-            if message:
-                self.rows[index, : len(message.rows)], self.values[index, : len(message.rows)] = message[:2]
-        self.seen = self._seen(self.scores, self.own)
-        kept, moments = [], np.zeros((3, *self.rows.shape[::2], self.hierarchy.size))
-        means = np.zeros(self.rows.shape[::2])
-        snapshots = np.linspace(0, steps - 1, _SNAPSHOTS).astype(int)
-        for step in range(-warmup, steps):
-            mean, root, *hyperparameters = self._step(adapting=step < 0)
-            if step >= 0:
-                for _ in range((step + 1) * draws // steps - step * draws // steps):
-                    kept.append((mean + root @ self.rng.standard_normal(len(mean)), *hyperparameters))
-            if step in snapshots:
-                centres, covariances = self._without_each()
-                means += centres / _SNAPSHOTS
-                parts = covariances, centres[:, :, None] * centres[:, None], self._deviations(self.scores, self.own)
-                moments += np.array(parts) / _SNAPSHOTS
-        roots = np.linalg.cholesky(moments.sum(axis=0) - means[:, :, None] * means[:, None])
-        coefficients, scores, amplitudes = (np.array(part) for part in zip(*kept, strict=True))
-        return Shared(coefficients, scores, amplitudes, list(map(Coefficients, means, roots)), moments[2])
-
-    def _step(self, *, adapting: bool) -> tuple[np.ndarray, ...]:
-        """Gives the shared coefficients' mean and a root of their covariance; then the scores and amplitudes."""
-        height, mean, root = self._marginal(self.scores, summed := self.seen.summed())
-        for index in (next(self.turns), *range(len(SHARED))):
-            scores = self.scores.copy()
-            scores[index] += self.strides[index] * self.rng.standard_normal()
-            seen = self.seen if index < len(SHARED) else self._seen(scores, self.own)
-            tried = self._marginal(scores, own := summed if seen is self.seen else seen.summed())
-            if accepted := np.log(self.rng.random()) < tried[0] - height:
-                self.scores, self.seen, summed, (height, mean, root) = scores, seen, own, tried
-            if adapting:
-                self.strides[index] *= np.exp(0.3 * (accepted - _ACCEPTANCE))
-        shared = mean + root @ self.rng.standard_normal(len(mean))
-        kept = mean, root, self.scores, self.hierarchy.amplitudes(self.hierarchy.values(self.scores), self.own)
-        self._move_regions(shared)
-        self._move_centre()
-        return kept
-
-    def _move_regions(self, shared: np.ndarray) -> None:
-        """Given the shared coefficients the regions are independent, so each takes or refuses its own step."""
-        tried = self.own + self.rng.standard_normal(len(self.own)) * np.exp(self.rng.uniform(-1.2, 0.8, len(self.own)))
-        seen = self._seen(self.scores, tried)
-        gain = seen.log_likelihoods(shared) - self.seen.log_likelihoods(shared) + _log_t(tried) - _log_t(self.own)
-        accepted = np.log(self.rng.random(len(gain))) < gain
-        self.own = np.where(accepted, tried, self.own)
-        for old, new in zip(self.seen, seen, strict=True):
-            old[accepted] = new[accepted]
-
-    def _move_centre(self) -> None:
-        """Move the amplitudes' centre and spread, and the regions' scores so that every amplitude stays as it is."""
-        for index in (_AMPLITUDE, _SPREAD) * 2:
-            scores = self.scores.copy()
-            scores[index] += self.rng.normal(0, 1.5 / np.sqrt(len(self.own) + 2))
-            old, new = self.hierarchy.values(self.scores), self.hierarchy.values(scores)
-            stretch = old["deviation_spread"] / new["deviation_spread"]
-            shift = np.log(old["deviation_amplitude"] / new["deviation_amplitude"]) / new["deviation_spread"]
-            own = stretch * self.own + shift
-            gain = np.sum(_log_t(own) - _log_t(self.own) + np.log(stretch))
-            if np.log(self.rng.random()) < gain - 0.5 * (scores[index] ** 2 - self.scores[index] ** 2):
-                self.scores, self.own = scores, own
-
-    def _deviations(self, scores: np.ndarray, own: np.ndarray) -> np.ndarray:
-        values = self.hierarchy.values(scores)
-        return np.asarray(self.hierarchy.deviations(values, self.hierarchy.amplitudes(values, own)))
-
-    def _seen(self, scores: np.ndarray, own: np.ndarray) -> _Seen:
-        covariances = self.rows @ self._deviations(scores, own) @ self.rows.mT + np.eye(self.rows.shape[1])
-        roots = np.linalg.cholesky(covariances)
-        solved = np.concatenate([self.rows, self.values[..., None]], axis=2)
-        for row in range(roots.shape[1]):  # forward substitution, for all regions at once
-            solved[:, row] -= (roots[:, row, None, :row] @ solved[:, :row])[:, 0]
-            solved[:, row] /= roots[:, row, row, None]
-        return _Seen(solved[..., :-1], solved[..., -1], np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1))
-
-    def _root(self, scores: np.ndarray) -> np.ndarray:
-        return np.linalg.cholesky(self.hierarchy.shared(self.hierarchy.values(scores)))
-
-    def _marginal(
-        self, scores: np.ndarray, summed: tuple[np.ndarray, np.ndarray, float]
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log posterior density of the scores, and the mean and a root of the shared coefficients given them."""
-        (precision, pull, constant), prior = summed, self._root(scores)
-        factor = np.linalg.cholesky(np.eye(len(prior)) + prior.T @ precision @ prior)
-        root = blas.dtrsm(1.0, factor, prior.T, lower=True).T
-        white = root.T @ pull
-        height = constant + 0.5 * white @ white - np.log(np.diag(factor)).sum() - 0.5 * scores @ scores
-        return height, root @ white, root
-
-    def _without_each(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each region: the mean and covariance of the shared coefficients, given the others' messages."""
-        (precision, pull, _), prior, rows = self.seen.summed(), self._root(self.scores), self.seen.rows
-        others = np.eye(len(prior)) + prior.T @ (precision - rows.mT @ rows) @ prior
-        covariances = prior @ np.linalg.solve(others, prior.T)
-        return (covariances @ (pull[:, None] - rows.mT @ self.seen.values[..., None]))[..., 0], covariances
+def _prior_root(hierarchy: Hierarchy, scores: Either) -> Array:
+    return jnp.linalg.cholesky(hierarchy.shared(hierarchy.values(scores, jnp), jnp))
 
 
-def _log_t(scores: np.ndarray) -> np.ndarray:
-    return -(TAILS + 1) / 2 * np.log1p(scores**2 / TAILS)
+def _marginal(hierarchy: Hierarchy, scores: Either, summed: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """The log posterior density of the scores, and the mean and a root of the shared coefficients given them."""
+    (precision, pull, constant), prior = summed, _prior_root(hierarchy, scores)
+    factor = jnp.linalg.cholesky(np.eye(len(prior)) + prior.T @ precision @ prior)
+    root = solve_triangular(factor, prior.T, lower=True).T
+    white = pull @ root
+    return constant + 0.5 * white @ white - jnp.log(jnp.diag(factor)).sum() - 0.5 * scores @ scores, root @ white, root
+
+
+def _proposed(key: Array, state: State, reference: Reference, block: Array | int) -> tuple[Array, Array]:
+    """New scores, and the log of the Hastings ratio, by t-preconditioned Crank-Nicolson (Grumitt et al. 2024).
+
+    A short stride makes a random walk, and the longest a new draw from the reference.
+    """
+    member = jnp.asarray(blocks(len(state.scores)))[block]
+    size, noise = member.sum(), normals(key, (2 * len(member) + _DEGREES,))
+    white, stride = member * (reference.whitener @ (state.scores - reference.mean)), jnp.exp(state.log_strides[block])
+    chi_square = noise[len(member) :] ** 2 @ jnp.append(member, np.ones(_DEGREES))
+    fresh = member * noise[: len(member)] * jnp.sqrt((_DEGREES + white @ white) / chi_square)
+    moved = jnp.sqrt(1 - stride**2) * white + stride * fresh
+    old, new = (student_t.log_kernel(each @ each, _DEGREES, size) for each in (white, moved))
+    return state.scores + reference.root @ (moved - white), old - new
+
+
+def _accepts(key: Array, gain: Array) -> Array:
+    return jnp.log(uniforms(key, gain.shape)) < gain
+
+
+def _log_t(scores: Either) -> Array:
+    return student_t.log_kernel(scores**2, TAILS, 1)
+
+
+def run(
+    hierarchy: Hierarchy, heard: Heard, reference: Reference, state: State, keys: Array, count: Array, adapting: Array
+) -> tuple[State, Draw]:
+    """One chain, for ``count`` steps. There is a key, and room for a draw, for each of at least so many."""
+
+    def metropolis(key: Array, carry: tuple, block: Array | int) -> tuple:
+        state, seen, summed, marginal = carry
+        scores, ratio = _proposed(branch(key, 0), state, reference, block)
+        if not isinstance(block, int):  # it bears on the deviations
+            summed = (seen := _Seen.of(hierarchy, heard, scores, state.own)).summed()
+        tried = _marginal(hierarchy, scores, summed)
+        accepted = _accepts(branch(key, 1), tried[0] - marginal[0] + ratio)
+        state, *others = either(accepted, (state._replace(scores=scores), seen, summed, tried), carry)
+        strides = jnp.minimum(state.log_strides.at[block].add(adapting * _GAIN * (accepted - _ACCEPTANCE)), 0.0)
+        return state._replace(log_strides=strides), *others
+
+    def step(index: Array, carry: tuple[State, _Seen, Draw]) -> tuple[State, _Seen, Draw]:
+        (state, seen, draws), key = carry, keys[index]
+        held = state, seen, (summed := seen.summed()), _marginal(hierarchy, state.scores, summed)
+        held = jax.lax.fori_loop(1, 3, lambda block, held: metropolis(branch(key, block), held, block), held)
+        held = jax.lax.fori_loop(0, _SHARED_MOVES, lambda turn, held: metropolis(branch(key, 10 + turn), held, 0), held)
+        state, seen, _, (_, mean, root) = held
+        draw = Draw(mean + root @ normals(branch(key, 3), mean.shape), state.scores, state.own)
+        state, seen = _regions_moved(branch(key, 4), hierarchy, heard, state, seen, draw.shared)
+        state = jax.lax.fori_loop(
+            0, _CENTRE_MOVES, lambda turn, state: _centre_moved(branch(key, 20 + turn), hierarchy, state), state
+        )
+        return state, seen, jax.tree.map(lambda table, new: table.at[index].set(new), draws, draw)
+
+    room = Draw(*(jnp.zeros((len(keys), size)) for size in (hierarchy.size, len(state.scores), len(state.own))))
+    state, _, draws = jax.lax.fori_loop(0, count, step, (state, _Seen.of(hierarchy, heard, *state[:2]), room))
+    return state, draws
+
+
+def _regions_moved(
+    key: Array, hierarchy: Hierarchy, heard: Heard, state: State, seen: _Seen, shared: Array
+) -> tuple[State, _Seen]:
+    """Given the shared coefficients the regions are independent, so each takes or refuses its own step."""
+    noise = normals(branch(key, 0), (2, len(state.own)))
+    tried = state.own + noise[0] * jnp.exp(0.4 + 0.5 * noise[1])
+    new = _Seen.of(hierarchy, heard, state.scores, tried)
+    gain = new.log_likelihoods(shared) - seen.log_likelihoods(shared) + _log_t(tried) - _log_t(state.own)
+    own, seen = jax.vmap(either)(_accepts(branch(key, 1), gain), (tried, new), (state.own, seen))
+    return state._replace(own=own), seen
+
+
+def _centre_moved(key: Array, hierarchy: Hierarchy, state: State) -> State:
+    """Move the amplitudes' centre and spread, and the regions' scores so that every amplitude stays as it is."""
+    old, noise = hierarchy.values(state.scores, jnp), normals(branch(key, 0), (2,))
+    sizes = 1.5 / np.sqrt(len(state.own) + 2) * np.array([0.6, 1.2])
+    scores = state.scores.at[np.array([_AMPLITUDE, _SPREAD])].add(sizes * noise)
+    new = hierarchy.values(scores, jnp)
+    stretch = old["deviation_spread"] / new["deviation_spread"]
+    own = (
+        stretch * state.own + jnp.log(old["deviation_amplitude"] / new["deviation_amplitude"]) / new["deviation_spread"]
+    )
+    gain = jnp.sum(_log_t(own) - _log_t(state.own) + jnp.log(stretch)) - 0.5 * jnp.sum(scores**2 - state.scores**2)
+    # Beyond the hierarchy's bound on an amplitude, it would not stay as it is.
+    alike = jnp.allclose(hierarchy.amplitudes(new, own, jnp), hierarchy.amplitudes(old, state.own, jnp), atol=0.0)
+    return either(alike & _accepts(branch(key, 1), gain), state._replace(scores=scores, own=own), state)
+
+
+def moments(hierarchy: Hierarchy, heard: Heard, scores: Either, own: Either) -> Moments:
+    seen, values = _Seen.of(hierarchy, heard, scores, own), hierarchy.values(scores, jnp)
+    (precision, pull, _), prior = seen.summed(), _prior_root(hierarchy, scores)
+    rows, data = (jnp.concatenate([jnp.zeros_like(each[:1]), each]) for each in seen[:2])  # first, without none
+    factors = jnp.linalg.cholesky(np.eye(len(prior)) + prior.T @ (precision - rows.mT @ rows) @ prior)
+    roots = solve_triangular(factors, jnp.broadcast_to(prior.T, factors.shape), lower=True)
+    variances = roots.mT @ roots
+    means = (variances @ (pull[:, None] - rows.mT @ data[..., None]))[..., 0]
+    deviations = hierarchy.deviations(values, hierarchy.amplitudes(values, own, jnp), jnp)
+    return Moments(means[0], variances[0], means[1:], variances[1:], deviations)

@@ -142,7 +142,7 @@ class Dynamics:
         infections = state.infections.push(numpyro.deterministic("infections", new))
 
         found = jnp.where(np.arange(self.memory) > step, params.get("found", 1.0), 1.0)
-        today = Today(infections, found, step, day.weekday, day.holiday)
+        today = Today(infections, found, step, day.weekday, day.holiday, self.rt.log_reporting(params["rt"], day.rt))
         for signal in self.signals:
             role = signal.role
             states[role] = signal.transition(own[role], states[role], day.signals[role], today)

@@ -16,6 +16,7 @@ class RtDay(NamedTuple):
     step: Float[Either, "*step"]  # 0 on the first day
     interventions: Float[Either, "*step intervention"]  # 1 from each one's date on
     basis: Float[Either, "*step coefficient"] = None  # for a spline
+    week: Float[Either, "*step week"] = None  # 1 for the day's own, where regions share changes in reporting
 
 
 class RtProcess(ABC):
@@ -46,6 +47,10 @@ class RtProcess(ABC):
         self, params: PyTree, state: PyTree, day: RtDay, noise: Float[Array, ""]
     ) -> tuple[PyTree, Float[Array, ""]]:
         """The next state and log Rt, from one standard normal ``noise``."""
+
+    def log_reporting(self, params: PyTree, day: RtDay) -> Float[Array, ""] | None:
+        """The day's change in the first signal's reporting, if the process has a prior for that too."""
+        return None
 
     @property
     def reported(self) -> tuple[str, ...]:

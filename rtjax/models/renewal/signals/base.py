@@ -98,6 +98,8 @@ class Today(NamedTuple):
     step: Float[Either, ""]
     weekday: Int[Either, ""]
     holiday: Float[Either, " 2"]
+    log_reporting: Float[Array, ""] | None = None
+    """In a pooled fit: the change in the first signal's reporting that all regions share."""
 
 
 class Fitted(NamedTuple):

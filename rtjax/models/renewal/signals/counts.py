@@ -113,6 +113,8 @@ class _InRows(Signal):
         if not self.is_surveillance:
             numpyro.deterministic("prevalence", expected)
         shift = jnp.sum(today.holiday * params["holiday"]) if self.holidays else 0.0
+        if self.drift_sd is None and self.is_surveillance and today.log_reporting is not None:
+            shift += today.log_reporting
         expected *= params["weekday"][today.weekday] * jnp.exp(shift)
         return CountState(state.row.push(expected + inputs.continues * state.row.values[0]), log_ratio)
 
