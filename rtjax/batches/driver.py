@@ -87,7 +87,7 @@ def batch(
     wanted = jobs.Wanted(report, draws, forecasts)
     makers: dict[Entry, Callable[[], jobs.Job | Failure]] = {}
     for run in runs:
-        makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wide, wanted)
+        makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wanted, wide=wide, pool=pool)
     makers = dict(sorted(makers.items(), key=lambda item: item[0].series))
     with _alone_in(out), progress_bars(progress) as show:
         if pool:
@@ -100,7 +100,13 @@ def batch(
 
 
 def _job_makers(
-    run: BatchRun, pieces: Mapping[str, Any], own: Mapping[str, Any] | None, wide: bool, wanted: jobs.Wanted
+    run: BatchRun,
+    pieces: Mapping[str, Any],
+    own: Mapping[str, Any] | None,
+    wanted: jobs.Wanted,
+    *,
+    wide: bool,
+    pool: bool,
 ) -> dict[Entry, Callable[[], jobs.Job | Failure]]:
     """For each series, a function that reads and checks it. Reading waits, so that it overlaps the workers' fits."""
     common = run.plan({}) if own is None else None
@@ -109,7 +115,7 @@ def _job_makers(
         if own is not None and series not in own:
             raise InputError(f"The settings table has no row for {series!r}. Add one; its cells may be empty.")
         plan = for_series(common or run.plan((own or {})[series]), series)
-        observations = observations_of(series, pieces[series], plan, wide=wide)
+        observations = observations_of(series, pieces[series], plan, wide=wide, pooled=pool)
         return jobs.Job(
             series, run.name, plan, observations, wanted._replace(forecasts=wanted.forecasts or plan.weekly)
         )

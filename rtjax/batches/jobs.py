@@ -48,6 +48,7 @@ class Job(NamedTuple):
         code += map(_own_code, getattr(self.plan.model, "own_parts", ()))
         inputs = [rtjax.__version__, settings or self.plan.to_plain(), code, data.digest(), data.calendar.dated]
         inputs += [] if data.calendar.counts_days else [data.calendar]
+        inputs += data.further_digests()
         return hashlib.sha256(json_bytes(inputs)).hexdigest()
 
 

@@ -13,6 +13,7 @@ from rtjax.contracts.arguments import Scheduler
 from rtjax.contracts.components import Progress
 from rtjax.contracts.posterior import Posterior
 from rtjax.core import devices, registry
+from rtjax.data.series import late_reports
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.pooling import regions as single
 from rtjax.pooling.expectation_propagation import NOT_CONVERGED, Job, propagate
@@ -55,13 +56,12 @@ class Pool(Generic[Result]):
         yield from self.failures.items()
         if not given:
             return
-        draws = len(self.draws["shared"])
         unheard = [name for name, own in given.items() if isinstance(own, Approximate) and not own.message.trusted]
-        outlooks = learned_outlooks(self.regions, self.hierarchy.last_day, draws, self.rng)
+        outlooks = learned_outlooks(self.regions, self.hierarchy, self.draws, self.rng)
 
         def tasks() -> Iterator[tuple[str, Task]]:
             for region in (region for region in self.regions if region.name in given):
-                own, outlook = given.pop(region.name), outlooks.get(region.name)
+                own, outlook = given.pop(region.name), outlooks.get(region.name, {})
                 yield region.name, Task(region, self.hierarchy, own, outlook, tuple(self._about(region, own)))
 
         parts, unreliable = _Sum([name for name in given if name != self.aggregate]), []
@@ -93,6 +93,8 @@ class Pool(Generic[Result]):
             if region.name not in self.failures
         ]
         if self.regions:
+            pairs = zip(self.regions, late_reports.learned([one.observations for one in self.regions]), strict=True)
+            self.regions = [region._replace(observations=own) for region, own in pairs]
             self.hierarchy, self.aggregate = single.hierarchy_of(self.regions), sum_of_the_others(self.regions)
 
     def _approximate(self) -> dict[str, Approximate | Posterior]:

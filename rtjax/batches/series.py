@@ -15,8 +15,8 @@ from rtjax.data.meaning.columns import numbers_of
 from rtjax.data.observations import Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
-from rtjax.data.role_table import VALUE_ROLES
-from rtjax.errors import InputError
+from rtjax.data.role_table import VALUE_ROLES, VISIT_ROLES
+from rtjax.errors import InputError, Notice
 from rtjax.planning.plans import Plan
 
 _LABEL = re.compile(r"(location_|region_|state_|country_)?name|abbreviation")  # as in a hub's table of locations
@@ -57,8 +57,8 @@ def _split(source: DataSource, by: str | None, reading: ReadOptions, wide: bool)
     return pieces
 
 
-def observations_of(series: str, piece: Table, plan: Plan, *, wide: bool) -> Observations:
-    """One series, read for its model."""
+def observations_of(series: str, piece: Table, plan: Plan, *, wide: bool, pooled: bool = False) -> Observations:
+    """One series, read for its model; if it is ``pooled``, with any emergency visits."""
     if not series:
         raise InputError(f"{piece.place(0)} names no series, nor do {len(piece) - 1} more rows. Name or remove them.")
     needs, reading = plan.model.needs, plan.reading
@@ -68,8 +68,20 @@ def observations_of(series: str, piece: Table, plan: Plan, *, wide: bool) -> Obs
         if len(wanted) != 1:
             raise InputError(f"--wide gives a series one column, and this model needs {', '.join(wanted)}. Use --by.")
         reading = replace(reading, columns={wanted[0]: series, "date": piece.columns[0]})
-    observations = read(piece, needs, reading)
+    observations = _with_visits(piece, needs, reading) if pooled and not wide else read(piece, needs, reading)
     return replace(observations, source=f"{series} in {observations.source}")
+
+
+def _with_visits(piece: Table, needs: Needs, reading: ReadOptions) -> Observations:
+    taken = {*needs.required, *needs.optional, *needs.covariates, *needs.measured}
+    if reading.line_list or "concentration" in taken or needs.covariates:  # no forecast is learned then
+        return read(piece, needs, reading)
+    try:
+        return read(piece, replace(needs, aside=tuple(role for role in VISIT_ROLES if role not in taken)), reading)
+    except InputError as error:
+        without = read(piece, needs, reading)
+        notice = Notice("unused-column", f"The forecast does not use the emergency visits. {error}")
+        return replace(without, notices=(*without.notices, notice))
 
 
 def settings_by_series(source: DataSource, by: str | None) -> dict[str, dict[str, object]]:

@@ -22,7 +22,9 @@ def command(
         Path, typer.Argument(metavar="FOLDER", help="A saved fit. Another forecast needs the model renewal.")
     ],
     horizon: Annotated[int | None, option("--horizon", "DAYS", "Days to forecast. By default as before.")] = None,
-    forecaster: Annotated[str | None, option("--forecaster", "NAME", "auto, trend, hold, process or learned.")] = None,
+    forecaster: Annotated[
+        str | None, option("--forecaster", "NAME", "auto, trend, hold, process, combined or learned.")
+    ] = None,
     change: Annotated[
         Repeated, option("--change", "DATE=FACTOR", "The factor on transmission from that date. May be repeated.")
     ] = None,

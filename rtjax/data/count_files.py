@@ -16,6 +16,7 @@ from rtjax.data.meaning.suppressed import Bounds, read_counts
 from rtjax.data.observations import Calendar, Counts, Needs, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.role_table import SHARE, TABLE
+from rtjax.data.series.late_reports import with_versions
 from rtjax.data.series.signals import RoleReader
 from rtjax.data.series.zeros import full_calendar
 from rtjax.errors import InputError, Notice
@@ -27,7 +28,7 @@ _FIRST_DAY_NAMES = re.compile(r"week_(start|begin|commenc|of)|start_(date|of)|in
 def observations(table: Table, needs: Needs, options: ReadOptions) -> Observations:
     table = with_date_from_parts(table.long_form(), options)
     columns, notices = roles.assign(table, needs, options)
-    table, found = revisions.one_version(_without_blank_rows(table, columns), columns, options)
+    table, versions, found = revisions.one_version(_without_blank_rows(table, columns), columns, options)
     notices += found
     keys, times = _keys(table, columns, needs, options)
     calendar, notices = times.calendar, [*notices, *times.notices]
@@ -63,7 +64,8 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
             raise InputError(
                 f"{signal.label} has no count in the rows that are used, and {signal.role} cannot be done without."
             )
-    return Observations(joined(parts, list(keys.columns)), calendar, table.name, (*table.notices, *notices))
+    read = Observations(joined(parts, list(keys.columns)), calendar, table.name, (*table.notices, *notices))
+    return read if versions is None else with_versions(read, versions)
 
 
 def _sounds_like_first_days(column: str, times: timeline.Times) -> bool:

@@ -4,7 +4,7 @@ import datetime
 import hashlib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple
 
@@ -149,6 +149,8 @@ class Needs:
     """The length of its step, if it says."""
     daily: bool = True
     """Whether, if it does not say, numbered weeks and months are laid out by day."""
+    aside: tuple[str, ...] = ()
+    """Roles that are not fitted, and go into ``Observations.aside`` if the file has them."""
 
     def levels_in(self, observations: "Observations") -> tuple[str, ...]:
         """``levels``, and the optional roles that were found and are levels to any model."""
@@ -207,6 +209,12 @@ class Observations:
     The mean of a sample's ``replicates`` lies from ``least`` to ``concentration``, which differ if any was below the
     ``limit`` of detection. That is 0 where none is known, and ``flow`` is NaN.
     """
+    versions: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """By role: its recent counts as they stood, with a row for each version's date and a column for each day."""
+    late: pd.DataFrame | None = None
+    """What those say: by ``role`` and ``day``, the ``log_factor`` to the final count, and its ``sd``."""
+    aside: "Observations | None" = None
+    """Columns that only a forecaster reads. A saved fit has neither these nor the ``versions``."""
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -303,7 +311,28 @@ class Observations:
         if "report_day" in self.table:
             known &= self.table["report_day"] <= day
         samples = None if self.samples is None else self.samples[self.samples["day"] <= day]
-        return replace(self, table=self.table[known].reset_index(drop=True), samples=samples)
+        cut = replace(self, table=self.table[known].reset_index(drop=True), samples=samples)
+        cut = replace(cut, aside=self.aside and self.aside.until(day))
+        return cut if known.all() else replace(cut, versions={}, late=None)
+
+    def late_rows(self, role: str) -> pd.DataFrame:
+        """Those of ``late`` that are among the role's counts."""
+        if self.late is None:
+            return pd.DataFrame()
+        return self.late[(self.late["role"] == role) & self.late["day"].isin(self.counts(role).day)]
+
+    def setting_aside(self, roles: Iterable[str]) -> "Observations":
+        """Without these, and without the rows that have nothing else."""
+        if not (theirs := [role for role in self.roles if role in roles]):
+            return self
+
+        def without(names: Iterable[str]) -> pd.DataFrame:
+            columns = [name + end for name in names for end in ("", "_span", "_least", "_most")]
+            table = self.table.drop(columns=columns, errors="ignore")
+            return table.dropna(how="all", subset=[role for role in self.roles if role in table]).reset_index(drop=True)
+
+        aside = Observations(without(set(self.roles) - set(theirs)), self.calendar, self.source)
+        return replace(self, table=without(theirs), aside=aside)
 
     def latest(self, days: int | None, end: int | None = None) -> "Observations":
         """Only the rows that end within so many ``days`` up to ``end``, by default the last day. ``None`` keeps all."""
@@ -330,6 +359,11 @@ class Observations:
         text += "" if self.covariates is None else Observations(self.covariates).digest()
         text += "" if self.samples is None else Observations(self.samples).digest()
         return hashlib.sha256(text.encode()).hexdigest()
+
+    def further_digests(self) -> list[str]:
+        """Of what else a fit depends on. Fits that differ in these are still of the same data."""
+        tables = [own.rename(columns=str).reset_index() for own in self.versions.values()]
+        return [Observations(table).digest() for table in tables] + ([self.aside.digest()] if self.aside else [])
 
 
 def natural_order(label: str) -> tuple[str, str]:

@@ -13,7 +13,7 @@ from rtjax.data.observations import Calendar, DateLike, Needs
 from rtjax.data.role_table import ROLES, TABLE
 from rtjax.errors import InputError, suggest
 
-_RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete", "logged")
+_RECORDED_IF_SET = ("line_list", "sum", "step", "weeks", "suppressed_below", "incomplete", "revisions", "logged")
 """A batch knows a finished fit by a hash of its settings, and release 0.1 did not have these."""
 
 
@@ -61,6 +61,9 @@ class ReadOptions(Settings):
         None, help="A mark such as * or -99 stands for a count below this; 0 if it is for an unknown one.", example="5"
     )
     incomplete: Literal["drop", "keep"] = setting("drop", help="What to do with rows that the file flags as such.")
+    revisions: Literal["learn", "ignore"] = setting(
+        "learn", help="Whether earlier versions of the data are used to correct the last rows for late reports."
+    )
     logged: Literal["ln", "log10", "log2", "no"] | None = setting(
         None, help="The kind of logarithm in which concentrations and their limits are written, if any."
     )

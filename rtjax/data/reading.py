@@ -25,7 +25,8 @@ def read(source: DataSource, needs: Needs, options: ReadOptions = DEFAULTS, *, f
         if isinstance(source, Observations):
             observations = _narrowed(source, needs, options)
         else:
-            observations = _observations(read_table(source, options), needs, options)
+            wider = replace(needs, optional=(*needs.optional, *needs.aside))
+            observations = _observations(read_table(source, options), wider, options).setting_aside(needs.aside)
         if "report_day" in observations.table and "report_date" not in (*needs.required, *needs.optional):
             observations = _summed_over_reports(observations)
         # A model of other things, or in other steps, may learn from few rows and from zeros.

@@ -100,6 +100,8 @@ VALUE_ROLES = tuple(name for name, role in TABLE.items() if role.reserved)
 RANGE_ROLES = tuple(name for name, role in TABLE.items() if role.suppressible)
 """The roles of which a model with ``Needs.ranges`` takes suppressed counts as ranges."""
 (SHARE,) = (name for name, role in TABLE.items() if role.unit == "share")
+VISIT_ROLES = ("ed_visits", SHARE)
+"""Those from which a pooled forecast learns, even if the model does not fit them."""
 SAMPLE_ROLES = ("concentration", "detection_limit", "below_limit", "flow", "site", "lab")
 """Those of wastewater, which are read if a model requires ``concentration``."""
 ROLES = ("date", *VALUE_ROLES, "group", "report_date", *SAMPLE_ROLES)

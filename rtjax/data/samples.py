@@ -48,7 +48,7 @@ def observations(table: Table, needs: Needs, options: ReadOptions) -> Observatio
     rest = replace(table, cells=table.cells.drop(columns=list(hidden)), inherited=table.shown)
     columns, notices = roles.assign(rest, counted, of_counts)
 
-    sampled, found = revisions.one_version(_sampled(table, own), columns | own, options)
+    sampled, _, found = revisions.one_version(_sampled(table, own), columns | own, options)
     sample_columns.require_one_target(sampled, own)
     times = timeline.times_of(sampled, columns["date"], options, instants=True)
     notices += [*table.notices, *found, *times.notices]

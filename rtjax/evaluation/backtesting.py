@@ -84,7 +84,7 @@ def backtest(
         raise InputError("--pool fits the series of a file together. Name the column that has their names with --by.")
     options |= {"model": model, "horizon": horizon_for(hub, options.get("horizon"), options.get("config"))}
     pieces = refits.pieces_of(data, by, read_options(**options))
-    series = refits.BacktestData(by, _plans(list(pieces), by, settings_table, options), pieces, hub)
+    series = refits.BacktestData(by, _plans(list(pieces), by, settings_table, options), pieces, hub, pool)
     plan = next(iter(series.plans.values()))
     check_memory(workers, baselines_only=plan.engine is None)
     calendar = series.read_final()

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from rtjax.data.files.cells import key_of
@@ -23,7 +24,13 @@ MOST_ORIGINS = 2000
 _RANGE = re.compile(r"(.+?)(?::|\.\.)(.+?)(?:[:/]\s*(-?\d+)\s*d?)?")
 _FORMS = "Write dates with commas between them, or FIRST:LAST:STEP with the step in days, like 2024-03-02:2024-05-25:7."
 _OLDEST = 6
-_ROUND = "reference_date"
+
+
+class Dated(NamedTuple):
+    """A table of all versions, and the day of each row's."""
+
+    table: Table
+    days: np.ndarray
 
 
 class Version(NamedTuple):
@@ -31,6 +38,9 @@ class Version(NamedTuple):
 
     name: str
     source: Path | Table
+    day: int
+    archive: "Mapping[int, Path] | Dated"
+    """All versions, the later ones too."""
 
 
 def parse_origins(origins: object, calendar: Calendar) -> list[int]:
@@ -80,7 +90,7 @@ def _from_table(
     table: Table, origins: list[int], calendar: Calendar, reading: ReadOptions, by: str | None
 ) -> dict[int, Version]:
     """A hub publishes a week's data some days after it ends, so a version that ends on the origin comes early."""
-    column = revisions.version_column(table) or revisions.version_column(table, {_ROUND})
+    column = revisions.version_column(table) or revisions.version_column(table, {revisions.ROUND})
     if column is None:
         raise InputError(
             f"--as-of: {table.name} has no column as_of with the date of each row's version. Add one, or name a folder "
@@ -98,7 +108,7 @@ def _from_table(
     chosen = {}
     for origin in origins:
         ending = [v for v in reach.index[reach == origin] if origin <= v <= origin + _OLDEST + 1]
-        own = [] if key_of(column) == _ROUND else _nearest(origin)[:2]  # a round's date lies after its data
+        own = [] if key_of(column) == revisions.ROUND else _nearest(origin)[:2]  # a round's date lies after its data
         found = [v for v in (*own, *ending, *_nearest(origin)) if v in reach.index]
         if not found:
             raise InputError(
@@ -106,7 +116,9 @@ def _from_table(
                 f"It has versions of {calendar.labels(reach.index)}."
             )
         rows = table.take(revisions.as_it_stood(version, found[0], series))
-        chosen[origin] = Version(f"{table.name} as of {calendar.label(found[0])}", replace(rows, whole=None))
+        chosen[origin] = Version(
+            f"{table.name} as of {calendar.label(found[0])}", replace(rows, whole=None), found[0], Dated(table, version)
+        )
     return chosen
 
 
@@ -119,7 +131,7 @@ def _from_folder(folder: Path, origins: list[int], calendar: Calendar) -> dict[i
                 files.setdefault(calendar.day("-".join(match.groups())), []).append(path)
             except InputError:
                 continue  # digits that are no date
-    chosen = {}
+    chosen, archive = {}, {day: paths[0] for day, paths in files.items() if len(paths) == 1}
     for origin in origins:
         dated = [day for day in _nearest(origin) if day in files]
         if not dated:
@@ -127,5 +139,5 @@ def _from_folder(folder: Path, origins: list[int], calendar: Calendar) -> dict[i
             raise InputError(f"{folder} has no data as they stood on {calendar.label(origin)}. {has}")
         if len(paths := files[dated[0]]) > 1:
             raise InputError(f"{folder} has two files for one date: {paths[0].name} and {paths[1].name}. Keep one.")
-        chosen[origin] = Version(paths[0].name, paths[0])
+        chosen[origin] = Version(paths[0].name, paths[0], dated[0], archive)
     return chosen

@@ -11,7 +11,9 @@ from rtjax.data.files.tables import Table
 from rtjax.data.observations import Calendar, Observations
 from rtjax.data.options import ReadOptions
 from rtjax.data.reading import read
+from rtjax.data.series.late_reports import with_versions
 from rtjax.errors import InputError, Notice
+from rtjax.evaluation.archive import Archive
 from rtjax.evaluation.origins import Version
 from rtjax.evaluation.references import flat_forecast
 from rtjax.hubs.hub import Hub
@@ -80,6 +82,7 @@ class BacktestData:
     plans: dict[str, Plan]
     pieces: dict[str, Table]
     hub: Hub | None = None
+    pooled: bool = False
     final: dict[str, Observations] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
 
@@ -96,13 +99,14 @@ class BacktestData:
     def jobs(
         self, origins: list[int], files: dict[int, Version], calendar: Calendar, variable: str | None
     ) -> Iterator[RefitJob]:
-        reading = next(iter(self.plans.values())).reading
+        reading = (first := next(iter(self.plans.values()))).reading
+        archive = Archive(self.by, first.model.needs, reading)
         for origin in origins:
             end = calendar.text(origin)
-            pieces, problem = self.pieces, ""
+            pieces, problem, earlier = self.pieces, "", {}
             if origin in files:
                 try:
-                    pieces = pieces_of(files[origin].source, self.by, reading)
+                    pieces, earlier = pieces_of(files[origin].source, self.by, reading), archive.up_to(files[origin])
                 except InputError as error:
                     pieces, problem = {}, str(error)
             for series, plan in self.plans.items():
@@ -115,6 +119,8 @@ class BacktestData:
                     known = self._read(series, pieces[series], replace(plan, reading=replace(plan.reading, end=end)))
                     if origin - known.last_day > _MOST_STALE:
                         raise InputError(f"{known.source} ends on {calendar.label(known.last_day)}, long before {end}.")
+                    if (cells := earlier.get(None if self.by is None else series)) is not None:
+                        known = with_versions(known, cells)
                 except InputError as error:
                     known = str(error)
                 yield RefitJob(series, origin, plan, known, variable, self.hub, self.by is None)
@@ -122,7 +128,7 @@ class BacktestData:
     def _read(self, series: str, piece: Table, plan: Plan) -> Observations:
         if self.by is None:
             return read(piece, plan.model.needs, plan.reading)
-        return observations_of(series, piece, plan, wide=False)
+        return observations_of(series, piece, plan, wide=False, pooled=self.pooled)
 
 
 def pieces_of(source: DataSource, by: str | None, reading: ReadOptions) -> dict[str, Table]:

@@ -1,14 +1,13 @@
-"""The forecaster of a pooled fit: Rt leads to the weekly totals that ``seasons`` has learned from all regions."""
+"""The forecasters of a pooled fit: Rt leads to the weekly totals that ``weekly`` has learned from all regions."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 from scipy import interpolate
 
 from rtjax.forecasting.protocol import Course, Forecaster, Past, Seed
-from rtjax.forecasting.seasons import WeeksAhead
+from rtjax.forecasting.weekly.combination import FORECASTERS, WeeksAhead
 
 _SOONEST = 4.0  # days, before which infections cannot bend to a target without a wild Rt
 _TINY = 1e-9
@@ -20,8 +19,7 @@ class Learned:
     """Of one region."""
     afterwards: Forecaster
     """For the days beyond those that the learned weeks tell of."""
-
-    name: ClassVar[str] = "learned"
+    name: str = "learned"
 
     def course(self, past: Past, days: int, seed: Seed) -> Course:
         memory, wanted = len(past.generation_time), self._bent(past)[:days]
@@ -29,7 +27,9 @@ class Learned:
         log_rt = self.afterwards.course(past, days, seed).log_rt
         for day, own in enumerate(wanted):
             log_rt[day] = own - np.log(past.generation_time[::-1] @ infections[day : day + memory] + _TINY)
-        return Course(log_rt, totals=self.weeks.counts.T)
+        members = zip(FORECASTERS[self.name], self.weeks.weights, strict=True)
+        weights = {f"weight_of_{member}": float(weight) for member, weight in members}
+        return Course(log_rt, totals=self.weeks.counts.T, learned=weights if len(weights) > 1 else None)
 
     def _bent(self, past: Past) -> Float[np.ndarray, "ahead draw"]:
         """Log infections that grow at a steady rate to those that each week's reports call for, one delay before it."""

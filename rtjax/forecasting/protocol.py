@@ -1,7 +1,7 @@
 """What a forecaster is told of a fit, and what it answers."""
 
 import zlib
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -55,7 +55,8 @@ class Course(NamedTuple):
 
 
 class Forecaster(Protocol):
-    name: ClassVar[str]
+    @property
+    def name(self) -> str: ...
 
     def course(self, past: Past, days: int, seed: Seed) -> Course:
         """A longer course must begin with the shorter one."""
@@ -69,5 +70,6 @@ MEANINGS = {
     "hold": "Rt stays as on the last day",
     "process": "the model's own process runs on",
     "learned": "from the earlier weeks of all regions",
+    "combined": "three forecasts, weighed by the earlier weeks of all regions",
 }
 """Each forecaster by name, in a few words."""

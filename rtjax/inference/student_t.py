@@ -20,7 +20,7 @@ def log_constant(degrees: Float[Array, "*batch"] | float, size: int) -> Float[Ar
     return gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * jnp.log(jnp.pi * degrees)
 
 
-def log_kernel(squares: Float[Array, "*batch"], degrees: Float[Array, "*batch"] | float, size: int) -> Array:
+def log_kernel(squares: Float[Array, "*batch"], degrees: Float[Array, "*batch"] | float, size: Array | int) -> Array:
     """What is added to that at this squared distance."""
     return -(degrees + size) / 2 * jnp.log1p(squares / degrees)
 

@@ -55,7 +55,7 @@ def propagate(
         messages |= messages_of([job for job in jobs if passes == 1 or job[0].name in messages])
         # The first prior is so wide that a steep epidemic fails the check under it, and may pass under the next.
         heard = {name: own for name, own in messages.items() if name != aggregate and (own.trusted or passes == 1)}
-        heard = in_common(heard, wide)
+        heard = in_common(heard, np.asarray(wide.root))
         sampler.hear([heard.get(region.name) for region in regions])
         if beliefs is not None:
             move = _move(hierarchy, beliefs, sampler.beliefs())

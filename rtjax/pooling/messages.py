@@ -68,18 +68,19 @@ def message_of(job: tuple[Region, Hierarchy, Coefficients, Message | None]) -> M
     )
 
 
-def in_common(messages: Mapping[str, Message], prior: Coefficients) -> dict[str, Message]:
+def in_common(messages: Mapping[str, Message], root: np.ndarray) -> dict[str, Message]:
     """Without the directions that no region's data show, such as a swing of Rt within one weekly row.
 
     Each region is linearised about its own path, so each message leans a little into those directions, by as much as
-    the region differs from the others. A huge shared swing would then seem to explain all their differences.
+    the region differs from the others. A huge shared swing would then seem to explain all their differences. Directions
+    are compared where a prior with this Cholesky ``root`` is standard normal.
     """
     if not messages:
         return {}
-    spans = [np.linalg.qr((own.rows @ prior.root).T)[0] for own in messages.values()]
+    spans = [np.linalg.qr((own.rows @ root).T)[0] for own in messages.values()]
     directions = np.linalg.eigh(sum(span @ span.T for span in spans))[1]
     shown = np.max([np.sum((span.T @ directions) ** 2, axis=0) for span in spans], axis=0) > _SHOWN
-    unseen = prior.root @ directions[:, ~shown] @ np.linalg.solve(prior.root.T, directions[:, ~shown]).T
+    unseen = root @ directions[:, ~shown] @ np.linalg.solve(root.T, directions[:, ~shown]).T
     return {
         name: own._replace(rows=own.rows - own.rows @ unseen, values=own.values - own.rows @ unseen @ own.centre)
         for name, own in messages.items()

@@ -10,9 +10,9 @@ from rtjax.contracts.components import Run
 from rtjax.contracts.posterior import Posterior
 from rtjax.core import devices
 from rtjax.errors import Notice
-from rtjax.forecasting.seasons import WeeksAhead
 from rtjax.models.renewal import future
 from rtjax.pooling import pairing
+from rtjax.pooling.forecasting import Outlooks
 from rtjax.pooling.hierarchy import Hierarchy
 from rtjax.pooling.messages import Message
 from rtjax.pooling.regions import Coefficients, Region, bound_of, problem_of
@@ -40,14 +40,14 @@ class Task(NamedTuple):
     hierarchy: Hierarchy
     given: Approximate | Posterior
     """A posterior holds exact joint draws, which need only be finished."""
-    outlook: WeeksAhead | None
+    outlooks: Outlooks
     notices: tuple[Notice, ...]
 
 
 def fit_region(task: Task) -> tuple[Fit, Summand]:
     """The plan's engine fits the region and checks itself, as it does for any series."""
     started, cpu = time.perf_counter(), time.process_time()
-    (region, hierarchy, given, outlook, notices), plan = task, task.region.plan
+    (region, hierarchy, given, outlooks, notices), plan = task, task.region.plan
     bound = bound_of(region, hierarchy)
     if isinstance(given, Posterior):
         problem = problem_of(region, bound, hierarchy, Coefficients(np.zeros(hierarchy.size), None))
@@ -58,8 +58,12 @@ def fit_region(task: Task) -> tuple[Fit, Summand]:
         with devices.using(plan.device):
             posterior = _paired(finished(problem, plan.engine.run(problem, Run(plan.seed))), given, task)
     state = {"pooled": np.ones(1)} | ({} if isinstance(given, Posterior) else {"shared": given.future[None]})
-    if outlook is not None:
-        state |= {"learned_counts": outlook.counts[None], "learned_expected": outlook.expected[None]}
+    for name, own in outlooks.items():
+        state |= {
+            f"{name}_counts": own.counts[None],
+            f"{name}_expected": own.expected[None],
+            f"{name}_weights": own.weights,
+        }
     posterior = future.add(bound, replace(posterior, state=posterior.state | state))
     posterior = replace(posterior, evidence=NO_EVIDENCE).noting(*notices)
     timings = {"fit": time.perf_counter() - started, "fit_cpu": time.process_time() - cpu}

@@ -29,6 +29,7 @@ CHECKPOINTS = ".rtjax-checkpoints"
 
 _OWN = "rtjax"
 """The group of ``draws.nc`` for what ArviZ has no place for."""
+_FURTHER = ("samples", "late")  # tables that not all ``Observations`` have
 
 
 class Output(NamedTuple):
@@ -142,9 +143,9 @@ def _manifest(record: Record) -> dict[str, object]:
 
 def _own_groups(record: Record) -> netcdf.Groups:
     posterior, data = record.posterior, record.observations
-    samples = {} if data.samples is None else {"samples": _packed(data.samples)}
+    further = {name: _packed(table) for name in _FURTHER if (table := getattr(data, name)) is not None}
     parts = {
-        "data": {"days": posterior.days, "observations": _packed(data.table)} | samples,
+        "data": {"days": posterior.days, "observations": _packed(data.table)} | further,
         "exact": posterior.exact,
         "state": posterior.state,
         "scored": {f"{part}.{name}": x for name, own in posterior.scored.items() for part, x in own._asdict().items()},
@@ -164,8 +165,8 @@ def _restored(manifest: dict[str, Any], stored: dict[str, dict[str, np.ndarray]]
     contents, data, own = manifest["contents"], manifest["data"], stored[f"{_OWN}/data"]
     notices = tuple(Notice(**notice) for notice in data["notices"])
     calendar = Calendar(**data.get("calendar", {"dated": data["dated"]}))
-    samples = _unpacked(own["samples"]) if "samples" in own else None
-    observations = Observations(_unpacked(own["observations"]), calendar, data["source"], notices, samples=samples)
+    further: dict[str, Any] = {name: _unpacked(own[name]) for name in _FURTHER if name in own}
+    observations = Observations(_unpacked(own["observations"]), calendar, data["source"], notices, **further)
     scored = stored.get(f"{_OWN}/scored", {})
     posterior = Posterior(
         days=own["days"],

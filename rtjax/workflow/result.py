@@ -79,7 +79,7 @@ class Fit:
 
         Args:
             horizon: Days to forecast.
-            forecaster: ``"auto"``, ``"trend"``, ``"hold"``, ``"process"`` or ``"learned"``.
+            forecaster: ``"auto"``, ``"trend"``, ``"hold"``, ``"process"``, ``"combined"`` or ``"learned"``.
             changes: By date, the factor on transmission from then until the next date: ``{"2025-03-03": 0.7}``.
             covariates: By name, a value for the whole forecast, or values by the date from which they hold.
         """

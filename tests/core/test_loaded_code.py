@@ -34,4 +34,4 @@ def test_a_fit_unloads_code_only_near_the_limit(tmp_path):
         [sys.executable, "-c", SCRIPT, tmp_path / "limit"], capture_output=True, text=True, check=True
     )
     kept, left = map(int, done.stdout.split())
-    assert kept >= 100 and left < kept / 2
+    assert kept >= 20 and left < kept / 4  # the 100 kernels take 40 to 200 maps, by the release of JAX

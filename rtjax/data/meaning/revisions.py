@@ -9,11 +9,15 @@ import pandas as pd
 from rtjax.data.files import names
 from rtjax.data.files.cells import key_of
 from rtjax.data.files.tables import Table
-from rtjax.data.meaning.columns import read_days
-from rtjax.data.meaning.timeline import holds_dates
+from rtjax.data.meaning.columns import read_days, read_numbers
+from rtjax.data.meaning.timeline import holds_dates, times_of
 from rtjax.data.observations import Calendar
 from rtjax.data.options import ReadOptions
-from rtjax.errors import Notice
+from rtjax.data.role_table import RANGE_ROLES
+from rtjax.errors import InputError, Notice
+
+ROUND = "reference_date"
+"""A forecast hub's name for the date of a round, which may stand for that of a version."""
 
 _INCOMPLETE = ("reporting_delay", "reporting_lag", "incomplete", "partial")
 _PROVISIONAL = ("provisional", "preliminary", "vorlaufig", "provisoire")
@@ -30,22 +34,43 @@ def as_it_stood(version: np.ndarray, day: float, keys: list[np.ndarray]) -> np.n
     return (known.groupby(keys).transform("max") == version).to_numpy()
 
 
-def one_version(table: Table, columns: dict[str, str], options: ReadOptions) -> tuple[Table, list[Notice]]:
-    """Each date's rows from the latest version that has it. Versions after ``end`` are left out, if any is before."""
-    column = version_column(table)
+def one_version(
+    table: Table, columns: dict[str, str], options: ReadOptions
+) -> tuple[Table, pd.DataFrame | None, list[Notice]]:
+    """Each date's rows from the latest version that has it, and the ``cells_of`` the versions up to that one.
+
+    Versions after ``end`` are left out, if any is before.
+    """
+    column = version_column(table) or version_column(table, {ROUND})
     if column is None or column in columns.values():
-        return table, []
+        return table, None, []
     version, calendar, _ = read_days(table, column)
     series = [table.distinct(columns[role])[0] for role in ("date", "group") if role in columns]
     if as_it_stood(version, np.inf, series).all():
-        return table, []
+        return table, None, []
     last = np.inf if options.end is None or isinstance(options.end, int) else calendar.day(options.end)
     kept = as_it_stood(version, max(last, version.min()), series)
     message = (
         f"{table.name} holds {len(np.unique(version))} versions of the data, by column {column!r}. That of "
         f"{calendar.label(version[kept].max())} was used. Choose another with --where {column}=DATE."
     )
-    return replace(table.take(kept), whole=None), [Notice("latest-version", message, "note")]
+    cells, used = cells_of(table, columns, options), version <= version[kept].max()
+    cells = None if cells is None else cells.assign(version=version)[used]
+    return replace(table.take(kept), whole=None), cells, [Notice("latest-version", message, "note")]
+
+
+def cells_of(table: Table, columns: dict[str, str], options: ReadOptions) -> pd.DataFrame | None:
+    """Each row's ``day`` and counts as they are written, to learn revisions from. A cell that is no number is NaN."""
+    if options.revisions == "ignore":
+        return None
+    try:
+        day = times_of(table, columns["date"], options).day
+    except InputError:  # in a version that is not fitted, or else reading will say so
+        return None
+    unused, counts = np.zeros(len(table), bool), (role for role in RANGE_ROLES if role in columns)
+    return pd.DataFrame(
+        {"day": day} | {role: read_numbers(table, columns[role], counts=True, used=unused)[0] for role in counts}
+    )
 
 
 def incomplete_rows(

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.errors import Notice
+from rtjax.forecasting.learned import Learned
 from rtjax.forecasting.protocol import AVERTED, Course
 from rtjax.forecasting.scenarios import Scenario
 from rtjax.forecasting.spread import Spread, spread
@@ -48,7 +49,7 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
         whole = whole.noting(*_too_late(bound, scenario))
     if origin.has_data and (outbreak := ending.small_outbreak(origin, scenario)):
         about["outbreak"] = outbreak
-    if forecaster.name == "learned":
+    if isinstance(forecaster, Learned):
         message = "The forecast was learned from the earlier weeks of all regions."
         whole = whole.noting(Notice("learned-forecast", message, "note"))
     return replace(whole, forecast=about)

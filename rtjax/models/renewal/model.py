@@ -9,6 +9,7 @@ import pandas as pd
 from rtjax.contracts.posterior import Posterior
 from rtjax.data.observations import Needs, Observations
 from rtjax.errors import InputError
+from rtjax.forecasting.weekly.combination import FORECASTERS
 from rtjax.models.renewal import future, outputs, simulation
 from rtjax.models.renewal.binding import bind
 from rtjax.models.renewal.origin import NOT_LEARNED
@@ -49,8 +50,8 @@ class Renewal(RenewalSettings):
         return replace(self, delay=None, admission_delay=self.delay)
 
     def bind(self, observations: Observations, horizon: int) -> Problem:
-        if self.forecaster == "learned":
-            raise InputError(NOT_LEARNED)
+        if self.forecaster in FORECASTERS:
+            raise InputError(NOT_LEARNED.format(self.forecaster))
         bound = bind(self, observations, horizon)
 
         def finish(raw: Posterior) -> Posterior:

@@ -13,9 +13,9 @@ from rtjax.forecasting.hold import Hold
 from rtjax.forecasting.learned import Learned
 from rtjax.forecasting.protocol import Forecaster, Past, Seed
 from rtjax.forecasting.scenarios import Scenario
-from rtjax.forecasting.seasons import WeeksAhead
 from rtjax.forecasting.spread import Effect, Immunity, Offspring
 from rtjax.forecasting.trend import Trend
+from rtjax.forecasting.weekly.combination import FORECASTERS, WeeksAhead
 from rtjax.models.renewal import priors
 from rtjax.models.renewal.binding import Bound
 from rtjax.models.renewal.onward import Process, last_states
@@ -103,14 +103,14 @@ class Origin:
         # Imports hold Rt below 1 for good, and depletion lowers it by itself: neither has a reason to return to 1.
         lasting = self.bound.imports is not None or dynamics.susceptibles is not None
         trend = Trend(settings.forecast_persistence or (priors.LASTING_PERSISTENCE if lasting else None))
-        name, weeks = settings.forecaster, kept.of("learned_counts")
+        name, held = settings.forecaster, kept.posterior.state
         if name == "auto" and settings.forecast_persistence is None:
             own = settings.rt_process is not None or not self.has_data
-            name = "process" if own else "trend" if weeks is None else "learned"
-        if name == "learned":
-            if weeks is None:
-                raise InputError(NOT_LEARNED)
-            return Learned(WeeksAhead(weeks, kept.of("learned_expected")), trend)
+            name = "process" if own else "combined" if "combined_counts" in held else "trend"
+        if name in FORECASTERS:
+            if (weeks := kept.of(f"{name}_counts")) is None:
+                raise InputError(NOT_LEARNED.format(name))
+            return Learned(WeeksAhead(weeks, kept.of(f"{name}_expected"), held[f"{name}_weights"]), trend, name)
         if name != "process":
             return Hold() if name == "hold" else trend
         if (params := kept.of("_rt_parameters")) is None:
@@ -189,7 +189,7 @@ class Origin:
 
 
 NOT_LEARNED = (
-    "The forecaster learned needs a fit with --pool, of at least 40 weeks of counts, with no nowcast and no "
-    "covariates. Leave out forecaster, or give trend or hold."
+    "The forecaster {} needs a fit with --pool, of counts with enough history, and with no covariates or wastewater. "
+    "Leave out forecaster, or give trend or hold."
 )
 NO_PROCESS = "A pooled fit's Rt has no process that runs on after the data. Give the forecaster trend or hold."

@@ -128,8 +128,10 @@ class RenewalSettings(Settings):
         None, help="Days over which Rt's smooth part varies. It is learned unless you give it.", example="30"
     )
     rt_process: OptionalProcess = setting(None, help="In Python: your own process for Rt, such as a random walk.")
-    forecaster: Literal["auto", "trend", "hold", "process", "learned"] = setting(
-        "auto", help="How Rt goes on after the data: trend, hold, process, or with --pool learned.", example="hold"
+    forecaster: Literal["auto", "trend", "hold", "process", "combined", "learned"] = setting(
+        "auto",
+        help="How Rt goes on after the data: trend, hold, process, or with --pool combined or learned.",
+        example="hold",
     )
     forecast_persistence: Positive | None = setting(
         None,

@@ -196,6 +196,8 @@ class Counts(_InRows):
             unreported = truncation.known(context.truncation)
         elif self.role == context.counted and "report_day" in data.table:
             unreported = truncation.learned(data, self.role)
+        elif self.role == context.counted:
+            unreported = truncation.revised(data, self.role)
         incomplete = np.flatnonzero(unreported.odds > _CLEANABLE_ODDS).max(initial=-1) + 1
         counts, notices = usable_counts(data, self.role, context.clean, incomplete=int(incomplete), backlogs=False)
         rows = lay_out(counts, context, kernel, unreported)

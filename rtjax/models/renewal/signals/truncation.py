@@ -14,6 +14,10 @@ _WEEKS = 5  # of earlier rows behind each development factor
 _REACH = 365  # days that a factor may go back to find those rows, across pauses in releases
 _PAST_ORIGINS = 56
 _DEFAULT_SD = 0.3
+_WORTH_CORRECTING, _MOST_SD = 0.02, 1.0  # of the largest odds that versions show; and of their logarithm
+
+LEAST_SD = 0.15
+"""A judgement: how far the log odds of a known delay may be off for one series in one week."""
 
 
 class Unreported(NamedTuple):
@@ -35,6 +39,27 @@ COMPLETE = Unreported(np.zeros(0), np.zeros(0))
 def known(delay: Duration) -> Unreported:
     reported = np.maximum(np.cumsum(delay.pmf())[:-1], 1e-6)
     return Unreported(1 / reported - 1, np.zeros(len(reported)))
+
+
+def revised(observations: Observations, role: str) -> Unreported:
+    """From earlier versions of the data. Rows that are usually revised downwards are taken as they stand."""
+    if not len(late := observations.late_rows(role)) or late["log_factor"].max() < _WORTH_CORRECTING:
+        return COMPLETE
+    rows, ages = observations.counts(role), observations.last_day - late["day"].to_numpy(int)
+    spans = rows.span[np.searchsorted(rows.day, late["day"])]
+    odds, sd = np.zeros((2, np.max(ages + spans)))
+    for age, span, log_factor, error in zip(ages, spans, late["log_factor"].clip(1e-9), late["sd"], strict=True):
+        odds[age : age + span], sd[age : age + span] = (
+            np.expm1(log_factor),
+            min(error / -np.expm1(-log_factor), _MOST_SD),
+        )
+    last = observations.calendar.label(observations.last_day - ages.min())
+    message = (
+        f"By the earlier versions of the data, the {role} of {last} will be revised upwards by about "
+        f"{odds[ages.min()]:.0%}. Rt and the forecast allow for such late reports. To take the last rows as they "
+        "stand, use --set data.revisions=ignore."
+    )
+    return Unreported(odds, sd / np.sqrt(2), False, (Notice("late-reports", message, "note"),))
 
 
 def learned(observations: Observations, role: str = "cases") -> Unreported:
