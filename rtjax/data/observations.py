@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -237,13 +238,13 @@ class Observations:
         """By the numbers in their names, so that 5-9 comes before 10-14."""
         return tuple(sorted(self.groups, key=natural_order))
 
-    @property
+    @cached_property
     def first_day(self) -> int:
         """The first day that any value covers."""
         starts = [(self.table["day"] - self.table[f"{r}_span"] + 1)[self.table[r].notna()].min() for r in self.roles]
         return int(np.nanmin(starts))
 
-    @property
+    @cached_property
     def last_day(self) -> int:
         return int(self.table["day"].max())
 

@@ -60,7 +60,7 @@ class Spline(RtProcess):
     coefficients: Coefficients
     before: RtDay
 
-    runs_on = False
+    has_noise = runs_on = False
 
     def prior(self) -> dict[str, jax.Array]:
         mean, root = self.coefficients
@@ -165,10 +165,10 @@ def problem_of(region: Region, bound: Bound, hierarchy: Hierarchy, coefficients:
     dynamics = replace(
         bound.dynamics,
         rt=Spline(coefficients, before),
-        signals=tuple(signal.without_falls() for signal in bound.dynamics.signals),  # far from normal too
+        signals=tuple(signal.for_pool(bound.context.counted) for signal in bound.dynamics.signals),
         covariates=effects and _PooledEffects(effects.sd, effects.first),
     )
     series = pad(series._replace(inputs=inputs), padded_length(days[-1] - hierarchy.first_day + 1, least=64))
     problem = Problem(dynamics, series, days, bound.last_day - days[0] + 1, bound.calendar, partial(of_data, bound))
-    problem = replace(problem, dynamics=WithPriors(problem.dynamics, _UNDER_WAY))
+    problem = replace(problem, dynamics=WithPriors(problem.dynamics, _UNDER_WAY), keeps_length=True)
     return with_priors(problem, region.plan.priors) if region.plan.priors else problem

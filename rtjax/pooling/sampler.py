@@ -136,7 +136,7 @@ class Sampler:
         return Draw(*(own[:, :steps] for own in draws))
 
     def _tune(self, draws: Draw) -> None:
-        self.reference = Reference.of(np.concatenate(draws.scores))
+        self.reference = Reference.of(sharing.straightened(self.hierarchy, np.concatenate(draws.scores)))
         self.snapshots = _evenly(draws, _SNAPSHOTS)
 
 

@@ -4,6 +4,7 @@ It is Metropolis within Gibbs. The paths are integrated out exactly. That takes 
 step is linear in their number.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from rtjax.statespace.randomness import branch, normals, uniforms
 
 _AMPLITUDE, _SPREAD = (len(SHARED) + OWN.index(name) for name in ("deviation_amplitude", "deviation_spread"))
 _DEGREES = 6  # of the Student-t distribution that a proposal leaves as it is
+_SLOW_PARTS = 2.0  # how much more they show in counts than the part that is made up for
 _ACCEPTANCE, _GAIN = 0.3, 0.3
 _SHARED_MOVES, _CENTRE_MOVES = 3, 6  # in each step, as they cost next to nothing
 
@@ -39,7 +41,7 @@ class State(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """A guess at the posterior of the scores, in which the ``blocks`` are independent."""
+    """A guess at the posterior of the ``straightened`` scores, in which the ``blocks`` are independent."""
 
     mean: Float[Either, " hyperparameter"]
     root: Float[Either, "hyperparameter hyperparameter"]
@@ -119,19 +121,30 @@ def _marginal(hierarchy: Hierarchy, scores: Either, summed: tuple[Array, Array, 
     return constant + 0.5 * white @ white - jnp.log(jnp.diag(factor)).sum() - 0.5 * scores @ scores, root @ white, root
 
 
-def _proposed(key: Array, state: State, reference: Reference, block: Array | int) -> tuple[Array, Array]:
+def straightened(hierarchy: Hierarchy, scores: Either, sign: int = 1, xp: ModuleType = np) -> Either:
+    """With the deviations' whole size in the place of their amplitude, as the data tell that best; or back again."""
+    values = hierarchy.values(scores, xp)
+    size = xp.log1p(_SLOW_PARTS * (values["deviation_roughness"] ** 2 + values["deviation_lasting"] ** 2)) / 2
+    return scores + sign * size[..., None] / hierarchy.priors[1] * (np.arange(scores.shape[-1]) == _AMPLITUDE)
+
+
+def _proposed(
+    key: Array, hierarchy: Hierarchy, state: State, reference: Reference, block: Array | int
+) -> tuple[Array, Array]:
     """New scores, and the log of the Hastings ratio, by t-preconditioned Crank-Nicolson (Grumitt et al. 2024).
 
     A short stride makes a random walk, and the longest a new draw from the reference.
     """
     member = jnp.asarray(blocks(len(state.scores)))[block]
     size, noise = member.sum(), normals(key, (2 * len(member) + _DEGREES,))
-    white, stride = member * (reference.whitener @ (state.scores - reference.mean)), jnp.exp(state.log_strides[block])
+    place = straightened(hierarchy, state.scores, 1, jnp)
+    white = member * (reference.whitener @ (place - reference.mean))
+    stride = jnp.exp(state.log_strides[block]) * jnp.sqrt(uniforms(branch(key, 0), ()))  # short ones leave a tail
     chi_square = noise[len(member) :] ** 2 @ jnp.append(member, np.ones(_DEGREES))
     fresh = member * noise[: len(member)] * jnp.sqrt((_DEGREES + white @ white) / chi_square)
     moved = jnp.sqrt(1 - stride**2) * white + stride * fresh
     old, new = (student_t.log_kernel(each @ each, _DEGREES, size) for each in (white, moved))
-    return state.scores + reference.root @ (moved - white), old - new
+    return straightened(hierarchy, place + reference.root @ (moved - white), -1, jnp), old - new
 
 
 def _accepts(key: Array, gain: Array) -> Array:
@@ -149,7 +162,7 @@ def run(
 
     def metropolis(key: Array, carry: tuple, block: Array | int) -> tuple:
         state, seen, summed, marginal = carry
-        scores, ratio = _proposed(branch(key, 0), state, reference, block)
+        scores, ratio = _proposed(branch(key, 0), hierarchy, state, reference, block)
         if not isinstance(block, int):  # it bears on the deviations
             summed = (seen := _Seen.of(hierarchy, heard, scores, state.own)).summed()
         tried = _marginal(hierarchy, scores, summed)
@@ -161,7 +174,8 @@ def run(
     def step(index: Array, carry: tuple[State, _Seen, Draw]) -> tuple[State, _Seen, Draw]:
         (state, seen, draws), key = carry, keys[index]
         held = state, seen, (summed := seen.summed()), _marginal(hierarchy, state.scores, summed)
-        held = jax.lax.fori_loop(1, 3, lambda block, held: metropolis(branch(key, block), held, block), held)
+        order = jnp.array([1, 1 + index % 2])
+        held = jax.lax.fori_loop(0, 2, lambda turn, held: metropolis(branch(key, turn), held, order[turn]), held)
         held = jax.lax.fori_loop(0, _SHARED_MOVES, lambda turn, held: metropolis(branch(key, 10 + turn), held, 0), held)
         state, seen, _, (_, mean, root) = held
         draw = Draw(mean + root @ normals(branch(key, 3), mean.shape), state.scores, state.own)

@@ -129,6 +129,8 @@ class Problem:
     """The engine that it was bound for, which ``kernels.sample`` uses unless it is given another."""
     finish_forecasts: bool = False
     """Whether ``finish`` makes the forecast, in the place of the engine's."""
+    keeps_length: bool = False
+    """Whether an engine should pad it no further, as no problem of another length could share its compiled code."""
 
     @property
     def total_steps(self) -> Either:

@@ -23,7 +23,7 @@ _lock = threading.Lock()
 def padded(problem: Problem) -> Target:
     """On the device, with one of a few lengths."""
     length = problem.length
-    if Nodes.bytes_a_step(Target.of(problem).form) <= _SMALL_STEP:
+    if not problem.keeps_length and Nodes.bytes_a_step(Target.of(problem).form) <= _SMALL_STEP:
         length = next((room for room in _LENGTHS if room >= length), length)
     return jax.device_put(Target.of(problem.padded(length)))
 

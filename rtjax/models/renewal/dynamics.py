@@ -118,7 +118,7 @@ class Dynamics:
         )
 
     def transition(self, params: dict[str, Any], state: State, day: RenewalDay) -> State:
-        noise, step = numpyro.sample("rt_noise", dist.Normal()), day.rt.step
+        noise, step = numpyro.sample("rt_noise", dist.Normal()) if self.rt.has_noise else jnp.zeros(()), day.rt.step
         rt_state, log_rt = self.rt.transition(params["rt"], state.rt, day.rt, noise)
         if self.rt.runs_on and self.rt.state_from is None:
             numpyro.deterministic("_rt_state", flat(rt_state))

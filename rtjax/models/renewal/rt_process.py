@@ -25,6 +25,9 @@ class RtProcess(ABC):
     may_be_rough: ClassVar[bool] = False
     """Whether it can explain the same swings as superspreading, so that the posterior may have a peak for each."""
 
+    has_noise: ClassVar[bool] = True
+    """Whether ``transition`` uses its noise."""
+
     runs_on: ClassVar[bool] = True
     """Whether it has a meaning after the data."""
 

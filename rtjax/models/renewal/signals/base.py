@@ -155,8 +155,8 @@ class Signal(ABC):
         vars(other).update(fields)
         return other
 
-    def without_falls(self) -> Self:
-        """With no passing fall in reporting."""
+    def for_pool(self, counted: str) -> Self:
+        """In the form that a pooled fit's regions have. ``counted`` is as in ``Context``."""
         return self
 
     def kernel_in(self, context: Context) -> Kernel:

@@ -48,7 +48,7 @@ class CountState(NamedTuple):
 class _InRows(Signal):
     """Negative binomial about the delayed infections, times a ratio that drifts unless this signal sets the scale."""
 
-    weekday_sd: Float[Either, ""] = derived()
+    weekday_sd: Float[Either, ""] | None = derived()
     drift_sd: Float[Either, ""] | None = derived()
     longest_dip: Float[Either, ""] | None = derived()
     """In rows. It is None if the signal can have no passing fall in reporting."""
@@ -62,8 +62,10 @@ class _InRows(Signal):
     def _rows(self, context: Context, kernel: Kernel) -> Rows:
         """Its layout."""
 
-    def without_falls(self) -> Self:
-        return self.having(longest_dip=None)
+    def for_pool(self, counted: str) -> Self:
+        """A passing fall is far from normal. All regions may have late reports, so that they share compiled code."""
+        late = self.truncated or self.role == counted
+        return self.having(longest_dip=None, truncated=late, weekday_sd=self.weekday_sd or None)
 
     def bind(self, context: Context) -> tuple[Self, Rows]:
         kernel, scales = self.kernel_in(context), self.role == context.scaled_by
@@ -86,7 +88,9 @@ class _InRows(Signal):
             return numpyro.sample(name, dist.Normal(np.zeros(shape), sd), infer=EFFECT)
 
         role, (median, sd) = self.role, priors.OVERDISPERSION
-        weekday = jnp.exp(self.weekday_sd * effect(f"_{role}_weekday", 1.0, 6) @ jnp.asarray(_CONTRASTS, float))
+        weekday = jnp.ones(7)
+        if self.weekday_sd is not None:
+            weekday = jnp.exp(self.weekday_sd * effect(f"_{role}_weekday", 1.0, 6) @ jnp.asarray(_CONTRASTS, float))
         return {
             "delay": self.kernel.sample(f"{role}_delay"),
             "size": numpyro.sample(f"{role}_overdispersion", dist.LogNormal(np.log(median), sd), infer=SHRINKABLE)
@@ -196,7 +200,7 @@ class Counts(_InRows):
             unreported = truncation.known(context.truncation)
         elif self.role == context.counted and "report_day" in data.table:
             unreported = truncation.learned(data, self.role)
-        elif self.role == context.counted:
+        elif self.role == (context.counted if context.counted in data.roles else context.scaled_by):
             unreported = truncation.revised(data, self.role)
         incomplete = np.flatnonzero(unreported.odds > _CLEANABLE_ODDS).max(initial=-1) + 1
         counts, notices = usable_counts(data, self.role, context.clean, incomplete=int(incomplete), backlogs=False)
