@@ -8,9 +8,9 @@ from rtjax.epidemiology.uncertain_times import convolved
 from rtjax.forecasting.history import History
 from rtjax.forecasting.learned import Learned
 from rtjax.forecasting.protocol import Past, Seed
-from rtjax.forecasting.seasons import WeeksAhead
 from rtjax.forecasting.spread import Offspring, spread
 from rtjax.forecasting.trend import Trend
+from rtjax.forecasting.weekly.combination import WeeksAhead
 
 DRAWS = 4000
 
@@ -83,7 +83,7 @@ def test_the_regions_of_a_pool_go_together():
 
 def test_the_learned_forecasters_rt_leads_to_its_weekly_totals():
     own, expected = past(np.zeros(60)), np.tile(7e4 * np.array([1.0, 1.2, 1.5, 1.6, 1.4]), (DRAWS, 1))
-    found = Learned(WeeksAhead(expected, expected), Trend()).course(own, 21, Seed(0))
+    found = Learned(WeeksAhead(expected, expected, np.ones(1)), Trend(), "learned").course(own, 21, Seed(0))
     times, noise = np.broadcast_to(own.generation_time[:, None], (21, 40, 1)), Offspring(1.0, *np.ones((2, DRAWS)))
     later = spread(own.infections, found.log_rt, times, np.zeros(21), noise, Seed(0), settled=35).infections
     due = convolved(np.concatenate([own.infections, later]).T, own.delay)[:, -21:]

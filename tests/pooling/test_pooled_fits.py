@@ -106,13 +106,27 @@ def test_a_backtest_learns_its_forecast_from_a_long_history(tmp_path):
     batch = rtjax.batch(pd.concat(tables), out=tmp_path, **options)
     fit = batch.load("a")
     weeks_ahead = fit.posterior.series["cases"][0][:, [-15, -8, -1]]
-    assert fit.forecaster == batch.pooled().forecaster == "learned"
-    np.testing.assert_array_equal(weeks_ahead, fit.posterior.state["learned_counts"][0, :, :3])
+    assert fit.forecaster == batch.pooled().forecaster == "combined"
+    np.testing.assert_array_equal(weeks_ahead, fit.posterior.state["combined_counts"][0, :, :3])
+    assert fit.forecast(forecaster="learned").forecaster == "learned"
     pd.testing.assert_frame_equal(fit.forecast().estimates(), fit.estimates())
     assert fit.forecast(changes={weeks[-1] + pd.Timedelta(days=1): 0.5}).posterior.parameters["cases_averted"].min() > 0
     assert "learned-forecast" not in {notice.code for notice in fit.forecast(forecaster="trend").notices}
     with pytest.raises(rtjax.InputError, match="Ask each region's fit"):
         batch.pooled().forecast()
+
+
+def test_a_holiday_week_is_put_down_to_reporting_and_not_to_transmission(shared, tmp_path):
+    """Nine weeks of COVID-19 admissions, with Thanksgiving and Christmas. California's last are 929 and 977."""
+    table = pd.read_csv(shared / "data/covid_hub/nine_weeks.csv", dtype={"location": str})
+    table = table[table["location"].isin(sorted(set(table["location"]))[:16])]
+    options = {"config": "models/flusight/flu.toml", "columns": {"admissions": "value"}, "seed": 1}
+    batch = rtjax.batch(table, by="location", pool=True, out=tmp_path, **options)
+    california, checks = batch.load("06"), batch.pooled().diagnostics
+    assert batch.ok and checks["hyperparameter_ess"] >= 100 and checks["last_move"] < 0.25
+    assert rows(california, "rt")["median"].between(0.8, 1.3).all()
+    ahead = rows(california, "admissions").query("kind == 'forecast'")
+    assert ahead["median"].between(700, 1500).all() and ahead["upper_90"].max() < 4000
 
 
 def test_the_command_refuses_other_models(tmp_path):
@@ -130,6 +144,21 @@ def test_the_command_refuses_other_models(tmp_path):
     ]
     result = CliRunner().invoke(app, ["batch", str(file), *flags])
     assert "renewal only" in f"{result.output}{result.exception}"
+
+
+@pytest.mark.heavy
+def test_exact_draws_of_the_whole_program_agree_with_the_default(tmp_path):
+    table = regions([10, 30], 21, 0, shared=0.1, own=0.03)[["region", "date", "cases"]]
+    engines = {"nuts": rtjax.inference.NUTS(chains=2, warmup=150, draws=250, acceptance=0.9), "laplace": "laplace"}
+    exact, fast = (
+        rtjax.batch(table, by="region", pool=True, engine=engine, horizon=0, out=tmp_path / name, **TIMES)
+        for name, engine in engines.items()
+    )
+    for theirs, ours in ((exact.load("r000"), fast.load("r000")), (exact.pooled(), fast.pooled())):
+        theirs, ours = rows(theirs, "rt"), rows(ours, "rt")
+        # At an ESS of 200, a median has an error of 0.09 sd, and an sd one of 5%.
+        assert np.mean(np.abs(ours["median"] - theirs["median"]) / theirs["sd"]) < 0.3
+        assert np.mean(ours["sd"] / theirs["sd"]) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.heavy
