@@ -6,9 +6,9 @@ BIN := $(VENV)/bin
 # and the newest changes what compiles, not what a model's statistics are.
 STATISTICS := tests/renewal/test_recovery.py tests/renewal/test_outbreaks.py tests/renewal/test_covariates.py \
 	tests/renewal/test_emergency_visits.py tests/renewal/test_parts.py tests/screening/test_fit.py \
-	tests/forecasting/test_questions.py tests/filters/test_sird.py tests/hawkes tests/seir
+	tests/forecasting/test_questions.py tests/filters/test_sird.py tests/hawkes tests/seir tests/forecasting/test_weekly.py
 ENGINES := tests/particle tests/pmmh tests/kdpf tests/svi tests/filters tests/pooling/test_pooled_fits.py \
-	tests/laplace/test_pure.py tests/wastewater/test_model.py
+	tests/laplace/test_pure.py tests/wastewater/test_model.py tests/workbench/test_panels.py tests/workbench/test_filters.py
 
 .PHONY: demo test test-heavy test-manual test-lowest test-newest lint docs
 

@@ -17,9 +17,12 @@ if TYPE_CHECKING:
     from rtjax.evaluation.agreement import pae
     from rtjax.evaluation.backtesting import backtest
     from rtjax.evaluation.comparison import compare
+    from rtjax.evaluation.stacked_forecasts import stacking
     from rtjax.fatality.fitting import severity
     from rtjax.hubs.hub import Hub
+    from rtjax.panels.panel import Panel
     from rtjax.statespace.stacking import stack
+    from rtjax.workflow.filtering import particle_filter
     from rtjax.workflow.fitting import fit
     from rtjax.workflow.likelihood import bind, log_likelihood
     from rtjax.workflow.many import FailedFit, fit_many
@@ -38,6 +41,7 @@ __all__ = [
     "InferenceError",
     "InputError",
     "Notice",
+    "Panel",
     "RtjaxError",
     "backtest",
     "baselines",
@@ -55,11 +59,13 @@ __all__ = [
     "maximum_likelihood",
     "models",
     "pae",
+    "particle_filter",
     "plot_scenarios",
     "profile_likelihood",
     "severity",
     "simulate",
     "stack",
+    "stacking",
     "statespace",
     "use_compile_cache",
 ]
@@ -85,6 +91,9 @@ _HOMES = {
     "backtest": "evaluation.backtesting",
     "pae": "evaluation.agreement",
     "compare": "evaluation.comparison",
+    "stacking": "evaluation.stacked_forecasts",
+    "Panel": "panels.panel",
+    "particle_filter": "workflow.filtering",
 }
 
 

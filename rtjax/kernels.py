@@ -4,7 +4,7 @@ Each takes a ``Problem`` from ``rtjax.bind``, which may be traced, or under ``vm
 has ``init(key, ...) -> state`` and ``step(key, state) -> (state, info)``. They compute in JAX's current precision.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +20,7 @@ from rtjax.inference.gaussian.kalman import Score
 from rtjax.inference.mixture import Mixture
 from rtjax.inference.mixture.kernel import Belief
 from rtjax.inference.particle import Particle, filtering, rounding
+from rtjax.inference.particle.blocks import BlockCloud, BlockFilter, members_of, require_no_terms
 from rtjax.inference.particle.propagation import reweighed
 from rtjax.inference.particle.statics import as_arrays, at_values, require_allowed
 from rtjax.inference.pmmh import kernel as metropolis
@@ -32,7 +33,18 @@ from rtjax.statespace import generative, sites
 from rtjax.statespace.parameters import unconstrain
 from rtjax.statespace.protocol import Problem, PyTree, Series, pad
 
-__all__ = ["Kernel", "SVIKernel", "Sample", "mixture_filter", "particle_filter", "pmmh", "program", "sample", "svi"]
+__all__ = [
+    "Kernel",
+    "SVIKernel",
+    "Sample",
+    "block_filter",
+    "mixture_filter",
+    "particle_filter",
+    "pmmh",
+    "program",
+    "sample",
+    "svi",
+]
 
 Parameters = Mapping[str, ArrayLike]
 
@@ -134,6 +146,27 @@ def particle_filter(
         prior = _prior(problem, parameters)
         cloud = kernel.init(key, prior.value)[0]
         return cloud._replace(log_weights=reweighed(cloud.log_weights, prior.log_terms))
+
+    return Kernel(init, lambda key, state: kernel.step(jax.random.split(key), state))
+
+
+def block_filter(problem: Problem, particles: int = 1000, *, blocks: int | Sequence[Sequence[str]] = 1) -> Kernel:
+    """The block particle filter, for a model whose groups are coupled places. Its likelihood is biased.
+
+    The state has ``state`` (the model's, by particle and equally weighted), ``steps_taken`` and ``log_likelihood``. The
+    info has each block's conditional ``log_likelihood`` and its ``ess``.
+
+    Args:
+        problem: From ``rtjax.bind``. Steps beyond its end have no data, and repeat its last inputs.
+        particles: Their number.
+        blocks: How many neighbouring groups are in each block, or a list of each block's groups.
+    """
+    members = members_of(blocks, getattr(problem.dynamics, "group_labels", ()))
+    kernel = BlockFilter(problem.dynamics, _open_ended(problem), _method(particles, "systematic", 1.0), members)
+
+    def init(key: jax.Array, parameters: Parameters) -> BlockCloud:
+        require_no_terms((prior := _prior(problem, parameters)).log_terms)
+        return kernel.init(key, prior.value)
 
     return Kernel(init, lambda key, state: kernel.step(jax.random.split(key), state))
 

@@ -18,7 +18,7 @@ from rtjax.batches.jobs import Job
 from rtjax.errors import InputError, Notice, suggest
 from rtjax.hubs.submission import Submission
 from rtjax.results import estimates, folders, latest, storage
-from rtjax.results.evidence import bayes_factors
+from rtjax.results.evidence import Rival, bayes_factors
 from rtjax.results.record import versions
 from rtjax.results.text import csv_bytes, csv_cell, csv_text
 from rtjax.workflow.result import Fit, load
@@ -177,6 +177,7 @@ def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:
         "reason": " ".join(notice["message"] for notice in notices if notice["level"] == "unreliable"),
         "warnings": " ".join(dict.fromkeys(notice["code"] for notice in notices if notice["level"] == "warning")),
         "evidence": storage.evidence_of(manifest) if manifest["reliable"] else "its fit is unreliable",
+        "scored": manifest["data"].get("scored"),
         "recent_rt": np.array(manifest["batch"]["recent_rt"], np.float32),
         "page": storage.REPORT if storage.REPORT in manifest["files"] else storage.ESTIMATES,
     }
@@ -186,7 +187,7 @@ def _comparison(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
     """Bayes factors within each series, among its runs that have an evidence. The others say why they have none."""
     compared = []
     for series, of_series in groupby(rows, key=lambda row: row["series"]):
-        runs = {row["run"]: (row["model"], row["evidence"]) for row in of_series}
+        runs = {row["run"]: Rival(row["model"], row["evidence"], row.get("scored")) for row in of_series}
         usable = {run: pair for run, pair in runs.items() if not isinstance(pair[1], str)}
         found, refusal = {}, "No other run of this series has an evidence."
         if len(usable) > 1:
@@ -194,7 +195,7 @@ def _comparison(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
                 found = {row["run"]: row for row in bayes_factors(usable).to_dict("records")}
             except InputError as error:
                 refusal = str(error)
-        for run, (model, evidence) in runs.items():
+        for run, (model, evidence, _) in runs.items():
             reason = f"No evidence: {evidence}" if isinstance(evidence, str) else "" if found else refusal
             compared.append({"series": series, "run": run, "model": model, "reason": reason} | found.get(run, {}))
     return pd.DataFrame(compared, columns=list(_COMPARED))

@@ -1,7 +1,7 @@
 """What an engine or a baseline hands back: plain NumPy, before dates and tables are put on it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ QUANTILES = {
     "upper_95": 0.975,
 }
 STATISTICS = ("mean", "sd", *QUANTILES)
+
+LIKELIHOOD_STEPS = "likelihood_steps"
+"""The table of a particle filter's view of each step with data."""
 
 
 class Evidence(NamedTuple):
@@ -75,6 +78,17 @@ class Posterior:
 
     def noting(self, *notices: Notice) -> "Posterior":
         return replace(self, notices=(*self.notices, *notices))
+
+    def as_one_chain(self, order: np.ndarray) -> "Posterior":
+        """With these of its draws, counted through all chains."""
+
+        def taken(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.concatenate(own)[order][None] if own.ndim > 1 else own for name, own in arrays.items()}
+
+        logs = taken({name: own.log_density for name, own in self.scored.items()})
+        scored = {name: own._replace(log_density=logs[name]) for name, own in self.scored.items()}
+        drawn = {name: taken(getattr(self, name)) for name in ("series", "parameters", "matrices", "state")}
+        return replace(self, scored=scored, sample_stats={}, **cast(Any, drawn))
 
     def between(self, first: int, last: int) -> "Posterior":
         """Only the days from ``first`` to ``last``."""

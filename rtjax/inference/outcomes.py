@@ -13,6 +13,7 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.errors import InputError
 from rtjax.statespace import samplers
 from rtjax.statespace.arrays import Either
+from rtjax.statespace.density import can_be_drawn
 from rtjax.statespace.filter_forms import Subdaily, offers
 from rtjax.statespace.protocol import Problem, PyTree
 
@@ -87,7 +88,8 @@ def by_name(key: jax.Array, problem: Problem, draw: Draw) -> dict[str, jax.Array
     steps = jnp.minimum(jnp.arange(len(problem.days) // each), problem.total_steps // each - 1)
     outputs, observed = jax.tree.map(lambda leaf: leaf[:, steps], (outputs, observed))
     for number, (name, distribution) in enumerate(sorted(observed.items())):
-        outputs[name] = _predicted(jax.random.fold_in(key, number), steps, distribution)
+        if can_be_drawn(distribution):
+            outputs[name] = _predicted(jax.random.fold_in(key, number), steps, distribution)
     return {name: draws for name, draws in (parameters | outputs).items() if not name.startswith("_") and draws.size}
 
 

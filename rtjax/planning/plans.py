@@ -69,6 +69,8 @@ class Plan:
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Plan":
         model, engine = dict(plain["model"]), dict(plain["engine"] or {})
+        if not engine and "weights" in model:
+            raise InputError("This is an average of fits, and has no model of its own. Ask each of those.")
         if model["name"] not in registry.MODELS | registry.BASELINES:
             raise InputError(f"This fit is of your own model, {model['name']}, and a saved fit holds no code. Refit.")
         return cls(

@@ -8,7 +8,6 @@ draws themselves (ensemble copula coupling: Schefzik, Thorarinsdottir and Gneiti
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from scipy import optimize, spatial
 
@@ -16,19 +15,6 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.pooling.messages import Message
 
 _BLOCK = 125  # draws that are matched at once
-
-
-def as_one_chain(posterior: Posterior, order: np.ndarray) -> Posterior:
-    """With these of its draws, counted through all chains."""
-
-    def taken(draws: np.ndarray) -> np.ndarray:
-        return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])[order][None]
-
-    series, parameters = (jax.tree.map(taken, each) for each in (posterior.series, posterior.parameters))
-    scored = {name: own._replace(log_density=taken(own.log_density)) for name, own in posterior.scored.items()}
-    series = {name: series[name] for name in posterior.series}
-    state = {name: taken(own) if own.ndim > 1 else own for name, own in posterior.state.items()}
-    return replace(posterior, series=series, parameters=parameters, scored=scored, sample_stats={}, state=state)
 
 
 def joint_draws(shared: np.ndarray, deviation: np.ndarray, message: Message, rng: np.random.Generator) -> np.ndarray:
@@ -43,7 +29,7 @@ def matched(posterior: Posterior, joint: np.ndarray) -> Posterior:
     """``posterior`` is one chain, with a draw for each of the ``joint`` ones."""
     own, joint = (each - each.mean(axis=0) for each in (posterior.parameters["_coefficients"][0].astype(float), joint))
     order = _nearest(own, np.log(posterior.series["rt"][0], dtype=float), joint)
-    posterior, own = as_one_chain(posterior, order), own[order]
+    posterior, own = posterior.as_one_chain(order), own[order]
     gaps, regression = joint - own, np.linalg.pinv(own, 1e-7)
 
     def coupled(draws: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ def fit_region(task: Task) -> tuple[Fit, Summand]:
     if isinstance(given, Posterior):
         problem = problem_of(region, bound, hierarchy, Coefficients(np.zeros(hierarchy.size), None))
         posterior = finished(problem, given)
-        posterior = pairing.as_one_chain(posterior, np.arange(posterior.series["rt"][..., 0].size))
+        posterior = posterior.as_one_chain(np.arange(posterior.series["rt"][..., 0].size))
     else:
         problem = problem_of(region, bound, hierarchy, given.prior)
         with devices.using(plan.device):
@@ -72,6 +72,6 @@ def fit_region(task: Task) -> tuple[Fit, Summand]:
 
 def _paired(posterior: Posterior, given: Approximate, task: Task) -> Posterior:
     rng, draws = np.random.default_rng([task.region.plan.seed, 1]), len(given.shared)
-    posterior = pairing.as_one_chain(posterior, np.arange(draws))
+    posterior = posterior.as_one_chain(np.arange(draws))
     posterior = pairing.matched(posterior, pairing.joint_draws(given.shared, given.deviation, given.message, rng))
     return replace(posterior, parameters=posterior.parameters | {"deviation_amplitude": given.amplitude[None]})

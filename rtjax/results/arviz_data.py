@@ -1,6 +1,7 @@
 """A fit as the installed ArviZ takes it: ``InferenceData`` up to 0.23, and a ``DataTree`` from 1.0."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from rtjax.contracts.posterior import Scored
 from rtjax.errors import InputError
-from rtjax.results.draws import data_tree
+from rtjax.results.draws import data_tree, stored_name
 from rtjax.results.estimates import group_labels
 from rtjax.results.record import Record
 from rtjax.results.text import date_label
@@ -16,8 +17,12 @@ from rtjax.results.text import date_label
 _AS_PRIOR = {"posterior": "prior", "posterior_predictive": "prior_predictive"}
 
 
-def to_arviz(record: Record, prior: Record | None = None) -> Any:
-    groups = _groups(record)
+def to_arviz(record: Record, prior: Record | None, log_priors: Mapping[str, np.ndarray]) -> Any:
+    groups, densities = _groups(record), {}
+    for name, logs in log_priors.items():
+        like = groups["posterior"][stored_name(name, record)]
+        densities[like.name] = xr.DataArray(logs, {dim: like[dim] for dim in like.dims[: logs.ndim]})
+    groups |= {"log_prior": xr.Dataset(densities)} if densities else {}
     if prior is not None:
         if not prior.is_prior or record.is_prior:
             raise InputError('Call this on a fit of the data, and give as prior one made with engine="prior".')

@@ -1,6 +1,8 @@
 """Bayes factors and posterior model probabilities (Spannaus et al. 2021, equations 2.6 and 2.7)."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,25 +10,56 @@ from scipy import special
 
 from rtjax.contracts.posterior import Evidence
 from rtjax.errors import InputError
+from rtjax.results.record import Record
+
+DIFFERENT_DATA = "Fit the models to the same columns and dates, with the same setting of clean."
 
 
-def bayes_factors(runs: Mapping[str, tuple[str, Evidence | str]], prior: Sequence[float] | None = None) -> pd.DataFrame:
+class Rival(NamedTuple):
+    model: str
+    evidence: Evidence | str
+    scored: str | None
+    """``scored_digest``, if it is known."""
+
+
+def scored_days(record: Record) -> np.ndarray:
+    return np.unique(np.concatenate([np.zeros(0, int), *(own.days for own in record.posterior.scored.values())]))
+
+
+def scored_digest(record: Record) -> str | None:
+    """A hash of the dates, spans and values that were scored, whatever the model's step and its names for them."""
+    calendar, table, parts = record.calendar, record.observations.table, []
+    for name, (days, values, _) in record.posterior.scored.items():
+        ends, spans = calendar.times(days), np.ones(len(days), int)
+        if f"{name}_span" in table:
+            spans = (
+                table[table[name].notna()].groupby("day")[f"{name}_span"].max().reindex(days).fillna(1).to_numpy(int)
+            )
+        times = np.array([ends, ends - calendar.times(days - spans)])
+        if not calendar.dated:  # one model may count the file's weeks, and another their days
+            times = np.round(np.array([np.diff(ends, prepend=ends[0]), times[1]]) / times[1].min())
+        parts.append(
+            hashlib.sha256(times.tobytes() + np.nan_to_num(values, nan=-np.inf).astype(float).tobytes()).digest()
+        )
+    return hashlib.sha256(b"".join(sorted(parts))).hexdigest() if parts else None
+
+
+def bayes_factors(runs: Mapping[str, Rival], prior: Sequence[float] | None = None) -> pd.DataFrame:
     """The table ``run, model, log_evidence, se, log_bayes_factor, probability``, in the order of ``runs``.
 
-    ``runs`` gives each run's model name and evidence. Bayes factors are against the run with the highest evidence.
-    ``prior`` has a weight for each run, on any scale; they are equal by default.
+    Bayes factors are against the run with the highest evidence. ``prior`` has a weight for each run, on any scale; they
+    are equal by default.
     """
     evidences = {}
-    for name, (model, evidence) in runs.items():
+    for name, (model, evidence, _) in runs.items():
         if isinstance(evidence, str):
             raise InputError(f"{name} ({model}) cannot be compared, because it has no evidence: {evidence}.")
         evidences[name] = evidence
     first = next(iter(evidences))
     for name, evidence in evidences.items():
-        if evidence.data != evidences[first].data:
+        if evidence.data != evidences[first].data and (runs[name].scored or "") != runs[first].scored:
             raise InputError(
-                f"{first} and {name} are fits of different data, so their evidences cannot be compared. Fit both "
-                "models to the same columns and dates, with the same setting of clean."
+                f"{first} and {name} are fits of different data, so they cannot be compared. {DIFFERENT_DATA}"
             )
     logs = np.array([evidence.log for evidence in evidences.values()])
     with np.errstate(divide="ignore"):
@@ -34,7 +67,7 @@ def bayes_factors(runs: Mapping[str, tuple[str, Evidence | str]], prior: Sequenc
     return pd.DataFrame(
         {
             "run": list(runs),
-            "model": [model for model, _ in runs.values()],
+            "model": [run.model for run in runs.values()],
             "log_evidence": logs,
             "se": [evidence.se for evidence in evidences.values()],
             "log_bayes_factor": logs - logs.max(),

@@ -20,7 +20,7 @@ _DEEPEST = 12.0  # how far below its peak a profile is drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Result:
+class Result:
     notices: tuple[Notice, ...]
     """What was done with the data, and what calls for care."""
 
@@ -47,11 +47,11 @@ class _Result:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MaximumLikelihood(_Result):
+class MaximumLikelihood(Result):
     """Made by ``rtjax.maximum_likelihood``."""
 
     parameters: dict[str, Any]
-    """The estimate, with any fixed values, as ``rtjax.log_likelihood`` takes them."""
+    """The estimate, with any fixed values, as ``rtjax.log_likelihood`` or ``Panel.particle_filter`` takes them."""
     log_likelihood: float
     """At the estimate, from fresh filters that had no part in choosing it."""
     se: float
@@ -85,12 +85,17 @@ class MaximumLikelihood(_Result):
         head = (
             f"Log likelihood {self.log_likelihood:.2f} (se {self.se:.2f}), the best of {len(self.starts)} searches, at"
         )
-        values = {name: np.array2string(np.asarray(v), precision=4) for name, v in self.parameters.items()}
+        values = {}
+        for name, value in self.parameters.items():
+            by_unit = {f"{name}[{unit}]": own for unit, own in value.items()} if isinstance(value, dict) else None
+            values |= {
+                key: np.array2string(np.asarray(v), precision=4) for key, v in (by_unit or {name: value}).items()
+            }
         return self._text(head, *(f"  {name} = {value}" for name, value in values.items()))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Profile(_Result):
+class Profile(Result):
     """Made by ``rtjax.profile_likelihood``."""
 
     parameter: str

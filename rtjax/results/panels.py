@@ -163,6 +163,14 @@ def positions(values: ArrayLike) -> np.ndarray:
     return dates.date2num(values) if values.dtype.kind == "M" else values
 
 
+def along_time(axes: Axes, times: pd.Series) -> None:
+    """Dress an axes of the whole width whose x are the ``positions`` of these dates or numbers."""
+    if times.dtype.kind == "M":
+        label_dates(axes, 7.0, with_year=True)
+    axes.grid(color="#e6e9ee", linewidth=0.7)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
 def dress(axes: Axes, record: Record, days: tuple[int, int] | None = None) -> None:
     """``days`` are the first and the last to show; by default, those of the fit."""
     width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi

@@ -24,6 +24,9 @@ SENSITIVITY_BAND = "sensitivity_band"
 FITTED_DATA = "fitted_data"
 """The table, with columns ``day``, roles and perhaps ``group``, of a model that regroups its data before fitting."""
 
+AVERAGE = "average"
+"""The name in the place of a model's, in a fit that is a mixture of others."""
+
 _PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -66,7 +69,8 @@ class Record:
     @property
     def method(self) -> str:
         """The model and the engine, in words."""
-        engine = self.settings["engine"]
+        if not (engine := self.settings["engine"]) and self.model_name == AVERAGE:
+            return "an average of models"
         return f"model {self.model_name}, engine {engine['name']}" if engine else f"baseline {self.model_name}"
 
     @property

@@ -19,6 +19,7 @@ from rtjax.contracts.posterior import Evidence, Posterior, Scored
 from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.results import draws, folders, netcdf
+from rtjax.results.evidence import scored_digest
 from rtjax.results.record import Record
 from rtjax.results.text import csv_bytes
 
@@ -115,6 +116,7 @@ def _manifest(record: Record) -> dict[str, object]:
         "data": {
             "source": data.source,
             "hash": data.digest(),
+            "scored": scored_digest(record),
             "levels": record.levels,
             "dated": data.calendar.dated,
             **({} if data.calendar.counts_days else {"calendar": dataclasses.asdict(data.calendar)}),

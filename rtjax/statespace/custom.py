@@ -15,7 +15,7 @@ from rtjax.data.observations import RESERVED, TIME_UNITS, Needs, Observations
 from rtjax.data.role_table import VALUE_ROLES
 from rtjax.errors import InputError, Notice
 from rtjax.statespace import dependence, lookups, own_data, sites, statements
-from rtjax.statespace.days import Day, check_index, covariate
+from rtjax.statespace.days import Day, at_start, check_index, covariate
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 
@@ -76,6 +76,9 @@ class Custom:
         observed: dict[str, own_data.Observed] = {}
         values: dict[str, np.ndarray] = {name: np.ones(()) for name in self._names("covariates")}
         values |= {name: np.ones(len(groups)) for name in by_group}
+        if unknown := [name for name in self._names("interpolated") if name not in values]:
+            raise InputError(f"{name}.interpolated has {unknown[0]!r}. List that in its covariates too.")
+        values |= {at_start(name): values[name] for name in self._names("interpolated")}
         day = Day(np.int64(0), np.int64(0), np.True_, np.ones(()), np.ones(()), values)
 
         def step(day: Day) -> PyTree:
@@ -131,8 +134,10 @@ class Custom:
         days = np.arange(own_data.first_step(observations, start), observations.last_day + horizon + 1)
         groups = own_data.groups_of(observations, self.observed, self._names("groups"))
         rows = own_data.lay_out(observations, self.observed, self.needs, groups, days, read.starts_row)
-        covariates = {name: covariate(observations, name, (), days) for name in self._names("covariates")}
-        covariates |= {name: covariate(observations, name, groups, days) for name in self._names("group_covariates")}
+        covariates: dict[str, np.ndarray] = {}
+        for name in (*self._names("covariates"), *self._names("group_covariates")):
+            own = groups if name in self._names("group_covariates") else ()
+            covariates |= covariate(observations, name, own, days, name in self._names("interpolated"))
         times = calendar.times(np.append(days[0] - 1, days))
         inputs = Day(
             np.arange(len(days)),

@@ -1,12 +1,14 @@
 """What a user's model is told of each step, and the checks that its covariates line up with the data."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from rtjax.data.observations import Observations
+from rtjax.data.observations import Calendar, Observations
 from rtjax.errors import InputError, Notice
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.lookups import Lookup
@@ -14,6 +16,17 @@ from rtjax.statespace.lookups import Lookup
 _BY_DATE = (
     'Put the values in a column of the data, list it in the model as covariates = ("NAME",), and read day.covariates'
 )
+
+
+class Moment(NamedTuple):
+    """A time within a step, such as the start of one of its ``substeps``."""
+
+    time: Any
+    """As ``Day.time`` counts it."""
+    dt: Any
+    """The length of the short step that starts here, in the same unit."""
+    covariates: Any
+    """By name: the value at this time of each that is ``interpolated``, and the step's value of the others."""
 
 
 class Day(NamedTuple):
@@ -32,9 +45,29 @@ class Day(NamedTuple):
     covariates: Any = None
     """By name: the step's value of each of the model's ``covariates`` and ``group_covariates``."""
 
+    def at(self, share: Any, length: Any = 0.0) -> Moment:
+        """The moment at which a share of the step has passed.
 
-def covariate(observations: Observations, name: str, groups: tuple[str, ...], days: np.ndarray) -> np.ndarray:
-    """Its value on each of ``days``: (step,), or with ``groups`` (step, group). A row's holds for all of its steps."""
+        Args:
+            share: From 0, the step's start, to 1.
+            length: The share that the moment's ``dt`` should be.
+        """
+        values = copy.copy(self.covariates)
+        for name in [name for name in values or () if at_start(name) in values]:
+            values[name] = share * values[name] + (1 - share) * values.pop(at_start(name))
+        time = None if self.time is None or self.dt is None else self.time - (1 - share) * self.dt
+        return Moment(time, None if self.dt is None else length * self.dt, values)
+
+
+def at_start(name: str) -> str:
+    """The key in ``Day.covariates`` of an interpolated one's value at the start of the step."""
+    return f"{name} at the start"
+
+
+def covariate(
+    observations: Observations, name: str, groups: tuple[str, ...], days: np.ndarray, interpolated: bool
+) -> dict[str, np.ndarray]:
+    """Its entries in ``Day.covariates``, on each of ``days``: (step,), or with ``groups`` (step, group)."""
     table, calendar = observations.covariates, observations.calendar
     if table is None or name not in table:
         raise InputError(f"{observations.source} was read without the covariate {name!r}. Give the file itself.")
@@ -50,12 +83,28 @@ def covariate(observations: Observations, name: str, groups: tuple[str, ...], da
     columns = []
     for group in groups or (None,):
         own = rows if group is None else rows[rows["group"] == group]
-        ends, spans, values = (np.append(own[c], 0) for c in ("day", f"{name}_span", name))
-        at = np.searchsorted(ends[:-1], days)
-        if len(absent := days[(at == len(own)) | (days <= ends[at] - spans[at])]):
+        values = (_between_rows if interpolated else _held)(own, name, days, calendar)
+        if len(absent := days[np.isnan(values).any(axis=0)]):
             raise _uncovered(observations, name if group is None else f"{name} of {group}", absent)
-        columns.append(values[at].astype(float))
-    return np.stack(columns, axis=1) if groups else columns[0]
+        columns.append(values)
+    return dict(zip((name, at_start(name)), np.stack(columns, axis=-1) if groups else columns[0], strict=False))
+
+
+def _held(rows: pd.DataFrame, name: str, days: np.ndarray, _: Calendar) -> Float[np.ndarray, "1 step"]:
+    """A row's value holds for all of its steps."""
+    ends, spans, values = (np.append(rows[column], 0) for column in ("day", f"{name}_span", name))
+    at = np.searchsorted(ends[:-1], days)
+    return np.where((at == len(rows)) | (days <= ends[at] - spans[at]), np.nan, values[at])[None]
+
+
+def _between_rows(rows: pd.DataFrame, name: str, days: np.ndarray, calendar: Calendar) -> Float[np.ndarray, "2 step"]:
+    """At each step's end and start, on straight lines between the rows. The first goes back as far again."""
+    if len(rows) < 2:
+        return np.full((2, len(days)), np.nan)
+    known, values = rows["day"].to_numpy(int), rows[name].to_numpy(float)
+    times = calendar.times(np.append(2 * known[0] - known[1], known))
+    first = values[0] - (values[1] - values[0]) * (times[1] - times[0]) / (times[2] - times[1])
+    return np.interp(calendar.times([days, days - 1]), times, np.append(first, values), np.nan, np.nan)
 
 
 def _uncovered(observations: Observations, name: str, absent: np.ndarray) -> InputError:

@@ -3,11 +3,19 @@
 NumPy's count samplers need no compiling, are many times faster than JAX's on a CPU, and stay exact at large means.
 """
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
 from rtjax.core.host_random import poisson
+from rtjax.statespace.density import can_be_drawn
+
+
+def predictions(observed: Mapping[str, dist.Distribution], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """By site, for those that can be drawn."""
+    return {name: predict(own, rng) for name, own in observed.items() if can_be_drawn(own)}
 
 
 def predict(distribution: dist.Distribution, rng: np.random.Generator, axes: int = 3) -> np.ndarray:

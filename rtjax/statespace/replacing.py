@@ -16,6 +16,8 @@ from rtjax.contracts.posterior import Posterior
 from rtjax.core.pytrees import pytree
 from rtjax.errors import InputError, suggest
 from rtjax.statespace import sites
+from rtjax.statespace.noise import from_normal
+from rtjax.statespace.parameters import free_shape
 from rtjax.statespace.priors import PriorSpec
 from rtjax.statespace.protocol import Problem, PyTree, StateSpaceModel
 
@@ -32,7 +34,44 @@ class Given:
         return _described(self.distribution)
 
 
-Replacement = PriorSpec | Given
+@pytree
+@dataclass(frozen=True)
+class Scaled:
+    """The prior that is there, so many times as wide about its median, on the scale on which it is unbounded."""
+
+    factor: float
+
+
+Replacement = PriorSpec | Given | Scaled
+
+
+class _Stretched(dist.TransformedDistribution):
+    """Engines read its moments only for a place and a scale to start from, so they are those of its base."""
+
+    mean = property(lambda self: self.base_dist.mean)
+    variance = property(lambda self: self.base_dist.variance)
+
+
+def _scaled(old: dist.Distribution, factor: float) -> dist.Distribution:
+    bounded, kind = dist.biject_to(old.support), dist.TransformedDistribution
+    try:
+        centre = from_normal("", old, jnp.zeros(old.shape()))
+    except InputError:  # no quantile function
+        centre, kind = old.mean, _Stretched
+    return kind(
+        old, [bounded.inv, dist.transforms.AffineTransform((1 - factor) * bounded.inv(centre), factor), bounded]
+    )
+
+
+def shifted(distribution: dist.Distribution, place: float) -> jax.Array:
+    """The value in its support whose unconstrained elements are all at this place."""
+    return dist.biject_to(distribution.support)(jnp.full(free_shape(distribution), place))
+
+
+def sites_of(model: StateSpaceModel, draw: sites.Draw = sites.placeholder) -> dict[str, sites.Site]:
+    """Those of ``prior`` and of ``initial``."""
+    prior = sites.call(model.prior, draw=draw)
+    return prior.sites | sites.call(model.initial, prior.value, draw=draw).sites
 
 
 def replacement(name: str, value: object) -> Replacement:
@@ -54,6 +93,9 @@ class _Replace(Messenger):
         if msg["type"] != "sample" or (new := self.priors.get(msg["name"])) is None:
             return
         old = msg["fn"]
+        if isinstance(new, Scaled):
+            msg["fn"] = _scaled(old, new.factor)
+            return
         if isinstance(new, PriorSpec) and new.family == "fixed":
             shape = old.shape(msg["kwargs"].get("sample_shape", ()))
             msg.update(type="deterministic", value=jnp.full(shape, new.numbers[0], float))
@@ -91,13 +133,11 @@ class WithPriors:
 def with_priors(problem: Problem, priors: Mapping[str, Replacement]) -> Problem:
     """The problem with these priors, each of which is checked against the one that it replaces."""
     with jax.enable_x64(True):
-        prior = sites.call(problem.dynamics.prior, draw=sites.placeholder)
-        known = prior.sites | sites.call(problem.dynamics.initial, prior.value, draw=sites.placeholder).sites
+        known = sites_of(problem.dynamics)
         for name, new in priors.items():
             if name not in known:
-                why = (
-                    "is derived from others" if name in prior.outputs else "is no parameter with a prior in this model"
-                )
+                derived = name in sites.call(problem.dynamics.prior, draw=sites.placeholder).outputs
+                why = "is derived from others" if derived else "is no parameter with a prior in this model"
                 raise InputError(f"priors: {name!r} {why}. {suggest(name, [n for n in known if n[0] != '_'])}")
             _check(name, known[name].distribution, new)
 
@@ -111,6 +151,8 @@ def with_priors(problem: Problem, priors: Mapping[str, Replacement]) -> Problem:
 def _check(name: str, old: dist.Distribution, new: Replacement) -> None:
     if old.support.is_discrete:
         raise InputError(f"priors: {name} is discrete, and only the prior of a continuous parameter can be replaced.")
+    if isinstance(new, Scaled):
+        return
     if isinstance(new, Given):
         shape = new.distribution.shape()
         if new.distribution.support.is_discrete or shape != old.shape()[len(old.shape()) - len(shape) :]:
@@ -121,8 +163,8 @@ def _check(name: str, old: dist.Distribution, new: Replacement) -> None:
         raise InputError(f"priors: the numbers of {name} depend on each other ({free}). Give a NumPyro distribution.")
     # A bounded prior may be widened, but a positive quantity stays positive and a share stays a share.
     (was_low, was_high), (low, high) = (
-        _bounds(old),
-        new.bounds if isinstance(new, PriorSpec) else _bounds(new.distribution),
+        bounds(old),
+        new.bounds if isinstance(new, PriorSpec) else bounds(new.distribution),
     )
     least, most = 0.0 if was_low >= 0 else -math.inf, 1.0 if was_low >= 0 and was_high == 1 else math.inf
     if low < least or high > most or (low == high == least and not np.all(old.support(low))):
@@ -130,7 +172,7 @@ def _check(name: str, old: dist.Distribution, new: Replacement) -> None:
         raise InputError(f"priors: {name} cannot be {new.to_plain()}. Give a prior with all its values {allowed}.")
 
 
-def _bounds(distribution: dist.Distribution) -> tuple[float, float]:
+def bounds(distribution: dist.Distribution) -> tuple[float, float]:
     support = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -140,7 +182,7 @@ def _bounds(distribution: dist.Distribution) -> tuple[float, float]:
     return float(np.min(low)), float(np.max(high))
 
 
-def _distribution(prior: Replacement) -> dist.Distribution:
+def _distribution(prior: PriorSpec | Given) -> dist.Distribution:
     return prior.distribution if isinstance(prior, Given) else prior.distribution()
 
 

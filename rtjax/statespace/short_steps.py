@@ -16,12 +16,13 @@ from numpyro import handlers
 
 from rtjax.errors import InputError
 from rtjax.statespace import randomness, sites
+from rtjax.statespace.days import Day
 from rtjax.statespace.drawing import FromNoise, Seed, as_typed, rehearse, sample_one, steady
 
 State = TypeVar("State")
 
 
-def substeps(step: Callable[[State, float], State], state: State, count: int) -> State:
+def substeps(step: Callable[[State, Any], State], state: State, count: int, day: Day | None = None) -> State:
     """Take ``count`` short steps within a model's ``transition``. They take no longer to compile than one does.
 
     Args:
@@ -29,6 +30,7 @@ def substeps(step: Callable[[State, float], State], state: State, count: int) ->
             and each short step draws them afresh.
         state: Before the first short step.
         count: How many to take: a Python integer.
+        day: The transition's own. With it, ``step`` gets in the place of ``dt`` the ``Moment`` at which it starts.
 
     Returns:
         The state after the last one.
@@ -36,8 +38,8 @@ def substeps(step: Callable[[State, float], State], state: State, count: int) ->
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
         raise InputError(f"substeps cannot take {count!r:.40} steps. Give a plain whole number, 1 or more.")
 
-    def once(state: State) -> State:
-        return step(state, 1 / count)
+    def once(state: State, index: Any = 0) -> State:
+        return step(state, 1 / count if day is None else day.at(index / count, 1 / count))
 
     state = steady(once, state, ("call of substeps", "short step"))
     shapes, needed = rehearse(once, state)
@@ -51,11 +53,11 @@ def substeps(step: Callable[[State, float], State], state: State, count: int) ->
         noise = jnp.zeros((count, 0))
         if needed.used:
             noise = numpyro.sample(name, dist.Normal().expand([count, needed.used]).to_event(2))
-        return _loop(once, state, noise, FromNoise)
+        return _loop(once, state, count, lambda index: FromNoise(jnp.asarray(noise)[index]))
     if sites.counts_are_inspected():
         for index in range(count):
             with handlers.scope(prefix=f"_{index}", divider="_"):
-                state = once(state)
+                state = once(state, index)
         return state
     seed = jax.random.wrap_key_data(jnp.asarray(numpyro.sample(name, Seed()), jnp.uint32), impl="threefry2x32")
 
@@ -63,15 +65,15 @@ def substeps(step: Callable[[State, float], State], state: State, count: int) ->
         for_normals, for_others = (randomness.branch(seed, 2 * index + part) for part in (0, 1))
         return FromNoise(randomness.normals(for_normals, (needed.used,)), for_others)
 
-    return _loop(once, state, jnp.arange(count), draw)
+    return _loop(once, state, count, draw)
 
 
-def _loop(once: Callable[[State], State], state: State, noise: jax.Array, draw: Callable[[Any], FromNoise]) -> State:
-    def advance(carry: tuple[State, jax.Array], own: jax.Array) -> tuple[tuple[State, jax.Array], dict]:
-        moved = sample_one(once, carry[0], draw=draw(own))
+def _loop(once: Callable[[State, Any], State], state: State, count: int, draw: Callable[[Any], FromNoise]) -> State:
+    def advance(carry: tuple[State, jax.Array], index: jax.Array) -> tuple[tuple[State, jax.Array], dict]:
+        moved = sample_one(once, carry[0], index, draw=draw(index))
         return (as_typed(moved.value, carry[0]), carry[1] + moved.log_ratio), moved.log_terms
 
-    (state, score), log_terms = jax.lax.scan(advance, (state, jnp.zeros(())), noise)
+    (state, score), log_terms = jax.lax.scan(advance, (state, jnp.zeros(())), jnp.arange(count))
     sites.add_score(score)
     sites.restate(log_terms)
     return state

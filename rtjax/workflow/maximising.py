@@ -24,12 +24,12 @@ from rtjax.workflow.likelihood import MOST_PARTICLES, bound, require_likelihood
 from rtjax.workflow.progress import progress_bars
 
 # How far an iteration may wander, as a share of the prior's spread: at first, in a second search, and at last.
-_WIDEST, _NARROW, _NARROWEST = 0.6, 0.2, 0.06
-_SCREENING, _FINAL = 4, 32  # filters that judge each start, and then the best one afresh
+WIDEST, NARROW, NARROWEST = 0.6, 0.2, 0.06
+SCREENING, FINAL = 4, 32  # filters that judge each start, and then the best one afresh
 _AGREEING = 1.0  # log likelihoods within this are of one maximum, for any practical purpose
 _EDGE = 0.02
 _MOST = 100_000
-_MORE = "Raise iterations, particles or starts, or narrow the priors, from which the starts are drawn."
+MORE = "Raise iterations, particles or starts, or narrow the priors, from which the starts are drawn."
 
 
 def maximum_likelihood(
@@ -65,16 +65,16 @@ def maximum_likelihood(
     starts, iterations = whole_number("starts", starts, 1, _MOST), whole_number("iterations", iterations, 1, _MOST)
     problem, notices = bound(data, model, 0, options)
     with _searching(
-        problem, fixed or {}, particles, seed, progress, starts * (iterations + _SCREENING) + _FINAL
+        problem, fixed or {}, particles, seed, progress, starts * (iterations + SCREENING) + FINAL
     ) as search:
         held = _repeated(search.example, starts)
-        climb = search.climb(search.starts(starts), held, np.geomspace(_WIDEST, _NARROWEST, iterations))
+        climb = search.climb(search.starts(starts), held, np.geomspace(WIDEST, NARROWEST, iterations))
         ends = climb.means[:, -1]
-        logs, errors = search.evaluate(ends, held, _SCREENING)
+        logs, errors = search.evaluate(ends, held, SCREENING)
         best = int(np.argmax(logs))
-        (log,), (error,) = search.evaluate(ends[best][None], _repeated(search.example, 1), _FINAL)
+        (log,), (error,) = search.evaluate(ends[best][None], _repeated(search.example, 1), FINAL)
         if not np.isfinite(log):
-            raise InferenceError(f"No search found parameters under which the data are possible. {_MORE}")
+            raise InferenceError(f"No search found parameters under which the data are possible. {MORE}")
         path = search.named(
             climb.means.reshape(starts * iterations, -1), _repeated(search.example, starts * iterations)
         )
@@ -84,12 +84,12 @@ def maximum_likelihood(
     table = trace.xs(iterations, level="iteration").assign(log_likelihood=logs)
     table.insert(1, "se", errors)
     return MaximumLikelihood(
-        parameters={name: _plain(values[(best + 1) * iterations - 1]) for name, values in path.items()},
+        parameters={name: plain(values[(best + 1) * iterations - 1]) for name, values in path.items()},
         log_likelihood=float(log),
         se=float(error),
         starts=table.sort_values("log_likelihood", ascending=False).reset_index(),
         trace=trace.reset_index(),
-        notices=(*notices, *_doubts(logs, float(error), edges)),
+        notices=(*notices, *doubts(logs, float(error), edges)),
     )
 
 
@@ -133,7 +133,7 @@ def profile_likelihood(
     with jax.enable_x64(True):
         for value in grid:
             without_statics(problem.dynamics, fixed | {parameter: value})
-    passes = len(grid) * (starts * (iterations + _SCREENING) + BATCH * (iterations // 2 + _SCREENING) + _FINAL)
+    passes = len(grid) * (starts * (iterations + SCREENING) + BATCH * (iterations // 2 + SCREENING) + FINAL)
     with _searching(problem, fixed | {parameter: grid[len(grid) // 2]}, particles, seed, progress, passes) as search:
 
         def held(each: int) -> dict[str, np.ndarray]:
@@ -142,18 +142,18 @@ def profile_likelihood(
         def best(begin: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             each = len(begin) // len(grid)
             ends = search.climb(begin, held(each), reach).means[:, -1]
-            logs = search.evaluate(ends, held(each), _SCREENING)[0].reshape(len(grid), each)
+            logs = search.evaluate(ends, held(each), SCREENING)[0].reshape(len(grid), each)
             return ends[np.arange(len(grid)) * each + logs.argmax(axis=1)], logs.max(axis=1)
 
         ends = np.zeros((len(grid), 0))
         if search.free:
-            ends, logs = best(search.starts(len(grid) * starts), np.geomspace(_WIDEST, _NARROWEST, iterations))
+            ends, logs = best(search.starts(len(grid) * starts), np.geomspace(WIDEST, NARROWEST, iterations))
             places = np.arange(len(grid))[:, None] + [-1, 0, 1, 0]
             places[:, -1] = np.argmax(logs)
-            ends = best(
-                ends[places.clip(0, len(grid) - 1).ravel()], np.geomspace(_NARROW, _NARROWEST, iterations // 2)
-            )[0]
-        logs, errors = search.evaluate(ends, held(1), _FINAL)
+            ends = best(ends[places.clip(0, len(grid) - 1).ravel()], np.geomspace(NARROW, NARROWEST, iterations // 2))[
+                0
+            ]
+        logs, errors = search.evaluate(ends, held(1), FINAL)
         table = pd.DataFrame({parameter: grid, "log_likelihood": logs, "se": errors})
         table = table.assign(**_columns(search.named(ends, held(1)), search.free))
     if (possible := np.isfinite(logs)).sum() < profiles.FEWEST_POINTS:
@@ -215,17 +215,17 @@ def _columns(named: Mapping[str, np.ndarray], free: Mapping[str, int]) -> dict[s
     }
 
 
-def _plain(value: np.ndarray) -> Any:
+def plain(value: np.ndarray) -> Any:
     return value if value.ndim else value.item()
 
 
-def _doubts(logs: np.ndarray, error: float, edges: list[str]) -> Iterator[Notice]:
-    margin = _AGREEING + 2 * error * (_FINAL / _SCREENING) ** 0.5
+def doubts(logs: np.ndarray, error: float, edges: list[str]) -> Iterator[Notice]:
+    margin = _AGREEING + 2 * error * (FINAL / SCREENING) ** 0.5
     if np.sum(logs > logs.max() - margin) < 2:
         message = (
             f"Only one of {len(logs)} searches came within {margin:.1f} of this log likelihood, so a higher may exist."
         )
-        yield Notice("starts-disagree", f"{message} {_MORE}", "unreliable" if len(logs) > 1 else "warning")
+        yield Notice("starts-disagree", f"{message} {MORE}", "unreliable" if len(logs) > 1 else "warning")
     yield from _noisy(error)
     if edges:
         message = (
@@ -235,7 +235,7 @@ def _doubts(logs: np.ndarray, error: float, edges: list[str]) -> Iterator[Notice
 
 
 def _noisy(error: float) -> Iterator[Notice]:
-    if (sd := error * _FINAL**0.5) > 1.5:
+    if (sd := error * FINAL**0.5) > 1.5:
         message = (
             f"One filter's log likelihood has a standard deviation of {sd:.1f}, too much to find the maximum well."
         )

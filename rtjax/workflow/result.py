@@ -122,6 +122,19 @@ class Fit:
 
         return date_over(self._record, self._plan, probability)
 
+    def reweigh(self, priors: Mapping[str, object]) -> "Fit":
+        """A new fit under other priors, with its evidence, made by importance weights and without refitting.
+
+        Args:
+            priors: By parameter, as for ``rtjax.fit``.
+
+        Raises:
+            InferenceError: The priors are too far from the fit's own for the weights to be trusted.
+        """
+        from rtjax.workflow.reweighing import reweigh
+
+        return Fit(*reweigh(self._record, self._plan, priors))
+
     @property
     def forecaster(self) -> str | None:
         """The name of what made the forecast. A fit that was saved by an earlier release has none."""
@@ -156,16 +169,21 @@ class Fit:
         """The fit as the installed ArviZ takes it, for its summaries, plots, predictive checks and ``loo``.
 
         The groups are ``posterior``, ``observed_data``, ``posterior_predictive`` and ``log_likelihood`` (those three
-        with the same rows), ``predictions`` (the forecast) and ``sample_stats``, where the fit has them.
+        with the same rows), ``predictions`` (the forecast), ``log_prior`` and ``sample_stats``, where the fit has them.
 
         Args:
             prior: The same data and model with ``engine="prior"``. It adds ``prior`` and ``prior_predictive``.
         """
         from rtjax.results.arviz_data import to_arviz
+        from rtjax.workflow.reweighing import log_priors, problem_of
 
         if not isinstance(prior, Fit | None):
             raise InputError('Give as prior a fit that was made with engine="prior".')
-        return to_arviz(self._record, None if prior is None else prior._record)
+        try:
+            logs = log_priors(problem_of(self._record, self._plan).dynamics, self.posterior)
+        except InputError:  # the model is not at hand, or the draws are not of its posterior
+            logs = {}
+        return to_arviz(self._record, None if prior is None else prior._record, logs)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -23,6 +23,7 @@ def test_posterior_matches_quadrature():
         )
     assert 0.5 < posterior.sample_stats["outer_moves"].mean() < 3
     assert posterior.diagnostics["rhat"] < 1.02
+    assert abs(posterior.evidence.log - exact["log_evidence"]) < 4 * posterior.evidence.se < 0.15
     assert ticks[-1] == ("NUTS", 1800, 1800)
 
 
@@ -48,5 +49,6 @@ def test_whole_fit_lowers_for_cuda_without_host_callbacks():
 def test_a_stack_of_other_lengths_matches_quadrature():
     problems = [linear_gaussian.problem(), linear_gaussian.problem(steps=17, seed=1)]
     for problem, found in zip(problems, samples(NUTS(), problems), strict=True):
+        assert found.log_evidence == pytest.approx(linear_gaussian.exact(problem)["log_evidence"], abs=0.1)
         errors = np.log(found.draws["scale"]).reshape(4, -1) - linear_gaussian.exact(problem)["log_scale_mean"]
         assert found.reliable and abs(errors.mean()) < 4 * arviz_calls.mcse(errors)

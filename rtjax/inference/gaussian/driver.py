@@ -18,7 +18,7 @@ from rtjax.inference.outcomes import Outcome, key_of, require_float64
 from rtjax.inference.pace import Pace
 from rtjax.statespace.filter_forms import VARIANTS, Subdaily, offers
 from rtjax.statespace.pointwise import scored
-from rtjax.statespace.predictive import predict
+from rtjax.statespace.predictive import predictions
 from rtjax.statespace.protocol import Problem, Series, pad, padded_length
 
 _LEAST_ROOM = 128  # days: one compilation of the filter serves all series up to this length, and then each doubling
@@ -79,7 +79,7 @@ class GaussianFilter(Settings):
         with jax.enable_x64(True):
             return Posterior(
                 days=days,
-                series=outputs | {name: predict(distribution, rng) for name, distribution in observed.items()},
+                series=outputs | predictions(observed, rng),
                 scored=scored(problem, observed) if judged else {},
                 parameters=jax.tree.map(np.array, outcome.draw.parameters),
                 tables={VARIANTS: _table(details.variants, days)} if details.variants else {},

@@ -139,10 +139,10 @@ def climb(given: Given, swarms: Swarms) -> tuple[Swarms, Passes]:
 
 @parallel.by_row
 def _batch(given: Given, swarms: Swarms) -> tuple[Swarms, Passes]:
-    return jax.vmap(lambda one: jax.lax.scan(partial(_one_pass, given), one, (given.schedule, one.seeds)))(swarms)
+    return jax.vmap(lambda one: jax.lax.scan(partial(one_pass, given), one, (given.schedule, one.seeds)))(swarms)
 
 
-def _one_pass(given: Given, swarm: Swarms, slices: tuple[Schedule, jax.Array]) -> tuple[Swarms, Passes]:
+def one_pass(given: Given, swarm: Swarms, slices: tuple[Schedule, jax.Array]) -> tuple[Swarms, Passes]:
     (model, series, length, terrain, _, aim), ((reach, early, measures), seed) = given, slices
     sd, size = reach * terrain.scales, len(terrain.scales)
     # A vague prior's scale says nothing of how sharp the peak is.

@@ -15,7 +15,7 @@ from rtjax.inference.laplace.mixing import DOUBTFUL, USELESS
 from rtjax.inference.laplace.weighing import POWERS
 from rtjax.inference.outcomes import Draw, Outcome
 from rtjax.statespace.pointwise import scored
-from rtjax.statespace.predictive import predict
+from rtjax.statespace.predictive import predictions
 from rtjax.statespace.protocol import Problem
 
 NO_APPROXIMATION = (
@@ -64,7 +64,7 @@ def posterior(problem: Problem, outcome: Outcome, seed: int, wanted_nodes: int) 
         }
         notices = [*_about_chains(by_chains, rhats), *notices]
     with jax.enable_x64(True):
-        predicted = {name: predict(distribution, rng) for name, distribution in draw.observed.items()}
+        predicted = predictions(draw.observed, rng)
     return problem.posterior(
         draw.outputs | predicted,
         parameters=draw.parameters,

@@ -11,26 +11,28 @@ from jaxtyping import Array, Int
 from pydantic import Field
 
 from rtjax.contracts.components import Run
-from rtjax.contracts.posterior import Posterior
+from rtjax.contracts.posterior import Evidence, Posterior
 from rtjax.core.settings import Settings, setting
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference import convergence, mixing
+from rtjax.inference.bridge import bridge_sampling
 from rtjax.inference.laplace import Laplace, workspace
 from rtjax.inference.laplace.compiling import kernel
 from rtjax.inference.laplace.fitting import Approximation, approximation
 from rtjax.inference.laplace.nodes import Nodes, Target
 from rtjax.inference.laplace.outer import Goal, Rounds
 from rtjax.inference.laplace.reporting import NO_APPROXIMATION
-from rtjax.inference.nuts.kernel import Chains, Sampler, transition
+from rtjax.inference.nuts.kernel import RATIOS, Chains, Sampler, transition
 from rtjax.inference.outcomes import Draw, Outcome, key_of, require_float64
 from rtjax.inference.stretches import Loop
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.pointwise import scored
-from rtjax.statespace.predictive import predict
+from rtjax.statespace.predictive import predictions
 from rtjax.statespace.protocol import Problem
 
 _STRETCH = 50  # draws of each chain in one call
 _MOST_DIVERGENT = 0.05
+_LARGEST_SE = 0.5  # of the log evidence: beyond it, the error itself cannot be trusted
 _WATCHED = 40  # days
 _START = Laplace()  # whose sizes, and so whose compiled code, serve for the first proposals
 
@@ -59,7 +61,9 @@ class NUTS(Settings):
         draw, statistics = self._loop.whole(*self._begin(key, problem, target, found)).kept
         agree = ~convergence.has_failed(mixing.summary(_shown(draw).values(), _watched(problem, draw)))
         sound = jnp.isfinite(statistics["lp"]).all() & (statistics["diverging"].mean() <= _MOST_DIVERGENT)
-        return Outcome(draw, jnp.full((), jnp.nan), agree & sound, statistics)
+        log, se = bridge_sampling(statistics[RATIOS])
+        known = agree & sound & (se <= _LARGEST_SE) & (not hasattr(problem.dynamics, "relaxed"))
+        return Outcome(draw, jnp.where(known, log, jnp.nan), agree & sound, statistics)
 
     def run(self, problem: Problem, run: Run) -> Posterior:
         with jax.enable_x64(True):
@@ -81,18 +85,18 @@ class NUTS(Settings):
                 "against the data; in your own model, look for a square root or logarithm of zero."
             )
         with jax.enable_x64(True):
-            predicted = {name: predict(distribution, rng) for name, distribution in draw.observed.items()}
+            predicted, evidence = predictions(draw.observed, rng), _evidence(problem, statistics[RATIOS])
         advice = "Run longer, for example with --set engine.draws=2000 --set engine.warmup=500."
         found, table, notices = convergence.assess(_shown(draw), _watched(problem, draw), advice)
         return problem.posterior(
             draw.outputs | predicted,
             parameters=draw.parameters,
             scored=scored(problem, draw.observed),
-            sample_stats=statistics,
+            sample_stats={name: values for name, values in statistics.items() if name != RATIOS},
             diagnostics=found | {"divergences": int(statistics["diverging"].sum())},
             tables={"convergence": table},
             notices=(*notices, *about_divergences(statistics["diverging"])),
-            evidence="nuts does not estimate the evidence; fit with laplace or pmmh for that",
+            evidence=evidence,
         )
 
     @property
@@ -140,6 +144,15 @@ def _advance(sampler: Sampler, state: _State) -> _State:
 
 
 _transition = jax.jit(transition)  # traced once, for the shapes and for the loop
+
+
+def _evidence(problem: Problem, ratios: np.ndarray) -> Evidence | str:
+    if hasattr(problem.dynamics, "relaxed"):
+        return "nuts fits a smooth stand-in for this model; fit with pmmh for its evidence"
+    log, se = map(float, bridge_sampling(ratios))
+    if not se <= _LARGEST_SE:
+        return "the chains and the approximation overlap too little to estimate it; raise engine.draws, or use pmmh"
+    return Evidence(log, se, problem.digest())
 
 
 def _shown(draw: Draw) -> dict[str, Either]:

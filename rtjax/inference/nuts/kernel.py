@@ -6,6 +6,9 @@ approximation is; a good one only makes trajectories short.
 
 The outer parameters form funnels with the noise and may have several peaks, and NUTS crosses both very slowly. Here a
 move of them keeps the white position, so the whole trajectory moves along to the same place in the new approximation.
+
+For the evidence, each transition also makes an independent draw from the approximation. That draw and the chain's own
+each get their log ratio of the exact density to the approximation's, as bridge sampling needs.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,9 @@ from rtjax.inference.laplace.rollout import Steering, White, replay, rollout
 from rtjax.inference.outcomes import Draw
 from rtjax.statespace import randomness
 from rtjax.statespace.arrays import either
+
+RATIOS = "log_ratios"
+"""Among the statistics: (chain, 2), that of the chain's draw and that of the independent one."""
 
 _WALK_ACCEPTANCE = 0.3
 _WALKS = 2
@@ -97,12 +103,16 @@ def transition(sampler: Sampler, chains: Chains, count: jax.Array, adapting: jax
     # More moves for more parameters: independent ones, which cross between peaks, and two local steps.
     moves = _WALKS + 1 + size // 3 if size else (count == 1).astype(int)
 
-    def move(number: jax.Array, carry: tuple[Chains, jax.Array]) -> tuple[Chains, jax.Array]:
-        chains, accepted = _outer_move(sampler, carry[0], randomness.branch(key, 1 + number), count, number)
-        change = (adapting & (number < _WALKS)) * (accepted - _WALK_ACCEPTANCE) / jnp.sqrt(count)
-        return chains._replace(log_scale=chains.log_scale + change), carry[1] + accepted * (size > 0)
+    def move(number: jax.Array, carry: tuple[Chains, jax.Array, jax.Array]) -> tuple[Chains, jax.Array, jax.Array]:
+        aside = number == moves  # in this loop, so that the approximation is compiled once
+        chains, accepted, ratio = _outer_move(
+            sampler, carry[0], randomness.branch(key, 1 + number), count, number, aside
+        )
+        change = (adapting & (number < _WALKS) & ~aside) * (accepted - _WALK_ACCEPTANCE) / jnp.sqrt(count)
+        return chains._replace(log_scale=chains.log_scale + change), carry[1] + accepted * (size > 0), ratio
 
-    chains, accepted = jax.lax.fori_loop(0, moves, move, (chains, jnp.zeros_like(chains.slot)))
+    start = chains, jnp.zeros_like(chains.slot), jnp.zeros_like(chains.log_density)
+    chains, accepted, of_proposal = jax.lax.fori_loop(0, moves + 1, move, start)
 
     def one(key: jax.Array, slot: jax.Array, position: jax.Array, adaptation: DualAveragingAdaptationState) -> tuple:
         return _no_u_turn(sampler, chains.nodes, key, slot, position, adaptation, adapting)
@@ -110,18 +120,27 @@ def transition(sampler: Sampler, chains: Chains, count: jax.Array, adapting: jax
     keys = _keys(randomness.branch(key, 0), len(chains.slot))
     position, adaptation, draw, statistics = jax.vmap(one)(keys, chains.slot, chains.position, chains.adaptation)
     chains = chains._replace(position=position, adaptation=adaptation, log_density=statistics["lp"])
-    return chains, draw, statistics | {"outer_moves": accepted}
+    of_chain = chains.log_density - _log_proposal(sampler, take(chains.nodes.outer, chains.slot), position)
+    return chains, draw, statistics | {"outer_moves": accepted, RATIOS: jnp.stack([of_chain, of_proposal], axis=1)}
+
+
+def _log_proposal(sampler: Sampler, outer: jax.Array, positions: jax.Array) -> jax.Array:
+    """The log density of independent draws, with the same constant as the chains' own."""
+    target, used = sampler.target, jnp.ones(len(sampler.proposals.mass), bool)
+    white = jax.vmap(lambda position: White.of(target, position).log_density(target.steps))(positions)
+    return white + (log_mixture(sampler.space, sampler.proposals, used, outer) if outer.size else 0.0)
 
 
 def _outer_move(
-    sampler: Sampler, chains: Chains, key: jax.Array, count: jax.Array, number: jax.Array
-) -> tuple[Chains, jax.Array]:
+    sampler: Sampler, chains: Chains, key: jax.Array, count: jax.Array, number: jax.Array, aside: jax.Array
+) -> tuple[Chains, jax.Array, jax.Array]:
+    """A move ``aside`` draws the white position too, and is never accepted. Only its log ratio is of use."""
     target, lanes, first = sampler.target, len(chains.slot), (count == 1) & (number == 0)
     outer, correction = sampler.starts, jnp.zeros(lanes)
     if outer.size:
         old, scale = take(chains.nodes.outer, chains.slot), jnp.exp(chains.log_scale)
         new, correction = jax.vmap(_propose, (None, 0, 0, 0, None))(
-            sampler, _keys(key, lanes), old, scale, number < _WALKS
+            sampler, _keys(key, lanes), old, scale, (number < _WALKS) & ~aside
         )
         outer = jnp.where(first, outer, new)
     slots, paths = chains.slot ^ 1, jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes), sampler.path)
@@ -131,10 +150,13 @@ def _outer_move(
         log_joint = rollout(target, nodes, Steering(slot, outer, sampler.power), White.of(target, position))[0]
         return or_impossible(log_joint + take(nodes.log_volume, slot))
 
-    proposed = jax.vmap(log_density)(slots, outer, chains.position)
+    fresh = jax.vmap(lambda key: randomness.normals(randomness.branch(key, 1), chains.position.shape[1:]))
+    positions = jnp.where(aside, fresh(_keys(key, lanes)), chains.position)
+    proposed = jax.vmap(log_density)(slots, outer, positions)
     accepted = first | (jnp.log(randomness.uniforms(key, (lanes,))) < proposed - chains.log_density + correction)
+    accepted, ratios = accepted & ~aside, or_impossible(proposed - _log_proposal(sampler, outer, positions))
     slot, held = jnp.where(accepted, slots, chains.slot), jnp.where(accepted, proposed, chains.log_density)
-    return chains._replace(nodes=nodes, slot=slot, log_density=held), accepted
+    return chains._replace(nodes=nodes, slot=slot, log_density=held), accepted, ratios
 
 
 def _propose(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,17 @@ from jaxtyping import Array, Bool, Float, Int
 from pydantic import Field
 
 from rtjax.contracts.components import Run
-from rtjax.contracts.posterior import Evidence, Posterior
+from rtjax.contracts.posterior import LIKELIHOOD_STEPS, Evidence, Posterior
 from rtjax.core import devices
 from rtjax.core.settings import Count, Probability, Settings, setting
 from rtjax.errors import InferenceError, Notice
 from rtjax.inference import importance, parallel, stretches
 from rtjax.inference.outcomes import Draw, Outcome, on_device
 from rtjax.inference.particle import memory, rounding
-from rtjax.inference.particle.filtering import Method, run_filter
+from rtjax.inference.particle.filtering import Judged, Method, run_filter
 from rtjax.inference.particle.rounding import Precision, Rounding
 from rtjax.inference.particle.statics import WithoutStatics, without_statics
+from rtjax.inference.particle.steps import by_step
 from rtjax.inference.particle.trajectories import draw_lineages, posterior_of, replay
 from rtjax.statespace import randomness
 from rtjax.statespace.arrays import Either
@@ -49,6 +50,7 @@ class Health(NamedTuple):
     least_ess: Float[Array, "*chain"]
     kinship: Float[Array, "*chain"]
     """The chance that two of the filter's draws have the same forebear on the first day."""
+    steps: Judged
 
 
 class Details(NamedTuple):
@@ -111,7 +113,8 @@ class Particle(Settings):
             "effective_paths": paths,
         }
         evidence, notices = self._evidence(problem, details), _notices(paths, sd)
-        return posterior_of(problem, outcome.draw, seed, diagnostics=diagnostics, evidence=evidence, notices=notices)
+        found = {"diagnostics": diagnostics, "tables": {LIKELIHOOD_STEPS: by_step(problem, filters.steps)}}
+        return posterior_of(problem, outcome.draw, seed, evidence=evidence, notices=notices, **found)
 
     def _given(self, problem: Problem, sharding: jax.sharding.Sharding | None) -> Given:
         method = Method(self.particles, self.resampling, self.ess_threshold, sharding)
@@ -139,12 +142,14 @@ def smooth(given: Given, seed: jax.Array) -> tuple[Draw, Health]:
     """One filter, and its trajectories."""
     (model, series, steps, method, slots), keys = given, randomness.branches(randomness.key_from(seed), (3,))
     series = jax.tree.map(jnp.asarray, series)
-    filtered = run_filter(model, series, None, keys[0], method, steps=steps, record=True)
+    filtered = run_filter(model, series, None, keys[0], method, steps=steps, record=True, judge=True)
     lineages, futures = draw_lineages(filtered, keys[1], len(slots)), randomness.branches(keys[2], (len(slots),))
     drawn = jax.vmap(partial(replay, model, series, steps, None))(lineages, futures)
     shares = jnp.zeros(method.particles).at[lineages.forebear].add(1 / len(slots))
     parameters = {name: draws for name, draws in drawn.parameters.items() if name not in model.copies}
-    return drawn._replace(parameters=parameters), Health(*filtered[:3], jnp.sum(shares**2))
+    return drawn._replace(parameters=parameters), Health(
+        *filtered[:3], jnp.sum(shares**2), cast(Judged, filtered.steps)
+    )
 
 
 @parallel.kernel

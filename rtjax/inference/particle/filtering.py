@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
 from rtjax.inference import parallel
 from rtjax.inference.particle import resampling
@@ -52,6 +52,15 @@ class Genealogy(NamedTuple):
     ancestors: jax.Array  # (step, particle)
 
 
+class Judged(NamedTuple):
+    """A step's data, as a filter saw them."""
+
+    log_likelihood: Float[Array, "*step"]
+    """Given the earlier data; 0 if there were none to score."""
+    ess: Float[Array, "*step"]
+    """The effective number of particles, before any resampling."""
+
+
 class Filtered(NamedTuple):
     log_likelihood: jax.Array
     """The log of an unbiased estimate. It is -inf, never NaN, if every weight became zero."""
@@ -61,6 +70,7 @@ class Filtered(NamedTuple):
     """The smallest effective number of particles at any observation."""
     weights: jax.Array  # (particle,)
     genealogy: Genealogy | None
+    steps: Judged | None = None
 
 
 class Cloud(NamedTuple):
@@ -158,11 +168,13 @@ def run_filter(
     steps: jax.Array | int | None = None,
     proposal: Proposal | None = None,
     record: bool = False,
+    judge: bool = False,
 ) -> Filtered:
     """Filter the first ``steps`` steps, or all. ``params`` is what ``prior`` returns, whose terms are left out.
 
     Without a ``proposal`` this is the bootstrap filter. Without ``record``, memory does not grow with the steps.
     ``jax.grad`` of the log likelihood is a consistent estimate of the score; it needs ``steps`` as a plain integer.
+    With ``judge`` the bootstrap filter also gives its view of each step.
     """
     series, length = jax.tree.map(jnp.asarray, series), len(jax.tree.leaves(series.mask)[0])
     last = length if steps is None else steps
@@ -172,10 +184,16 @@ def run_filter(
 
     def advance(step: jax.Array, carry: tuple[Cloud, object]) -> tuple[Cloud, Any]:
         # What all particles share stays out of the loop's state, or vmap would treat it as varying.
-        cloud, info = kernel.step(keys[step + 1], carry[0]._replace(params=params, steps_taken=jnp.int32(step)))
+        cloud = carry[0]._replace(params=params, steps_taken=jnp.int32(step))
+        if judge:
+            cloud = cloud._replace(least_ess=jnp.full_like(cloud.least_ess, method.particles))
+        cloud, info = kernel.step(keys[step + 1], cloud)
         if proposal is not None and steps is not None:
             cloud = cloud._replace(log_weights=jnp.where(step < steps, cloud.log_weights, carry[0].log_weights))
-        drawn = (info.sites, info.ancestor_indices) if record else None
+        drawn = (
+            (info.sites, info.ancestor_indices) if record else None,
+            (cloud.log_likelihood, cloud.least_ess) if judge else None,
+        )
         return cloud._replace(params=None), jax.tree.map(lambda past, new: past.at[step].set(new), carry[1], drawn)
 
     cloud, first = kernel.init(keys[0, 0], params)
@@ -185,9 +203,14 @@ def run_filter(
         shapes = rehearse(lambda: model.transition(params, one, inputs))[0].sites
         blank = jax.tree.map(lambda one: jnp.zeros((length, method.particles, *one.shape), one.dtype), shapes)
         past = blank, jnp.broadcast_to(_everyone(method.particles), (length, method.particles))
-    cloud, past = jax.lax.fori_loop(0, last, advance, (cloud._replace(params=None), past))
+    views = (jnp.zeros(length), jnp.zeros(length) + method.particles) if judge else None
+    cloud, (past, views) = jax.lax.fori_loop(0, last, advance, (cloud._replace(params=None), (past, views)))
     genealogy = None if past is None else Genealogy(first, *past)
-    return Filtered(cloud.log_likelihood, cloud.failed_at, cloud.least_ess, cloud.weights, genealogy)
+    found = Filtered(cloud.log_likelihood, cloud.failed_at, cloud.least_ess, cloud.weights, genealogy)
+    if views is None:
+        return found
+    gains = jnp.where(jnp.arange(length) < last, or_impossible(jnp.diff(views[0], prepend=0.0)), 0.0)
+    return found._replace(least_ess=views[1].min(), steps=Judged(gains, views[1]))
 
 
 def until(series: Series, steps: Int[Either, ""] | int) -> Series:

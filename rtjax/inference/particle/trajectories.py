@@ -15,7 +15,7 @@ from rtjax.statespace import randomness, sites
 from rtjax.statespace.arrays import Either
 from rtjax.statespace.drawing import FromNoise, rehearse, settled
 from rtjax.statespace.pointwise import scored
-from rtjax.statespace.predictive import predict
+from rtjax.statespace.predictive import predictions
 from rtjax.statespace.protocol import Problem, PyTree, Series, StateSpaceModel
 
 
@@ -75,7 +75,7 @@ def posterior_of(
     parameters, (outputs, observed) = jax.tree.map(widened, (parameters, by_step))
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
-        predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
+        predicted = predictions(observed, rng)
     found = scored(problem, observed) if scores else {}
     return problem.posterior(outputs | predicted, parameters=parameters, scored=found, **others)
 

@@ -22,7 +22,7 @@ from rtjax.inference.svi.ascent import WINDOW
 from rtjax.inference.svi.estimator import GradientForm
 from rtjax.inference.svi.trajectory import Target
 from rtjax.statespace.pointwise import scored
-from rtjax.statespace.predictive import predict
+from rtjax.statespace.predictive import predictions
 from rtjax.statespace.protocol import Problem
 
 _MOST_RELAXED_STEPS = 730  # a stand-in doubles the unknowns, and a step's cost is cubic in them
@@ -79,7 +79,7 @@ class SVI(Settings):
         outputs, observed = jax.tree.map(np.array, outcome.draw.until(len(problem.days))[1:])
         rng, trace = np.random.default_rng(seed), outcome.details.trace[: found.steps]
         with jax.enable_x64(True):
-            predicted = {name: predict(distribution, rng) for name, distribution in observed.items()}
+            predicted = predictions(observed, rng)
         return problem.posterior(
             outputs | predicted,
             parameters=jax.tree.map(np.array, outcome.draw.parameters),

@@ -1,0 +1,1 @@
+"""One model fitted to many independent units, with some parameters shared and the others by unit."""
