@@ -16,7 +16,7 @@ from rtjax.core import devices, registry
 from rtjax.data.series import late_reports
 from rtjax.errors import InputError, Notice, first_few
 from rtjax.pooling import regions as single
-from rtjax.pooling.expectation_propagation import NOT_CONVERGED, Job, propagate
+from rtjax.pooling.expectation_propagation import Job, propagate
 from rtjax.pooling.forecasting import learned_outlooks
 from rtjax.pooling.messages import Message, message_of
 from rtjax.pooling.overview import overview
@@ -165,7 +165,7 @@ class _Sum:
 
 def _delivered(deliver: Callable[[str, Fit], Result], task: Task) -> tuple[Result, Summand | None]:
     fit, part = fit_region(task)
-    failed = any(notice.level == "unreliable" and notice.code != NOT_CONVERGED for notice in fit.notices)
+    failed = any(notice.level == "unreliable" and notice.code != "pool-not-converged" for notice in fit.notices)
     return deliver(task.region.name, fit), None if failed else part
 
 

@@ -100,7 +100,8 @@ class Comparison:
         from rtjax.evaluation.other_evidences import up_to
 
         if (dates := whole_number("dates", dates, 2, 100_000)) not in self._by_date:
-            frame, logs = averaging.Frame([record_of(fit) for fit in self._fits.values()]), {}
+            frame = averaging.Frame([record_of(fit) for fit in self._fits.values()])
+            logs: dict[str, list[float]] = {}
             if not len(days := scored_days(frame.base)):
                 raise InputError("These fits were saved without the rows that they scored. Fit them again.")
             if not all(LIKELIHOOD_STEPS in fit.posterior.tables for fit in self._fits.values()):

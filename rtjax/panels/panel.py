@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ from rtjax.workflow.filtering import filtered, method_for, units_of
 from rtjax.workflow.progress import progress_bars
 from rtjax.workflow.result import Fit
 
-Values = Mapping[str, Any] | pd.DataFrame
+Values: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 _MOST = 100_000
 
@@ -75,7 +75,8 @@ class Panel:
     def __init__(
         self, data: DataSource, model: ModelChoice, *, by: str, shared: Sequence[str] = (), **options: Any
     ) -> None:
-        self._plan = plan = make_plan(model, **options | {"engine": "pmmh", "horizon": 0})
+        options |= {"engine": "pmmh", "horizon": 0}
+        self._plan = plan = make_plan(model, **options)
         pieces = split(data, by, plan.reading)
         self._data = {name: observations_of(name, piece, plan, wide=False) for name, piece in pieces.items()}
         self._problems = self._bound(0)
@@ -171,7 +172,7 @@ class Panel:
             sampled = sampling.sample(search, settings)
             method_for(self._like, sampled.method.particles, record=True)
             (checks, table, notices), plan = sampled.assessment, replace(self._plan, engine=settings, horizon=horizon)
-            about = {
+            about: dict[str, Any] = {
                 "diagnostics": checks,
                 "tables": {"convergence": table},
                 "notices": notices,
@@ -201,7 +202,7 @@ class Panel:
         """By name, with the unit as the first axis."""
         if values is not None and not hasattr(values, "items"):
             raise InputError('Give values by name, as in {"beta": 3.8, "rho": {"Leeds": 0.6, "Hull": 0.5}}.')
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for name, given in () if values is None else values.items():
             each = dict.fromkeys(self.units, given)
             if isinstance(given, Mapping | pd.Series):

@@ -59,7 +59,8 @@ def sample(search: PanelSearch, settings: PMMH) -> Sampled:
     if not np.isfinite(position.own).all():
         raise InferenceError(f"A chain found no parameters under which the data are possible. {_ADVICE}")
 
-    walks, parts, due = Walks.of(covariances, search.layout.shared, log_scales), [], settings.draws
+    walks, due = Walks.of(covariances, search.layout.shared, log_scales), settings.draws
+    parts: list[Position] = []
     while True:
         while len(parts) * STRETCH < due:
             parts.append(advance(walks)[0])

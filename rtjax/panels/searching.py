@@ -102,7 +102,9 @@ class PanelSearch:
             for unit in range(1 if name in self.shared else len(self.names)):
                 for index in np.ndindex(values[name].shape[2:]):
                     labels = [*[self.names[unit]] * (name not in self.shared), *map(str, index)]
-                    found[f"{name}[{', '.join(labels)}]" if labels else name] = values[name][:, unit, *index]
+                    found[f"{name}[{', '.join(labels)}]" if labels else name] = np.moveaxis(values[name], 0, -1)[unit][
+                        index
+                    ]
         return found
 
     def _starts(self, count: int) -> np.ndarray:
@@ -133,7 +135,7 @@ def maximum(
     climb = search.climb(starts, iterations, particles)
     logs, variances = np.array([search.evaluate(own, particles, SCREENING) for own in climb.means[:, -1]]).sum(2).T
     best = int(np.argmax(logs))
-    by_unit, spreads = search.evaluate(climb.means[best, -1], particles, FINAL)
+    by_unit, spreads = search.evaluate(np.asarray(climb.means[best, -1]), particles, FINAL)
     if not np.isfinite(by_unit.sum()):
         raise InferenceError(f"No search found parameters under which all units' data are possible. {maximising.MORE}")
     path, error = search.named(np.concatenate(climb.means)), float(np.sqrt(spreads.sum() / FINAL))

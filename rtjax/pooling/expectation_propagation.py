@@ -21,7 +21,6 @@ from rtjax.pooling.sampler import Beliefs, Mixing, Sampler
 Job = tuple[Region, Hierarchy, Coefficients, Message | None]
 """What ``message_of`` takes."""
 
-NOT_CONVERGED = "pool-not-converged"
 
 _MOST_PASSES = 7
 _SETTLED, _UNSETTLED = 0.25, 1.0  # moves of the shared path in one pass, in posterior sds on its worst day
@@ -98,8 +97,10 @@ def _notices(move: float, mixing: Mixing) -> Iterator[Notice]:
     if not mixing.enough:
         figures = f"R-hat {mixing.rhat:.2f}, effective sample size {mixing.ess:.0f}"
         yield Notice(
-            NOT_CONVERGED, f"The chains of what the regions share have not mixed ({figures}). {advice}", "unreliable"
+            "pool-not-converged",
+            f"The chains of what the regions share have not mixed ({figures}). {advice}",
+            "unreliable",
         )
     if not move < _SETTLED:
         text = f"After {_MOST_PASSES} passes, the shared path still moved by {move:.1f} of its posterior sds. {advice}"
-        yield Notice(NOT_CONVERGED, text, "warning" if move < _UNSETTLED else "unreliable")
+        yield Notice("pool-not-converged", text, "warning" if move < _UNSETTLED else "unreliable")

@@ -85,7 +85,7 @@ class MaximumLikelihood(Result):
         head = (
             f"Log likelihood {self.log_likelihood:.2f} (se {self.se:.2f}), the best of {len(self.starts)} searches, at"
         )
-        values = {}
+        values: dict[str, str] = {}
         for name, value in self.parameters.items():
             by_unit = {f"{name}[{unit}]": own for unit, own in value.items()} if isinstance(value, dict) else None
             values |= {

@@ -116,7 +116,7 @@ def filtered(
                 f"{f' in {name}' * (name != ALL)}. Check that row and the parameters, or raise particles."
             )
         steps.append(table.assign(unit=name, date=problem.calendar.dates(table["day"])))
-        units.append((name, table["log_likelihood"].sum(), *_errors(filters.log_likelihood.sum(axis=1))))
+        units.append((name, table["log_likelihood"].sum(), *_errors(np.asarray(filters.log_likelihood).sum(axis=1))))
     table = pd.DataFrame(units, columns=["unit", "log_likelihood", "se", "sd"])
     return Filtering(
         log_likelihood=float(table["log_likelihood"].sum()),

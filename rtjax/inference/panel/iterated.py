@@ -42,7 +42,9 @@ class Layout(NamedTuple):
             parts.append(jnp.where(jnp.array([shared, ~shared]), free.log_prior, 0.0))
             return value
 
-        return call(carrier.model.prior, draw=draw), *sum(parts[1:], parts[0])
+        prior = call(carrier.model.prior, draw=draw)
+        shared, own = sum(parts[1:], parts[0])
+        return prior, shared, own
 
 
 class PanelSwarms(NamedTuple):

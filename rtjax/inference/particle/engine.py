@@ -113,7 +113,10 @@ class Particle(Settings):
             "effective_paths": paths,
         }
         evidence, notices = self._evidence(problem, details), _notices(paths, sd)
-        found = {"diagnostics": diagnostics, "tables": {LIKELIHOOD_STEPS: by_step(problem, filters.steps)}}
+        found: dict[str, Any] = {
+            "diagnostics": diagnostics,
+            "tables": {LIKELIHOOD_STEPS: by_step(problem, filters.steps)},
+        }
         return posterior_of(problem, outcome.draw, seed, evidence=evidence, notices=notices, **found)
 
     def _given(self, problem: Problem, sharding: jax.sharding.Sharding | None) -> Given:
