@@ -26,7 +26,7 @@ class InferenceError(RtjaxError, RuntimeError):
 class Notice:
     """Something that the user should know about a result, in plain words.
 
-    ``code`` is a stable name, listed in ``docs/diagnostics.md``. A ``note`` says what was done with the data, a
+    ``code`` is a stable name, explained in ``core/notices.toml``. A ``note`` says what was done with the data, a
     ``warning`` calls for care, and ``unreliable`` means that the numbers must not be used as they stand.
     """
 

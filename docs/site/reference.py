@@ -2,16 +2,20 @@
 
 import html
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib import import_module
+from itertools import groupby
 from types import ModuleType
 
 import typer
 
 from rtjax.cli.app import app
+from rtjax.core.notice_codes import explanations
 from rtjax.core.settings import REQUIRED, Settings, describe
 from rtjax.data.options import ReadOptions
+from rtjax.datasets import available
+from rtjax.epidemiology.diseases import DISEASES
 
 MODULES = ("", ".models", ".baselines", ".inference", ".datasets", ".statespace", ".kernels")
 RETURNED = (
@@ -38,7 +42,7 @@ def reference_pages() -> dict[str, str]:
     pages = {f"rtjax{name}": _module(import_module(f"rtjax{name}")) for name in MODULES}
     pages["results"] = iter(["# Results", "What the functions return.", *map(_documented, RETURNED)])
     pages["read-options"] = iter(["# Read options", "Keywords of `rtjax.fit` and the others.", _settings(ReadOptions)])
-    pages["commands"] = _commands()
+    pages |= {"commands": _commands(), "warnings": _warnings(), "diseases": _diseases(), "data-sets": _data_sets()}
     return {f"reference/{name}.md": "\n\n".join(parts) + "\n" for name, parts in pages.items()}
 
 
@@ -87,7 +91,29 @@ def _commands() -> Iterator[str]:
         yield f"## rtjax {name}\n\n{_text(summary)}\n\n{_table(('Argument', 'Value', 'Meaning'), rows)}"
 
 
-def _table(header: tuple[str, ...], rows: list[tuple[str, str, str]]) -> str:
+def _warnings() -> Iterator[str]:
+    yield "# Notes and warnings\n\nEach is printed with its code in brackets. `rtjax warnings CODE` shows its entry."
+    for topic, entries in groupby(explanations(), lambda each: each.topic):
+        rows = [(", ".join(f"`{code}`" for code in each.codes), each.meaning, each.advice) for each in entries]
+        yield f"## {topic}\n\n{_table(('Code', 'Meaning', 'What to do'), rows)}"
+
+
+def _diseases() -> Iterator[str]:
+    yield "# Diseases\n\nThe times behind `--disease NAME`, as `FAMILY:MEAN,SD` in days."
+    for disease in DISEASES:
+        times = (
+            f"- {time.kind.capitalize()}: {time.in_words()}." for time in (disease.transmission, disease.incubation)
+        )
+        yield "\n".join((f"## {disease.name}\n", *times, "", disease.remark))
+
+
+def _data_sets() -> Iterator[str]:
+    table = available()
+    yield "# Data sets\n\nFor `rtjax data NAME`. Check the licence before you pass a file on."
+    yield _table(tuple(map(str.capitalize, table)), [tuple(map(_text, row)) for row in table.to_numpy(str)])
+
+
+def _table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ("---",) * len(header), *rows))
 
 

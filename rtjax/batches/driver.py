@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from rtjax.core import devices
 from rtjax.data.files.sources import DataSource
 from rtjax.errors import InputError
 from rtjax.hubs.hub import Hub
+from rtjax.planning.plans import Plan
 from rtjax.results import folders
 from rtjax.results.storage import CHECKPOINTS
 from rtjax.workflow.progress import progress_bars
@@ -88,6 +90,7 @@ def batch(
     makers: dict[Entry, Callable[[], jobs.Job | Failure]] = {}
     for run in runs:
         makers |= _job_makers(run, split(data, by, run.reading, wide=wide), own, wanted, wide=wide, pool=pool)
+    title, assumed = _about(runs, own)
     makers = dict(sorted(makers.items(), key=lambda item: item[0].series))
     with _alone_in(out), progress_bars(progress) as show:
         if pool:
@@ -96,7 +99,18 @@ def batch(
             tally = run_pooled(out, runs, makers, workers, scheduler, show)
         else:
             tally = _run(out, makers, workers, scheduler, show)
+        tally.title, tally.assumed = title, assumed
         return submitting.submitted(outcome.gather(out, list(makers), tally), hub, tally)
+
+
+def _about(runs: Sequence[BatchRun], own: Mapping[str, Any] | None) -> tuple[str | None, tuple[str, ...]]:
+    """The title, and what a disease's name was taken to mean, for each run's first series that has a plan."""
+    plans: list[Plan] = []
+    for run in runs:
+        tried = (attempt(run.plan, row) for row in (own or {"": {}}).values())
+        plans += islice((plan for plan in tried if not isinstance(plan, Failure)), 1)
+    notes = (notice.message for plan in plans for notice in plan.notices if notice.code == "disease-assumed")
+    return next((plan.title for plan in plans if plan.title), None), tuple(dict.fromkeys(notes))
 
 
 def _job_makers(

@@ -15,7 +15,13 @@ from rtjax.results.text import percent
 _WIDTH, _HEIGHT = 100, 28
 
 
-def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None, pooled: Mapping[str, str]) -> bytes:
+def index_page(
+    rows: Sequence[dict[str, Any]],
+    comparison: pd.DataFrame | None,
+    pooled: Mapping[str, str],
+    title: str | None = None,
+    assumed: Sequence[str] = (),
+) -> bytes:
     """From the rows of the status table, and the folders of the ``pooled`` runs' totals."""
     shown = [row | _in_words(row) for row in rows]
     html = page(
@@ -29,6 +35,8 @@ def index_page(rows: Sequence[dict[str, Any]], comparison: pd.DataFrame | None, 
         trends=Counter(row["trend"] for row in shown if row["trend"]).most_common(),
         comparison=None if comparison is None else as_table(comparison, len(comparison)),
         pooled=pooled,
+        title=title,
+        assumed=assumed,
         width=_WIDTH,
         height=_HEIGHT,
     )

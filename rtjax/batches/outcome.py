@@ -56,6 +56,9 @@ class Tally:
     """By series: those on its data as they were read now. A finished fit's may be of a column with another name."""
     pooled: dict[str, str] = field(default_factory=dict)
     """By run: the folder of the regions' total, from the batch's."""
+    title: str | None = None
+    assumed: tuple[str, ...] = ()
+    """The notes on a disease's times."""
 
     def count(self, entry: Entry, job: Job) -> None:
         """Take note of a job whose data could be read, whether or not it is finished already."""
@@ -80,6 +83,8 @@ class Batch:
     submission: Submission | None = None
     """The file for the hub, if the batch was given one. It is saved in the folder ``hub``."""
     _pooled: dict[str, str] = field(default_factory=dict)
+    assumed: tuple[str, ...] = ()
+    """The times that were taken for the ``disease``, in words."""
 
     @property
     def ok(self) -> bool:
@@ -149,7 +154,7 @@ def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
             out, storage.ESTIMATES, fitted, {"series": "series"}, {"run": "run"} if len(runs) > 1 else {}
         ),
         STATUS: csv_bytes(status),
-        INDEX: index_page(rows, comparison, tally.pooled),
+        INDEX: index_page(rows, comparison, tally.pooled, tally.title, tally.assumed),
     }
     if comparison is not None:
         files[COMPARISON] = csv_bytes(comparison)
@@ -158,7 +163,7 @@ def gather(out: Path, entries: Sequence[Entry], tally: Tally) -> Batch:
         files[storage.FORECASTS] = _combined(out, storage.FORECASTS, exported, which, {})
     manifest = {"runs": runs, "fits": status["status"].value_counts().to_dict(), "versions": versions()}
     folder = folders.publish(out, files, manifest | {"pooled": tally.pooled}, kind="batch")
-    return Batch(folder, status, comparison, tally.reused, tally.steps, _pooled=tally.pooled)
+    return Batch(folder, status, comparison, tally.reused, tally.steps, assumed=tally.assumed, _pooled=tally.pooled)
 
 
 def _row(out: Path, entry: Entry, failure: Failure | None) -> dict[str, Any]:

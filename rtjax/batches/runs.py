@@ -49,7 +49,7 @@ class BatchRun:
 
 
 def for_series(plan: Plan, series: str) -> Plan:
-    return replace(plan, seed=series_seed(plan.seed, series))
+    return replace(plan, seed=series_seed(plan.seed, series), title=plan.title and f"{plan.title}: {series}")
 
 
 def batch_runs(config: Config | Sequence[Config] | None, options: Mapping[str, Any]) -> list[BatchRun]:

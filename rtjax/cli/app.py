@@ -25,6 +25,8 @@ COMMANDS = (
     "simulate",
     "data",
     "models",
+    "diseases",
+    "warnings",
 )
 INTERRUPTED = 130
 

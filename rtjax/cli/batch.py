@@ -8,7 +8,7 @@ import typer
 
 from rtjax.cli.hub_flags import HubModel, HubSettings, HubTasks, announce, hub_of
 from rtjax.cli.options import DataFile, Forecasts, OutFolder, Pool, Scheduler, Workers, option, with_fit_options
-from rtjax.cli.printing import complain, say, show_table
+from rtjax.cli.printing import complain, say, show_table, wrapped
 
 _MOST_SHOWN, _MOST_REASONS = 60, 10
 _TABLE = "A table with a row for each series and a column for each setting, such as population."
@@ -68,6 +68,8 @@ def command(
         show_table(status[[*names, "status"]].assign(**about_rt))
         say()
     steps = [step if len(result.steps) == 1 else f"{step} in {n} fits" for step, n in result.steps.most_common()]
+    for note in result.assumed:
+        say(wrapped(f"Note: {note}", 0))
     say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
     doubtful = announce(result.submission, result.folder)

@@ -27,6 +27,7 @@ def command(
 
     \b
     For example:
+      rtjax fit cases.csv --disease measles --title "Measles in our county" --out out
       rtjax fit cases.csv --generation-time gamma:4.7,2.9 --delay gamma:7,3.5 --out out
     """
     from rtjax.planning.plans import make_plan

@@ -2,13 +2,11 @@
 
 import inspect
 import json
-import shutil
-import textwrap
 from typing import Annotated, Any
 
 import typer
 
-from rtjax.cli.printing import say
+from rtjax.cli.printing import entry, say, wrapped
 from rtjax.core import registry
 from rtjax.errors import InputError, suggest
 
@@ -28,10 +26,10 @@ def command(
         return
     for title, table in _SECTIONS.items():
         say(title)
-        for entry in table:
-            cls = _class(entry)
+        for each in table:
+            cls = _class(each)
             engines = f" Engines: {', '.join(cls.engines)}." if hasattr(cls, "engines") else ""
-            _entry(entry, _first_paragraph(cls) + engines, 21)
+            entry(each, _first_paragraph(cls) + engines, 21)
         say()
     say("A model's first engine is its default. For settings: rtjax models NAME. For read options: rtjax models data.")
 
@@ -41,7 +39,7 @@ def _class(name: str) -> Any:
         from rtjax.data.options import ReadOptions
 
         return ReadOptions
-    names = [*(entry for table in _SECTIONS.values() for entry in table), _DATA]
+    names = [*(each for table in _SECTIONS.values() for each in table), _DATA]
     if name not in names:
         raise InputError(f"There is no model or engine called {name!r}. {suggest(name, names)}")
     return registry.engine_class(name) if name in registry.ENGINES else registry.model_class(name)
@@ -51,12 +49,12 @@ def _describe(name: str) -> None:
     from rtjax.core.settings import REQUIRED, describe, to_plain
 
     cls = _class(name)
-    say(_wrapped(f"{name}: {_first_paragraph(cls)}", 0) + "\n")
+    say(wrapped(f"{name}: {_first_paragraph(cls)}", 0) + "\n")
     facts = {"Columns": _columns(name)} if name in registry.MODELS | registry.BASELINES else {}
     facts |= {label: _first_is_default(getattr(cls, label.lower(), ())) for label in ("Engines", "Scenarios")}
     for label, text in facts.items():
         if text:
-            _entry(label, text, 11)
+            entry(label, text, 11)
     prefix = "engine." if name in registry.ENGINES else "data." if name == _DATA else ""
     say(("\n" if any(facts.values()) else "") + f"Settings, for --set {prefix}KEY=VALUE or a run file:")
     settings = describe(cls)
@@ -65,7 +63,7 @@ def _describe(name: str) -> None:
         shown = "none" if value in (None, [], {}) else value if isinstance(value, str) else json.dumps(value)
         default = "Required." if setting.default is REQUIRED else f"Default: {shown}."
         example = f" For example: {setting.example}" if setting.example else ""
-        _entry(setting.name, f"{setting.help} {default}{example}", max(len(s.name) for s in settings) + 2)
+        entry(setting.name, f"{setting.help} {default}{example}", max(len(s.name) for s in settings) + 2)
 
 
 def _columns(name: str) -> str:
@@ -85,14 +83,3 @@ def _first_is_default(names: tuple[str, ...]) -> str:
 
 def _first_paragraph(cls: type) -> str:
     return " ".join((inspect.getdoc(cls) or "").split("\n\n")[0].replace("``", "").split())
-
-
-def _entry(label: str, text: str, width: int) -> None:
-    say(f"  {label:<{width}}" + _wrapped(text, width + 2).lstrip())
-
-
-def _wrapped(text: str, indent: int) -> str:
-    width = max(70, min(shutil.get_terminal_size().columns, 120))
-    return textwrap.fill(
-        text, width, initial_indent=" " * indent, subsequent_indent=" " * indent, break_on_hyphens=False
-    )

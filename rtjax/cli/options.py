@@ -49,6 +49,7 @@ Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Use the Dask
 _MODEL = f"One of {', '.join(MODELS)}; or a baseline: {', '.join(BASELINES)}. The default is renewal. "
 _MODEL += "FILE.py:CLASS runs that file, and takes your own model from it."
 _ENGINE = f"One of {', '.join(ENGINES)}. Each model has a default."
+_DISEASE = "Use this disease's published times for those that you leave out. For the list: rtjax diseases."
 
 
 def _fit_options(
@@ -57,6 +58,7 @@ def _fit_options(
     engine: Annotated[str | None, option("--engine", "NAME", _ENGINE)] = None,
     config: Annotated[list[Path] | None, option("--config", "RUN.toml", "A run file. Flags override it.")] = None,
     assignments: Assignments = None,
+    disease: Annotated[str | None, option("--disease", "NAME", _DISEASE)] = None,
     generation_time: GenerationTime = None,
     delay: Delay = None,
     horizon: Annotated[int | None, option("--horizon", "DAYS", "Days to forecast. The default is 14.")] = None,
@@ -77,6 +79,7 @@ def _fit_options(
         typer.Option("--weekly/--no-weekly", help="Export and score forecasts as totals of weeks, Sunday to Saturday."),
     ] = None,
     device: Annotated[str | None, option("--device", "cpu|gpu", "Where to compute. The default is JAX's.")] = None,
+    title: Annotated[str | None, option("--title", "TEXT", "The heading of the figures and the report.")] = None,
 ) -> dict[str, Any]:
     """The arguments of ``rtjax.fit`` that these flags stand for."""
     values = {
@@ -97,6 +100,8 @@ def _fit_options(
         "sum": add_up or None,
         "weekly": weekly,
         "device": device,
+        "disease": disease,
+        "title": title,
     }
     return {name: value for name, value in values.items() if value is not None}
 

@@ -1,6 +1,7 @@
 """What commands print. Text is never read as markup, so users' names stay as they are."""
 
 import shutil
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,17 @@ def say(text: str = "") -> None:
 def complain(text: str) -> None:
     """Print on standard error, in red in a terminal."""
     typer.secho(printable(text), fg="red", err=True)
+
+
+def entry(label: str, text: str, width: int) -> None:
+    say(f"  {label:<{width}}" + wrapped(text, width + 2).lstrip())
+
+
+def wrapped(text: str, indent: int) -> str:
+    width = max(70, min(shutil.get_terminal_size().columns, 120))
+    return textwrap.fill(
+        text, width, initial_indent=" " * indent, subsequent_indent=" " * indent, break_on_hyphens=False
+    )
 
 
 def show_table(table: "pd.DataFrame") -> None:

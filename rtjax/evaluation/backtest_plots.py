@@ -44,7 +44,7 @@ def scores_figure(summary: pd.DataFrame, unit: str, new_figure: Callable[..., Fi
         axes.set_xlabel(f"Horizon, in {unit}")
         _finish(axes, title)
     if models:
-        legend = figure.legend(lines, models, loc="outside upper center", ncols=min(len(models), 5), frameon=False)
+        legend = figure.legend(lines, models, loc="outside lower center", ncols=min(len(models), 5), frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
     else:
@@ -80,6 +80,12 @@ def forecasts_figure(forecasts: pd.DataFrame, scores: pd.DataFrame, new_figure: 
     more = f" The first {len(shown)} of {len(locations)} locations." if len(locations) > len(shown) else ""
     title = f"{forecasts['target'].iloc[0]}: medians with 50% and 90% intervals, and what was reported (dots).{more}"
     figure.suptitle(title, fontsize=10)
+    return figure
+
+
+def headed(figure: Figure, title: str) -> Figure:
+    """With the user's title above all else."""
+    figure.suptitle(f"{title}\n{figure.get_suptitle()}".strip(), fontsize=11, parse_math=False)
     return figure
 
 

@@ -106,8 +106,10 @@ class Backtest:
     def _figure(self, kind: str, new_figure: Callable[..., "Figure"]) -> "Figure":
         from rtjax.evaluation import backtest_plots
 
+        if kind not in ("scores", "forecasts"):
+            raise InputError(f"A backtest has no plot {kind!r}. {suggest(kind, ('scores', 'forecasts'))}")
         if kind == "scores":
-            return backtest_plots.scores_figure(self.summary(), self._unit, new_figure)
-        if kind == "forecasts":
-            return backtest_plots.forecasts_figure(self.forecasts, self.scores, new_figure)
-        raise InputError(f"A backtest has no plot {kind!r}. {suggest(kind, ('scores', 'forecasts'))}")
+            figure = backtest_plots.scores_figure(self.summary(), self._unit, new_figure)
+        else:
+            figure = backtest_plots.forecasts_figure(self.forecasts, self.scores, new_figure)
+        return backtest_plots.headed(figure, title) if (title := self.settings.get("title")) else figure

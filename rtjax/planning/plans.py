@@ -13,7 +13,9 @@ from rtjax.core import devices, registry
 from rtjax.core.settings import Settings, build, relative_to, to_plain
 from rtjax.data.observations import Observations
 from rtjax.data.options import ReadOptions
+from rtjax.epidemiology import diseases
 from rtjax.errors import InputError, Notice
+from rtjax.planning.presets import with_times
 from rtjax.planning.run_files import TABLES, RunFile, read_run_file
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ DEFAULT_MODEL = "renewal"
 DEFAULT_HORIZON = 14
 MOST_HORIZON = 365
 MOST_SEED = 2**32 - 1
+MOST_TITLE = 200
 
 _FOUR_FUNCTIONS = ("prior", "initial", "transition", "observe")
 
@@ -42,6 +45,8 @@ class Plan:
     """Whether forecasts are exported and scored as totals of weeks, Sunday to Saturday."""
     priors: dict[str, Any] = dataclasses.field(default_factory=dict)
     """By parameter: what replaces the model's own prior."""
+    disease: str | None = None
+    title: str | None = None
 
     def bind(self, observations: Observations) -> "Problem":
         """The model, with its priors replaced, bound to the data."""
@@ -64,7 +69,7 @@ class Plan:
             "horizon": self.horizon,
             "seed": self.seed,
             "weekly": self.weekly,
-        } | ({"priors": to_plain(self.priors)} if self.priors else {})
+        } | _given(priors=to_plain(self.priors) or None, disease=self.disease, title=self.title)
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Plan":
@@ -81,6 +86,8 @@ class Plan:
             plain["seed"],
             weekly=plain["weekly"],
             priors=_priors(plain.get("priors", {})),
+            disease=plain.get("disease"),
+            title=plain.get("title"),
         )
 
 
@@ -98,6 +105,8 @@ def make_plan(
     seed: int | None = None,
     weekly: bool | None = None,
     device: str | None = None,
+    disease: str | None = None,
+    title: str | None = None,
     **reading: Any,
 ) -> Plan:
     """Lay the arguments of ``rtjax.fit`` over the run file. ``None`` means not given."""
@@ -108,9 +117,16 @@ def make_plan(
     devices.check_kind(device)
     if not isinstance(weekly := _first(weekly, file.weekly, False), bool):
         raise InputError(f"weekly cannot be {weekly!r:.40}. Give true or false.")
+    title = file.title if title is None else title
+    if title is not None and not (isinstance(title, str) and len(title := " ".join(title.split())) <= MOST_TITLE):
+        raise InputError(f"title cannot be {title!r:.40}. Give text of up to {MOST_TITLE} characters.")
     unused: list[str] = []
+    known = None if (named := _first(disease, file.disease, False)) is False else diseases.find(named)
+    table = _underscored(file.model)
+    if disease is not None:  # as any flag does, it overrides the run file
+        table = {key: value for key, value in table.items() if not key.startswith("generation_time")}
     with relative_to(file.folder):
-        model = _model(model, file.model, given["model"], unused)
+        model, assumed = _model(model, table, given["model"], unused, known)
         engine = _engine(model, engine, file, given["engine"], unused)
     message = f"The run file is for another model or engine, so these were not used: {', '.join(unused)}."
     if not isinstance(priors, Mapping | None):
@@ -129,9 +145,11 @@ def make_plan(
         whole_number("horizon", _first(horizon, file.horizon, DEFAULT_HORIZON), 0, MOST_HORIZON),
         whole_number("seed", _first(seed, file.seed, 0), 0, MOST_SEED),
         device,
-        (Notice("unused-settings", message, "note"),) if unused else (),
+        (*assumed, *[Notice("unused-settings", message, "note")] * bool(unused)),
         weekly,
         priors,
+        known.name if known else None,
+        title or None,
     )
 
 
@@ -178,18 +196,29 @@ def _reading(file: RunFile, given: dict[str, object], keywords: dict[str, object
     return build(ReadOptions, _merged(_underscored(file.data), _merged(given, _given(**keywords))))
 
 
-def _model(choice: Any, table: Mapping[str, Any], given: dict[str, Any], unused: list[str]) -> Any:
-    written = _underscored(table)
+def _model(
+    choice: Any, written: dict[str, Any], given: dict[str, Any], unused: list[str], disease: diseases.Disease | None
+) -> tuple[Any, tuple[Notice, ...]]:
+    """With a note of the times that the disease gave it."""
+    is_named = "name" in written
     named = str(written.pop("name", DEFAULT_MODEL))
     if choice is None or isinstance(choice, str):
         cls = registry.model_class(named if choice is None else choice)
-        if choice is not None and choice != named and "name" in table:
+        if choice is not None and choice != named and is_named:
             known = {field.name for field in dataclasses.fields(cls)}
             unused += [key for key in written if key not in known]
             written = {key: value for key, value in written.items() if key in known}
-        return build(cls, _merged(written, given))
+        if disease is None:
+            return build(cls, _merged(written, given)), ()
+        settings, note = with_times(disease, choice or named, _merged(written, given))
+        return build(cls, settings), (note,)
+    if disease is not None:
+        raise InputError("A model that is an object has its own times. Give the model by name, or leave out disease.")
     unused += written
-    model = _changed(choice, given)
+    return _checked(_changed(choice, given)), ()
+
+
+def _checked(model: Any) -> Any:
     if _has(model, "needs") and (_has(model, "bind") or _has(model, "estimate")):
         return model
     if missing := [name for name in _FOUR_FUNCTIONS if not callable(getattr(model, name, None))]:

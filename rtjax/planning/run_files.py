@@ -9,7 +9,7 @@ from typing import Any
 from rtjax.errors import InputError, suggest
 
 TABLES = ("model", "engine", "data", "priors")
-_VALUES = ("horizon", "seed", "weekly")
+_VALUES = ("horizon", "seed", "weekly", "disease", "title")
 _MOST_BYTES = 2**22
 
 
@@ -25,6 +25,8 @@ class RunFile:
     horizon: Any = None
     seed: Any = None
     weekly: Any = None
+    disease: Any = None
+    title: Any = None
 
 
 def read_run_file(path: str | os.PathLike[str]) -> RunFile:
@@ -43,7 +45,7 @@ def read_run_file(path: str | os.PathLike[str]) -> RunFile:
             raise InputError(f"In {path}, {key} must be a table. Write [{key}], and below it, for example: {example}")
         if key in TABLES and not isinstance(value.get("name", ""), str):
             raise InputError(f"In {path}, the name under [{key}] must be text in quotes.")
-        if key in TABLES and (misplaced := [name for name in _VALUES if name in value]):
+        if key in TABLES and (misplaced := [name for name in _VALUES if name in value and key != "priors"]):
             raise InputError(f"In {path}, {misplaced[0]} is under [{key}]. Move it above the first table.")
     return RunFile(folder=path.parent, **content)
 

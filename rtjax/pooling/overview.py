@@ -51,7 +51,8 @@ def overview(
         diagnostics={"regions": draws["amplitudes"].shape[1], **checks},
         notices=tuple(notices),
     )
-    plan = replace(like.plan, horizon=end - hierarchy.last_day)
+    title = like.plan.title and like.plan.title.removesuffix(f": {like.name}")
+    plan = replace(like.plan, horizon=end - hierarchy.last_day, title=title)
     return Fit(conclude(plan, observations, posterior, timings), plan)
 
 

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from rtjax.data.role_table import TABLE
 from rtjax.errors import InputError, suggest
-from rtjax.results import findings, panels, sample_panels, summary
+from rtjax.results import findings, opening, panels, sample_panels, summary
 from rtjax.results.estimates import ALL, group_labels, scalar_parameters
 from rtjax.results.record import Record
 
@@ -71,17 +71,26 @@ def summary_figure(
     """A panel for each variable and group, and a heat map for each matrix and for ``correlation``."""
     rows = [row for name in variables or main_variables(record) for row in _rows(record, name, truth)]
     head = 0.95 + (0 if record.reliable else 0.32)
-    height = head + sum(row.height for row in rows) + 0.08
+    height = head + sum(row.height for row in rows) + 0.3
     figure = new_figure(figsize=(_WIDTH, height), facecolor="white")
     top, shown = height - head, set()
     for row in rows:
         shown |= row.draw(figure, top)
         top -= row.height
-    write(figure, _LEFT, height - 0.28, panels.shortened(summary.subject(record), 104), size=9.5, color=panels.GREY)
+    heading(figure, record, _LEFT)
     if not record.reliable:
         write(figure, _LEFT, height - 0.58, summary.UNRELIABLE, size=11.5, weight="bold", color=panels.RED)
     legend(figure, shown, height - head + 0.56)
     return figure
+
+
+def heading(figure: Figure, record: Record, left: float) -> None:
+    """The title at the top, and the data and method at the foot."""
+    (width, height), title = figure.get_size_inches(), opening.title(record)
+    room = width - left - _RIGHT
+    size = float(np.clip(108 * room / len(title), 8, 14))
+    write(figure, left, height - 0.3, panels.shortened(title, int(13.5 * room)), size=size, weight="bold")
+    write(figure, left, 0.1, panels.shortened(summary.subject(record), int(17 * room)), size=8, color=panels.GREY)
 
 
 def png(figure: Figure) -> bytes:

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from rtjax.results import summary
+from rtjax.results import opening, summary
 from rtjax.results.estimates import ALL
 from rtjax.results.pages import PageTable, as_table, page
 from rtjax.results.record import Record
-from rtjax.results.text import date_label, number, percent
+from rtjax.results.text import date_label, number
 
 _RECENT_DAYS = 14
 _SHORT_TABLE = 30
@@ -31,7 +31,8 @@ def figure_and_report(record: Record, truth: pd.DataFrame | None = None) -> tupl
         "report.html",
         **_headline(record),
         record=record,
-        verdict=_verdict(record),
+        title=opening.title(record),
+        opening=opening.sentences(record),
         picture=picture,
         picture_shows=", ".join(map(title, main)),
         more=figures.png(figures.summary_figure(record, rest, truth)) if rest else None,
@@ -61,22 +62,6 @@ def _headline(record: Record) -> dict[str, object]:
         "lines": summary.headline(record),
         "notices": summary.by_gravity(record.posterior.notices),
     }
-
-
-def _verdict(record: Record) -> str:
-    """The one sentence to take away. An unreliable fit has none, nor have draws from the prior."""
-    overall = record.latest[record.latest["group"] == ALL]
-    if overall.empty or not record.reliable or record.is_prior:
-        return ""
-    row = overall.iloc[0]
-    date = date_label(row["date"], record.calendar.unit)
-    spread = f"each infected person was infecting about {row['rt']:.2f} others"
-    if np.isnan(chance := row["probability_above_1"]):
-        return f"On {date}, {spread}."
-    return (
-        f"On {date} the epidemic was {summary.trend(chance)}: {spread}, "
-        f"and the chance that infections were rising is {percent(chance)}."
-    )
 
 
 def _overall(table: pd.DataFrame, variable: str) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rtjax.contracts.posterior import STATISTICS
 from rtjax.errors import InputError, suggest
-from rtjax.results import figures, outcomes, panels, summary
+from rtjax.results import figures, outcomes, panels
 from rtjax.results.draws import observed_values
 from rtjax.results.estimates import ALL, statistics
 from rtjax.results.record import Record
@@ -39,7 +39,7 @@ def scenario_figure(
     end, last = max(record.posterior.days[-1] for record in records.values()), first.observations.last_day
     days = max(first.posterior.days[0], last - max(end - last, _LEAST_PAST)), end
 
-    width, height = max(_LEFT + len(records) * (_COLUMN + _GAP) - 0.25, 6.5), _HEAD + len(titles) * _ROW
+    width, height = max(_LEFT + len(records) * (_COLUMN + _GAP) - 0.25, 6.5), _HEAD + len(titles) * _ROW + 0.2
     figure, shown = new_figure(figsize=(width, height), facecolor="white"), set[str]()
     for row, (name, title) in enumerate(titles.items()):
         top = height - _HEAD - row * _ROW - 0.36
@@ -65,8 +65,7 @@ def scenario_figure(
         style = {"size": 11, "weight": "bold"} | ({} if record.reliable else {"color": panels.RED})
         text = panels.shortened(label if record.reliable else f"UNRELIABLE: {label}", 34)
         figures.write(figure, _LEFT + column * (_COLUMN + _GAP), height - _HEAD + 0.05, text, **style)
-    subject = panels.shortened(summary.subject(first), int(13 * width))
-    figures.write(figure, _LEFT, height - 0.28, subject, size=9.5, color=panels.GREY)
+    figures.heading(figure, first, _LEFT)
     figures.legend(figure, shown, height - 0.42)
     return figure
 

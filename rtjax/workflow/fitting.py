@@ -26,6 +26,7 @@ def fit(
     config: str | os.PathLike[str] | None = None,
     settings: Mapping[str, object] | None = None,
     priors: Mapping[str, object] | None = None,
+    disease: str | None = None,
     generation_time: object = None,
     delay: object = None,
     clean: bool | None = None,
@@ -33,6 +34,7 @@ def fit(
     seed: int | None = None,
     weekly: bool | None = None,
     device: str | None = None,
+    title: str | None = None,
     progress: bool | Progress = True,
     checkpoints: str | os.PathLike[str] | None = None,
     **reading: object,
@@ -48,6 +50,7 @@ def fit(
         settings: Keys as after ``--set``: ``{"population": 5e6, "engine.particles": 2000}``.
         priors: Other priors for named parameters: NumPyro distributions, text such as ``"gamma:5,2"``, or numbers
             at which to fix them.
+        disease: A name from ``rtjax diseases``, such as ``"measles"``. It gives the times that you leave out.
         generation_time: The model's setting of that name, such as ``"gamma:4.7,2.9"``.
         delay: The model's setting of that name: the time from infection to report.
         clean: The model's setting of that name. ``False`` fits every row as it stands.
@@ -55,6 +58,7 @@ def fit(
         seed: The same seed gives the same result; 0 by default.
         weekly: Whether ``Fit.forecasts`` gives totals of weeks, Sunday to Saturday.
         device: ``"cpu"`` or ``"gpu"``; JAX's own choice by default.
+        title: The heading of the figures and the report.
         progress: Whether to show bars in a terminal and plain lines in a log, or a function of (task, done, total).
         checkpoints: A folder where a long run keeps what it needs to resume.
         **reading: How to read the data: ``start``, ``end``, ``columns``, ``where``, ``cumulative``, and the other keys
@@ -77,6 +81,8 @@ def fit(
         seed=seed,
         weekly=weekly,
         device=device,
+        disease=disease,
+        title=title,
         **reading,
     )
     return fit_plan(plan, data, progress=progress, checkpoints=checkpoints)

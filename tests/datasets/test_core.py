@@ -5,7 +5,6 @@ import threading
 import zipfile
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -174,8 +173,3 @@ def test_published_files_get_the_standard_columns(shared, name, file, column, co
     table = datasets.load(name, shared / "data")
     assert (list(table), table["date"].dtype.kind) == (columns.split(), "M")
     assert table["cases"].tolist() == pd.read_csv(shared / "data" / file)[column].tolist()
-
-
-def test_the_docs_list_every_source():
-    page = (Path(__file__).parents[2] / "docs/datasets.md").read_text(encoding="utf-8")
-    assert [name for name in datasets.available()["name"] if f"| `{name}` |" not in page] == []

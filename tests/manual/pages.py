@@ -10,6 +10,7 @@ from markdown_it import MarkdownIt
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "notebooks/README.md"]
+STUDIES = sorted([*ROOT.glob("inference/*.md"), *ROOT.glob("models/*/*.md")])
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -59,10 +60,3 @@ def broken_links(page):
         heading = unquote(parts.fragment) if target.suffix in (".md", ".ipynb") else ""
         if not target.exists() or (heading and heading not in _anchors(target)):
             yield link
-
-
-def row_names(page):
-    """What stands as code in the first cell of a table's row."""
-    tokens = _tokens(page)
-    firsts = [tokens[place + 2] for place, token in enumerate(tokens) if token.type == "tr_open"]
-    return {child.content for cell in firsts for child in cell.children if child.type == "code_inline"}

@@ -5,12 +5,13 @@ import re
 
 import pytest
 
-from tests.manual.pages import NOTEBOOKS, PAGES, ROOT, broken_links, cells, label, row_names, script
+from rtjax.core.notice_codes import explanations
+from tests.manual.pages import NOTEBOOKS, PAGES, ROOT, STUDIES, broken_links, cells, label, script
 
 LARGEST_NOTEBOOK = 300_000
 
 
-@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=label)
+@pytest.mark.parametrize("page", PAGES + STUDIES + NOTEBOOKS, ids=label)
 def test_links_resolve(page):
     broken = list(broken_links(page))
     assert not broken, ", ".join(broken)
@@ -49,8 +50,8 @@ def code_patterns(source):
                 yield from (key.value for table in tables for key in table.keys)
 
 
-def test_every_notice_has_a_row_in_the_docs():
-    documented = {name for page in PAGES for name in row_names(page)}
+def test_every_notice_is_explained_and_nothing_else_is():
+    documented = {code for each in explanations() for code in each.codes}
     raised = {
         pattern: label(path)
         for path in ROOT.glob("rtjax/**/*.py")
@@ -59,6 +60,7 @@ def test_every_notice_has_a_row_in_the_docs():
     assert {"no-delay", "backlog", r"fits-\w+"} <= set(raised)
     absent = [f"{code} ({path})" for code, path in raised.items() if not any(re.fullmatch(code, n) for n in documented)]
     assert not absent, ", ".join(absent)
+    assert [code for code in documented if not any(re.fullmatch(pattern, code) for pattern in raised)] == []
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=label)

@@ -29,7 +29,7 @@ def exact(unit, persistence, scale):
     with jax.enable_x64(True):
         values = {"persistence": np.ravel(persistence), "scale": np.ravel(scale)}
         logs = jax.vmap(kalman, (0, None))(values, DATA.loc[DATA["unit"] == unit, "y"].to_numpy())
-    return np.reshape(logs, np.shape(scale))
+    return np.asarray(logs).reshape(np.shape(scale))
 
 
 @pytest.fixture(scope="module")

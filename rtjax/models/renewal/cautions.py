@@ -49,7 +49,7 @@ def about(bound: Bound, posterior: Posterior) -> Iterator[Notice]:
     for name, label in (("generation_time", "generation time"), (f"{settings.counted}_delay", "delay")):
         if f"_{name}_scores" in parameters and parameters[f"_{name}_scores"][..., 0].std() > UNINFORMED:
             message = f"The data cannot tell the {label}. Its prior widens the intervals, and is not an estimate."
-            yield Notice("unidentified", message)
+            yield Notice("unidentified", message, "note")
     if settings.population is not None:
         yield from _about_depletion(bound, posterior)
 
