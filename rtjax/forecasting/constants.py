@@ -1,4 +1,4 @@
-"""The constants of the forecaster ``trend``. docs/forecasts.md has the forms. All times are in generations.
+"""The constants of the forecaster ``trend``. docs/forecasters.md has the forms. All times are in generations.
 
 Unless a comment says otherwise, they were chosen by the log-scale WIS at the origins that models/forecasts/cases.py
 marks for that: half of those of the field series, and the earlier ones of three forecast hubs.

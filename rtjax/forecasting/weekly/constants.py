@@ -1,4 +1,4 @@
-"""The constants of the forecasters ``learned`` and ``combined``. docs/pooled-forecasts.md has the forms.
+"""The constants of the forecasters ``learned`` and ``combined``. docs/forecasters.md has the forms.
 
 They were chosen by the log-scale WIS on influenza admissions in the US states up to May 2024, on COVID-19's emergency
 visits there up to October 2024, and on the COVID-19 hub's rounds up to 2025-04-12. Times are in weeks.
