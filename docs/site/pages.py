@@ -17,15 +17,16 @@ from reference import reference_pages  # noqa: E402
 
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)([^)#\s]+)")
 _OUTSIDE = ("README.md", "LICENSE", "notebooks/README.md", "notebooks/*.ipynb", "notebooks/*.py", "examples/*.py")
-_OUTSIDE += ("inference/*.md", "inference/figures/*.png", "models/*/README.md")
+_BESIDE_CODE = ("inference/*.md", "models/*/README.md", "rtjax/**/README.md")
+_OUTSIDE += (*_BESIDE_CODE, "inference/figures/*.png")
 _RENAMED = {"README.md": "index.md", "LICENSE": "LICENSE.txt", "examples": "examples/index.md"}
 _RENAMED |= {"rtjax/core/notices.toml": "reference/warnings.md"}
 
 
 def in_site(path: str) -> str:
     """Where a file of the checkout lies in the site."""
-    if path.startswith(("inference/", "models/")):
-        return f"studies/{path}".replace("/README.md", ".md")
+    if path not in _RENAMED and path.startswith(("inference/", "models/", "rtjax/")):
+        return f"beside/{path}".replace("/README.md", ".md")
     return _RENAMED.get(path, path.removeprefix("docs/"))
 
 
@@ -40,10 +41,12 @@ def on_config(config: MkDocsConfig) -> None:
     }
     listed = {page for pages in sections.values() for page in pages}
     others = sorted({path.relative_to(ROOT / "docs").as_posix() for path in ROOT.glob("docs/**/*.md")} - listed)
-    studies = sorted(path for pattern in ("inference/*.md", "models/*/README.md") for path in ROOT.glob(pattern))
+    studies = sorted(
+        in_site(path.relative_to(ROOT).as_posix()) for pattern in _BESIDE_CODE for path in ROOT.glob(pattern)
+    )
     sections |= {
         "From the code": [page for page in reference_pages() if page not in listed],
-        "Studies": [in_site(path.relative_to(ROOT).as_posix()) for path in studies],
+        "Studies and algorithms": [page for page in studies if page not in listed],
         "More": [*others, "examples/index.md"],
     }
     config.nav = [{"Start": "index.md"}, *({title: pages} for title, pages in sections.items())]

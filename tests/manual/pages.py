@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "notebooks/README.md"]
-STUDIES = sorted([*ROOT.glob("inference/*.md"), *ROOT.glob("models/*/*.md")])
+STUDIES = sorted([*ROOT.glob("inference/*.md"), *ROOT.glob("models/*/*.md"), *ROOT.glob("rtjax/**/*.md")])
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 

@@ -1,6 +1,6 @@
 """The Gaussian approximation to everything but the outer parameters, by one Gauss-Newton step.
 
-The steps are those of docs/engines/laplace-derivation.md: linearise each day, eliminate the days from the last to the
+The steps are those of README.md in this folder: linearise each day, eliminate the days from the last to the
 first, and solve for the inner parameters. What the elimination leaves is, for each day, the distribution of that day's
 noise given the state before it: a feedback rule that steers the model itself towards the data.
 """
