@@ -26,7 +26,14 @@ def estimates(table: pd.DataFrame, **options: object) -> pd.DataFrame:
             print({name: batch.load(name).diagnostics for name in batch.status["series"]})
         total = [batch.pooled().estimates().assign(series="total")] if options.get("pool") and batch.ok else []
         found = pd.concat([batch.estimates(), *total]).query("variable == 'rt'")
-    return found.merge(table.rename(columns={"region": "series"}), how="left", on=["series", "date"])
+    pressure = (table["true_infections"] / table["true_rt"]).groupby(table["date"]).sum()
+    whole = (
+        (table.groupby("date")["true_infections"].sum() / pressure)
+        .rename("true_rt")
+        .reset_index()
+        .assign(region="total")
+    )
+    return found.merge(pd.concat([table, whole]).rename(columns={"region": "series"}), "left", ["series", "date"])
 
 
 def accuracy(given: Namespace) -> None:
@@ -37,7 +44,7 @@ def accuracy(given: Namespace) -> None:
             table = regions([SMALL] * 8 + [LARGE] * 4, 90, seed, **sizes)
             for pool in (False, True):
                 rt = estimates(table, pool=pool, settings={"engine.draws": 1000}).dropna(subset="true_rt")
-                size = np.where(rt["series"] < "r008", "small", "large")
+                size = np.select([rt["series"] < "r008", rt["series"] < "total"], ["small", "large"], "total")
                 inside = rt["true_rt"].between(rt["lower_90"], rt["upper_90"])
                 error = (rt["median"] - rt["true_rt"]).abs()
                 rows.append(rt.assign(size=size, pool=pool, seed=seed, error=error, inside=inside))
@@ -51,6 +58,21 @@ def agreement(given: Namespace) -> None:
     fast = estimates(table, pool=True)
     sampler = rtjax.inference.NUTS(chains=2, warmup=250, draws=given.draws, acceptance=0.95)
     exact = estimates(table, pool=True, engine=sampler)
+    compare(fast, exact)
+
+
+def weekly(given: Namespace) -> None:
+    """Nine weeks of COVID-19 admissions in four US states, from the CDC."""
+    table = pd.read_csv(given.data / "covid_hub" / "nine_weeks.csv", dtype={"location": str})
+    table = table[table["location"].isin(["06", "36", "41", "56"])].rename(
+        columns={"location": "region", "value": "cases"}
+    )
+    table = table.assign(date=pd.to_datetime(table["date"]), true_rt=np.nan, true_infections=np.nan)
+    sampler = rtjax.inference.NUTS(chains=2, warmup=250, draws=given.draws, acceptance=0.95)
+    compare(*(estimates(table, pool=True, cumulative=False, **more) for more in ({}, {"engine": sampler})))
+
+
+def compare(fast: pd.DataFrame, exact: pd.DataFrame) -> None:
     width = (fast["upper_90"] - fast["lower_90"]) / (exact["upper_90"] - exact["lower_90"])
     found = fast.assign(distance=(fast["median"] - exact["median"]).abs() / exact["sd"], width_ratio=width)
     print(found.groupby("series")[["distance", "width_ratio"]].mean().round(3))
@@ -69,7 +91,7 @@ def scaling(given: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, agreement, scaling)}
+    parts = {part.__name__: part for part in (accuracy, agreement, weekly, scaling)}
     options = parser(__doc__)
     options.add_argument("part", choices=parts)
     options.add_argument("--seeds", type=int, default=10)

@@ -2,7 +2,9 @@
 
 import itertools
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -16,6 +18,17 @@ SIZES = {
     "uniform": (0.01, 0.02, 0.05, 0.1),
 }
 TESTS = ("pcr", "serology")
+
+
+def programmes(instances: int, every: int) -> Iterator[tuple[int, tuple[str, str, int], Any, pd.DataFrame]]:
+    """Each one's seed; its scenario, test and size; its model; and its simulated data."""
+    shared = tomllib.loads(Path(__file__).with_name("programme.toml").read_text())["model"]
+    del shared["name"]
+    cells = itertools.product(range(instances), rtjax.models.Screening.scenarios, TESTS, SIZES, range(4))
+    for seed, (_, scenario, test, design, size) in list(enumerate(cells))[::every]:
+        own = {"test": test, "design": design, "tested_fraction": SIZES[design][size], "test_delay": "gamma:3,2"}
+        model = rtjax.models.Screening(**shared | own)
+        yield seed, (scenario, test, size), model, rtjax.simulate(model, scenario=scenario, seed=seed)
 
 
 def calibration(scores: pd.DataFrame, path: Path) -> None:
@@ -39,14 +52,8 @@ def main() -> None:
     parser.add_argument("--instances", type=int, default=2, help="of each of the 48 settings; the paper has 100")
     parser.add_argument("--every", type=int, default=1, help="use only every so many of the simulated programmes")
     given = parser.parse_args()
-    shared = tomllib.loads(Path(__file__).with_name("programme.toml").read_text())["model"]
-    del shared["name"]
-    cells = itertools.product(range(given.instances), rtjax.models.Screening.scenarios, TESTS, SIZES, range(4))
     parts = []
-    for seed, (_, scenario, test, design, size) in list(enumerate(cells))[:: given.every]:
-        own = {"test": test, "design": design, "tested_fraction": SIZES[design][size], "test_delay": "gamma:3,2"}
-        model = rtjax.models.Screening(**shared | own)
-        data = rtjax.simulate(model, scenario=scenario, seed=seed)
+    for seed, (scenario, test, size), model, data in programmes(given.instances, given.every):
         for method in given.methods:
             rows = scoring.scored(str(seed), data, model, method, given.out)
             parts.append(rows.assign(scenario=scenario, test=test, size=size + 1))

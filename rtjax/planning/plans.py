@@ -15,7 +15,7 @@ from rtjax.data.observations import Observations
 from rtjax.data.options import ReadOptions
 from rtjax.epidemiology import diseases
 from rtjax.errors import InputError, Notice
-from rtjax.planning.presets import with_times
+from rtjax.planning.presets import missing_times
 from rtjax.planning.run_files import TABLES, RunFile, read_run_file
 
 if TYPE_CHECKING:
@@ -125,8 +125,9 @@ def make_plan(
     table = _underscored(file.model)
     if disease is not None:  # as any flag does, it overrides the run file
         table = {key: value for key, value in table.items() if not key.startswith("generation_time")}
+    given["model"], assumed = _times(known, model, table, given["model"])
     with relative_to(file.folder):
-        model, assumed = _model(model, table, given["model"], unused, known)
+        model = _model(model, table, given["model"], unused)
         engine = _engine(model, engine, file, given["engine"], unused)
     message = f"The run file is for another model or engine, so these were not used: {', '.join(unused)}."
     if not isinstance(priors, Mapping | None):
@@ -196,29 +197,30 @@ def _reading(file: RunFile, given: dict[str, object], keywords: dict[str, object
     return build(ReadOptions, _merged(_underscored(file.data), _merged(given, _given(**keywords))))
 
 
-def _model(
-    choice: Any, written: dict[str, Any], given: dict[str, Any], unused: list[str], disease: diseases.Disease | None
-) -> tuple[Any, tuple[Notice, ...]]:
-    """With a note of the times that the disease gave it."""
-    is_named = "name" in written
+def _times(
+    disease: diseases.Disease | None, choice: Any, table: Mapping[str, Any], given: dict[str, Any]
+) -> tuple[dict[str, Any], tuple[Notice, ...]]:
+    """The ``given`` settings with the disease's times that they and the run file lack, and a note of those."""
+    if disease is None:
+        return given, ()
+    if not isinstance(choice := _first(choice, table.get("name"), DEFAULT_MODEL), str):
+        raise InputError("A model that is an object has its own times. Give the model by name, or leave out disease.")
+    times, note = missing_times(disease, choice, _merged(table, given))
+    return times | given, (note,)
+
+
+def _model(choice: Any, table: Mapping[str, Any], given: dict[str, Any], unused: list[str]) -> Any:
+    written = _underscored(table)
     named = str(written.pop("name", DEFAULT_MODEL))
     if choice is None or isinstance(choice, str):
         cls = registry.model_class(named if choice is None else choice)
-        if choice is not None and choice != named and is_named:
+        if choice is not None and choice != named and "name" in table:
             known = {field.name for field in dataclasses.fields(cls)}
             unused += [key for key in written if key not in known]
             written = {key: value for key, value in written.items() if key in known}
-        if disease is None:
-            return build(cls, _merged(written, given)), ()
-        settings, note = with_times(disease, choice or named, _merged(written, given))
-        return build(cls, settings), (note,)
-    if disease is not None:
-        raise InputError("A model that is an object has its own times. Give the model by name, or leave out disease.")
+        return build(cls, _merged(written, given))
     unused += written
-    return _checked(_changed(choice, given)), ()
-
-
-def _checked(model: Any) -> Any:
+    model = _changed(choice, given)
     if _has(model, "needs") and (_has(model, "bind") or _has(model, "estimate")):
         return model
     if missing := [name for name in _FOUR_FUNCTIONS if not callable(getattr(model, name, None))]:

@@ -9,8 +9,8 @@ from rtjax.epidemiology.diseases import SERIAL, Disease
 from rtjax.errors import InputError, Notice
 
 
-def with_times(disease: Disease, model: str, settings: Mapping[str, Any]) -> tuple[dict[str, Any], Notice]:
-    """The model's settings with the times that they lack, and a note of what was assumed."""
+def missing_times(disease: Disease, model: str, settings: Mapping[str, Any]) -> tuple[dict[str, Any], Notice]:
+    """The times that a model's settings lack, and a note of what was assumed."""
     known = {field.name for field in dataclasses.fields(registry.model_class(model))}
     if "generation_time" not in known:
         raise InputError(f"{model} has no generation time, so it cannot use --disease. See: rtjax models {model}")
@@ -18,7 +18,8 @@ def with_times(disease: Disease, model: str, settings: Mapping[str, Any]) -> tup
     dated = any(key.endswith("delay") or key in ("incubation", "shedding", "signals") for key in settings)
     wanted = {"generation_time": disease.transmission} if "generation_time" not in settings else {}
     wanted |= {"delay": disease.incubation} if "delay" in known and not dated else {}
-    found, words = dict(settings), []
+    found: dict[str, Any] = {}
+    words = []
     for name, time in wanted.items():
         found[name], doubt = time.distribution, f"{name}_uncertainty"
         uncertain = doubt in known and f"{name}_changes" not in settings

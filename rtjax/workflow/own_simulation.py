@@ -41,6 +41,8 @@ def simulate_own(
     table = {"date" if calendar.dated else calendar.unit: column(calendar.dates(problem.days))}
     table |= {"group": np.tile(groups, shape[0])} if groups else {}
     for name, mask in masks.items():
+        if name not in outputs:
+            raise InputError(f"The site {name!r} is a Density that cannot be simulated. Give it sampler=.")
         values, seen = column(outputs[name][0, 0]), column(mask)
         if not np.isfinite(values[seen]).all():
             raise InferenceError(f"The simulated {name} are not all finite. Give other parameters, or another seed.")
