@@ -2,33 +2,41 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# Other releases of the libraries get the tests that they can break. The oldest JAX is a patch away from the default one,
-# and the newest changes what compiles, not what a model's statistics are.
-STATISTICS := tests/renewal/test_recovery.py tests/renewal/test_outbreaks.py tests/renewal/test_covariates.py \
-	tests/renewal/test_emergency_visits.py tests/renewal/test_parts.py tests/screening/test_fit.py \
-	tests/forecasting/test_questions.py tests/filters/test_sird.py tests/hawkes tests/seir tests/forecasting/test_weekly.py
-ENGINES := tests/particle tests/pmmh tests/kdpf tests/svi tests/filters tests/pooling/test_pooled_fits.py \
-	tests/laplace/test_pure.py tests/wastewater/test_model.py tests/workbench/test_panels.py tests/workbench/test_filters.py
+# The quick tier spends its time compiling small programs, so it asks XLA not to optimise them. The others run as users do.
+QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 $(XLA_FLAGS)"
+PYTEST := pytest -n auto --dist loadfile
+NOT_SLOW := -m 'not (slow or heavy or manual)'
 
-.PHONY: demo test test-heavy test-manual test-lowest test-newest lint docs
+# Other releases of the libraries get the tests that they can break. The oldest JAX is a patch away from the default one,
+# so the oldest set is tried on reading, saving and the commands. The newest changes what compiles, and ArviZ.
+WITHOUT_JAX := $(addprefix tests/,baselines batches cli core data datasets delays evaluation fatality fitting hubs released results)
+OTHER_ENGINES := tests/laplace/test_nuts.py tests/svi/test_engine.py tests/seir/test_fits.py tests/evaluation/test_evidence.py
+
+.PHONY: demo test test-slow test-agreement test-heavy test-manual test-lowest test-newest lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/rtjax demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile
+	$(QUICK) $(BIN)/$(PYTEST) $(NOT_SLOW)
+
+test-slow: $(VENV)/.test
+	$(BIN)/$(PYTEST) -m 'slow and not heavy'
+
+test-agreement: $(VENV)/.test
+	$(BIN)/$(PYTEST) -m agreement
 
 test-heavy: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m heavy
+	$(BIN)/$(PYTEST) -m heavy
 
 test-manual: $(VENV)/.dev
 	$(BIN)/pytest -n auto -m manual
 
 test-lowest: $(VENV)-lowest/.test
-	$(VENV)-lowest/bin/pytest -n auto --dist loadfile $(addprefix --ignore=,$(STATISTICS) $(ENGINES))
+	$(QUICK) $(VENV)-lowest/bin/$(PYTEST) $(NOT_SLOW) $(WITHOUT_JAX)
 
-test-newest: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile $(addprefix --ignore=,$(STATISTICS))
+test-newest: test
+	$(BIN)/$(PYTEST) $(OTHER_ENGINES)
 
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -48,6 +48,7 @@ def test_a_program_is_traced_again_only_if_something_behind_it_changed(traces, m
     assert [traces(), traces()] == [5, 5]
 
 
+@pytest.mark.slow
 def test_a_whole_fit_can_be_mapped_with_the_cache_on(tmp_path, monkeypatch):
     monkeypatch.setenv(compile_cache.PROGRAMS, str(tmp_path))
     model = rtjax.models.Renewal(generation_time="gamma:9,7", length_scale=30)  # a structure that no other test traced

@@ -146,6 +146,7 @@ def test_each_cleaned_row_is_a_sum_of_whole_rows_and_not_negative(rows):
     assert bool(notices) == (len(result.day) < len(counts.day))
 
 
+@pytest.mark.slow
 def test_benchmarks_and_classic_outbreaks_are_left_alone_wherever_they_end(shared):
     series = [own["cases"] for _, own in pd.read_csv(shared / "benchmarks/cases.csv").groupby("series")]
     series += [pd.read_csv(path).iloc[:, 1] for path in (shared / "data/epiestim").glob("*_incidence.csv")]

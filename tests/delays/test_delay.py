@@ -58,6 +58,7 @@ def test_a_growing_outbreak_gives_its_family_and_mean(family):
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_intervals_cover():
     fits = [rtjax.delay(simulated(FAMILIES[seed % 3], 300, seed), "onset", "report") for seed in range(400)]
     covered = np.mean([fit.mean_interval[0] <= study.MEAN <= fit.mean_interval[1] for fit in fits])

@@ -17,6 +17,8 @@ from rtjax.evaluation.stacked_forecasts import best_weights, losses_of
 from rtjax.inference.bridge import bridge_sampling
 from tests.hubs import configs as hubs
 
+pytestmark = pytest.mark.slow
+
 WEEKS = pd.date_range("2024-01-06", periods=12, freq="7D")
 COUNTS = pd.DataFrame({"date": WEEKS, "cases": [22, 18, 19, 23, 20, 17, 25, 28, 24, 27, 22, 29]})
 PARTICLE = rtjax.inference.Particle(particles=20_000, chains=4, draws=500)

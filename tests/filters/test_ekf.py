@@ -51,6 +51,7 @@ def test_equals_the_kalman_filter_and_smoother_on_a_linear_model(smooth):
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_static_parameters_and_the_evidence_agree_with_quadrature():
     problem = linear_gaussian.problem()
     posterior, exact = EKF().run(problem, Run()), linear_gaussian.exact(problem)

@@ -173,6 +173,7 @@ def test_the_faster_forms_agree_with_the_sample_sites(outbreak):
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_particle_on_the_same_program_agrees():
     model = SwitchingSIR(population=1e6, **support.GRIDS)
     # So short, and with so many components, that pruning costs next to nothing.

@@ -13,6 +13,8 @@ from rtjax.models.sird.simulation import carried_on
 from rtjax.planning.plans import make_plan
 from tests.filters import outbreaks, support
 
+pytestmark = pytest.mark.slow
+
 MODEL = SIRD(population=1e6)
 QUICK = rtjax.inference.Laplace(draws=500)
 DATA = outbreaks.sird(outbreaks.lockdown(80), seed=0, late=0.5)
@@ -119,6 +121,7 @@ def test_the_prior_gives_possible_outbreaks():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_rt_is_calibrated_when_reports_are_late():
     """Lockdowns, waves and random walks, with up to 30% or 60% of a day's cases reported on the next."""
     found = []

@@ -14,6 +14,8 @@ from rtjax.models.switching_sir.dynamics import Drift
 from rtjax.statespace import generative, sites
 from tests.filters import outbreaks, support
 
+pytestmark = pytest.mark.slow
+
 MODEL = SwitchingSIR(population=1e6, **support.GRIDS)
 DATA = outbreaks.switching(outbreaks.gradual(80), seed=0)
 DYNAMICS = support.bound(MODEL, DATA).dynamics

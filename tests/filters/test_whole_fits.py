@@ -21,6 +21,8 @@ from tests.filters import outbreaks, support
 from tests.filters.test_ekf import DRAWS, SCALE, Known
 from tests.filters.test_mixture import DRIFT, MOVES, TINY, Switches, enumerated
 
+pytestmark = pytest.mark.slow
+
 LONG, SHORT = linear_gaussian.problem(), linear_gaussian.problem(steps=12, horizon=3, seed=1)
 TOTALS = outbreaks.sird(outbreaks.lockdown(80), seed=3).drop(columns="true_rt")
 

@@ -14,6 +14,8 @@ from rtjax.inference import batching
 from rtjax.planning.plans import make_plan
 from rtjax.workflow.many import Task, fit_all
 
+pytestmark = pytest.mark.slow
+
 MODEL = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", delay="gamma:7,3.5")
 
 

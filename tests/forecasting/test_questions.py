@@ -15,6 +15,8 @@ from rtjax.cli.app import app
 from rtjax.epidemiology.uncertain_times import convolved
 from rtjax.models import Renewal
 
+pytestmark = pytest.mark.slow
+
 MODEL = Renewal(generation_time="gamma:4.7,2.9", delay="gamma:7,3.5")
 DAYS, HORIZON = 60, 28
 DATES = pd.date_range("2024-01-01", periods=DAYS + 400)

@@ -27,6 +27,7 @@ def fit():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_intervals_cover_simulated_epidemics():
     """The paper's two groups, with the true seeds. The study does this at full size with estimated ones."""
     model = replace(MODEL, seeds={"0-59": [700] * 3, "60+": [200] * 3}, initial_weight=(0.1, 0.2), smoothness=(20, 30))

@@ -18,6 +18,8 @@ from rtjax.planning.plans import make_plan
 from rtjax.statespace import generative
 from tests.hawkes import events
 
+pytestmark = pytest.mark.slow
+
 KERNELS = {"generation_time": "gamma:6.7,1.8", "delay": "gamma:8.8,4.1"}
 SPLIT = Hawkes(**KERNELS, population={"many": 8.5e6, "few": 1.5e6}, contacts="many:8.5,1.5/few:8.5,1.5")
 QUICK = rtjax.inference.Laplace(draws=500)
@@ -87,6 +89,7 @@ def test_infections_have_the_moments_of_the_process_event_by_event():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_one_group_agrees_with_the_filter(monkeypatch):
     """Without the two parts that the paper's form lacks."""
     monkeypatch.setattr("rtjax.models.hawkes.relaxed._SURPRISE", 0.0)

@@ -21,6 +21,8 @@ from rtjax.statespace.hints import INTERCHANGEABLE
 from rtjax.statespace.protocol import EFFECT, SEARCH, History, Problem, Series
 from tests import linear_gaussian
 
+pytestmark = pytest.mark.slow
+
 
 def problem_of(model, values):
     steps = np.arange(len(values))

@@ -10,6 +10,8 @@ from rtjax.inference.nuts.engine import about_divergences
 from tests import linear_gaussian
 from tests.whole_fits import samples
 
+pytestmark = pytest.mark.slow
+
 
 def test_posterior_matches_quadrature():
     problem, ticks = linear_gaussian.problem(), []
@@ -46,6 +48,7 @@ def test_whole_fit_lowers_for_cuda_without_host_callbacks():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_a_stack_of_other_lengths_matches_quadrature():
     problems = [linear_gaussian.problem(), linear_gaussian.problem(steps=17, seed=1)]
     for problem, found in zip(problems, samples(NUTS(), problems), strict=True):

@@ -14,6 +14,8 @@ from rtjax.inference.laplace.reporting import _about_chains
 from tests import linear_gaussian
 from tests.whole_fits import assert_same_posterior, compiled_calls, outcomes, samples
 
+pytestmark = pytest.mark.slow
+
 RENEWAL = rtjax.models.Renewal(generation_time="gamma:4.7,2.9", delay="gamma:7,3.5")
 
 

@@ -15,6 +15,8 @@ from rtjax.inference.particle import Method, Particle, memory, run_filter
 from tests import linear_gaussian
 from tests.particle import support
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = linear_gaussian.problem()
 
 

@@ -18,6 +18,8 @@ from rtjax.planning.plans import Plan, make_plan
 from rtjax.results import folders
 from tests.particle import support
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = support.outbreak(12, 0)
 SINGLE = Particle(particles=4000, precision="float32")
 HEAVY = pytest.mark.heavy

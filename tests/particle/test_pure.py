@@ -19,6 +19,8 @@ from rtjax.inference import KDPF, PMMH, Particle, Prior, convergence, mixing, pa
 from tests import linear_gaussian
 from tests.particle import support
 
+pytestmark = pytest.mark.slow
+
 
 def with_value(problem, step, value):
     values = np.where(np.arange(problem.length) == step, value, problem.series.observed["cases"])

@@ -27,6 +27,8 @@ from tests import linear_gaussian
 from tests.particle import support
 from tests.pmmh.support import estimator_of, new_seeds
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = linear_gaussian.problem()
 EXACT = linear_gaussian.exact(PROBLEM)
 SHORT = PMMH(filter="bootstrap", particles=128, chains=2, warmup=128, draws=100, ess=120)
@@ -233,6 +235,7 @@ def test_a_guide_that_misses_a_mode_gives_way_to_the_bootstrap():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_the_stated_error_of_the_evidence_is_its_spread_over_seeds():
     evidences = [SHORT.run(PROBLEM, Run(seed)).evidence for seed in range(30)]
     squares = sum(((one.log - EXACT["log_evidence"]) / one.se) ** 2 for one in evidences)

@@ -10,6 +10,8 @@ from inference.pooling_cases import TIMES, regions
 from rtjax.cli.app import app
 from tests.hubs import configs as hubs
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"settings": {"engine.draws": 600, "engine.nodes": 20}, "by": "region", "pool": True, "horizon": 7, **TIMES}
 TRUTH = regions([8, 300, 300, 300], 48, 3, shared=0.3, own=0.01)
 DATA = TRUTH[["region", "date", "cases"]]
@@ -44,9 +46,24 @@ def test_a_small_region_borrows_the_trend(pooled):
     small, truth = rows(pooled.load("r000"), "rt")[:42], TRUTH.query("region == 'r000'")["true_rt"].to_numpy()[:42]
     alone = rows(rtjax.fit(DATA.query("region == 'r000'"), horizon=7, **TIMES), "rt")[:42]
     assert np.abs(small["median"] - truth).mean() < 0.7 * np.abs(alone["median"] - truth).mean()
-    assert (
-        np.mean((small.lower_90 < truth) & (truth < small.upper_90)) > 0.7 and small.sd.mean() < 0.8 * alone.sd.mean()
-    )
+    assert small.sd.mean() < 0.8 * alone.sd.mean()
+
+
+@pytest.mark.heavy
+@pytest.mark.agreement
+def test_the_intervals_of_regions_and_of_their_total_hold_the_truth(tmp_path):
+    scores = []
+    for seed in range(20, 28):
+        truth = regions([8, 8, 300, 300], 48, seed, shared=0.15, own=0.03)
+        batch = rtjax.batch(truth[["region", "date", "cases"]], out=tmp_path / str(seed), **QUICK)
+        sums = truth.assign(pressure=truth["true_infections"] / truth["true_rt"]).groupby("date")
+        pairs = [(batch.load(name), own["true_rt"]) for name, own in truth.groupby("region")]
+        pairs.append((batch.pooled(), sums["true_infections"].sum() / sums["pressure"].sum()))
+        found = [(rows(fit, "rt")[:48], rt.to_numpy()) for fit, rt in pairs]
+        scores.append([np.mean((own["lower_90"] < rt) & (rt < own["upper_90"])) for own, rt in found])
+    # The days and regions of one set err together. Its coverage has an sd of about 0.07, and the mean of eight 0.025.
+    for coverage in (np.mean(np.array(scores)[:, :4]), np.mean(np.array(scores)[:, 4])):
+        assert 0.85 < coverage < 0.985, scores
 
 
 def test_a_bad_region_is_reported_and_the_others_reach_one_horizon(pooled):

@@ -6,6 +6,8 @@ import rtjax
 from rtjax.data.reading import read
 from rtjax.models import Renewal
 
+pytestmark = pytest.mark.slow
+
 TIMES = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
 MODEL = Renewal(**TIMES, ed_share_delay="gamma:4,2", reporting_rate=0.01)
 

@@ -11,6 +11,8 @@ import rtjax
 from rtjax.models import Renewal
 from rtjax.models.renewal.simulation import outbreak
 
+pytestmark = pytest.mark.slow
+
 MODEL = Renewal(generation_time="gamma:4.7,2.9", delay="gamma:7,3.5")
 GENERATION, DELAY = MODEL.generation_time.pmf(first_day=1), MODEL.delay.pmf()
 
@@ -158,6 +160,7 @@ def test_suppressed_counts_are_fitted_as_ranges():
         ("finland_weekly", "OM", (0.8, 1.15), (500, 900)),
     ],
 )
+@pytest.mark.agreement
 def test_real_outbreaks_agree_with_peers_or_with_their_sums(shared, name, times, rt, forecast):
     model = MODEL if times == "CV" else Renewal(generation_time="gamma:3.3,2.4", delay="gamma:6,3")
     fit = rtjax.fit(shared / "field" / "failing" / f"{name}.csv", model, cumulative=False)

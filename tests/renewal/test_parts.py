@@ -9,6 +9,8 @@ from examples.school_absence import Absence
 from models.parts import people
 from rtjax.models import Renewal
 
+pytestmark = pytest.mark.slow
+
 GENERATION = {"generation_time": "gamma:4.7,2.9"}
 TIMES = GENERATION | {"delay": "gamma:7,3.5"}
 

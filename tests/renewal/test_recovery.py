@@ -9,6 +9,8 @@ from rtjax.contracts.components import Run
 from rtjax.models import Renewal
 from rtjax.models.renewal.simulation import outbreak
 
+pytestmark = pytest.mark.slow
+
 TIMES = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:7,3.5"}
 MODEL = Renewal(**TIMES)
 
@@ -201,6 +203,7 @@ def test_an_interventions_bayes_factor_is_the_ratio_of_two_evidences():
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_laplace_agrees_with_nuts(data, plain):
     exact = rtjax.fit(data, MODEL, engine=rtjax.inference.NUTS(chains=2))
     ours, theirs = rows(plain, "rt").iloc[:100], rows(exact, "rt").iloc[:100]

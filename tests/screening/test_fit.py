@@ -8,6 +8,8 @@ import rtjax
 from rtjax.inference import PMMH, SVI
 from tests.screening.programmes import PCR, SEROLOGY, model
 
+pytestmark = pytest.mark.slow
+
 SURVEY = model(tested_fraction=0.02, **PCR)
 
 
@@ -81,6 +83,7 @@ def test_serology_puts_a_standing_level_down_to_the_past(seed, share):
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_the_fast_engines_are_close_to_the_exact_one():
     settings = model(tested_fraction=0.005, **PCR)
     data = rtjax.simulate(settings, days=60, seed=1)

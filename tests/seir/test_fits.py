@@ -14,6 +14,8 @@ from rtjax.planning.plans import make_plan
 from tests.pmmh.support import estimator_of, new_seeds
 from tests.seir import oracle
 
+pytestmark = pytest.mark.slow
+
 STUDY = Path(__file__).parents[2] / "models" / "spannaus2021"
 QUICK = PMMH(chains=2, warmup=256, draws=200)
 MODEL = SIR(population=5e6, infectious_period="uniform:4.5,5.5")
@@ -67,6 +69,7 @@ def test_each_run_file_takes_the_papers_weeks(shared, file):
 
 
 @pytest.mark.heavy
+@pytest.mark.agreement
 def test_pmmh_agrees_with_nuts(data):
     fits = [rtjax.fit(data, MODEL, engine=engine, horizon=10).posterior for engine in ("pmmh", "nuts")]
     for name in ("rt", "volatility", "overdispersion", "reporting_rate", "infectious_period"):

@@ -91,6 +91,7 @@ def laplace(problem, key, point):
 
 
 @pytest.mark.parametrize("seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.heavy) for seed in (1, 2, 4, 5))])
+@pytest.mark.agreement
 def test_each_engine_has_the_density_of_the_program(seed):
     problem = rtjax.bind(DATA, Surveyed.generated(seed), horizon=HORIZON)
     point, engines = (

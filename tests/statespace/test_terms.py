@@ -20,6 +20,8 @@ from rtjax.statespace import EFFECT
 from rtjax.workflow.result import record_of
 from tests.statespace.surveyed import DATA, HORIZON, PLACES, STEPS, Survey, Surveyed, exact
 
+pytestmark = pytest.mark.slow
+
 MODEL = Surveyed(
     (
         Survey("prior", "obs", 2.0, 0.5),

@@ -16,6 +16,8 @@ from rtjax.statespace.replacing import replacement, with_priors
 from tests import linear_gaussian
 from tests.svi import tiny
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fitted():

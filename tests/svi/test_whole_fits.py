@@ -18,6 +18,8 @@ from tests import linear_gaussian, whole_fits
 from tests.filters.test_ekf import SCALE, Known
 from tests.svi import tiny
 
+pytestmark = pytest.mark.slow
+
 GAUSSIAN = [
     replace(linear_gaussian.problem(steps, horizon, seed=steps), dynamics=Known())
     for steps, horizon in ((12, 0), (6, 2))

@@ -17,6 +17,8 @@ from inference.coupled_places import Ring, kalman_steps
 from rtjax.statespace import Density, substeps
 from tests.workbench.gaussian import DATA, NOISE, TRUE, Level, kalman
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_rows_likelihood_is_the_kalman_filters_and_an_outlier_shows():
     data = DATA.assign(y=DATA["y"].mask(DATA.index == 20, DATA["y"][19] + 2.5))[:24]

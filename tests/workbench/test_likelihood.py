@@ -11,6 +11,8 @@ import rtjax
 from rtjax.statespace import substeps
 from tests.workbench.gaussian import DATA, TRUE, Level, kalman, surface
 
+pytestmark = pytest.mark.slow
+
 SHIFT = {"by": 0.0}
 
 

@@ -11,6 +11,8 @@ from scipy import special, stats
 import rtjax
 from tests.workbench.gaussian import NOISE, Level, kalman
 
+pytestmark = pytest.mark.slow
+
 SCALES, LENGTHS = {"a": 0.5, "b": 1.0, "c": 1.5}, {"a": 24, "b": 16, "c": 24}
 
 
