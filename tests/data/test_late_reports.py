@@ -55,6 +55,7 @@ def test_a_small_series_borrows_the_others_revisions_and_a_large_one_keeps_its_o
     assert factors(small)[0] > 1.15 and factors(punctual)[0] < 1.05
 
 
+@pytest.mark.slow
 def test_late_reports_are_not_taken_for_a_fall_and_are_saved_with_the_fit(tmp_path):
     fit, plain = (rtjax.fit(versions(), settings={"data.revisions": own}, **TIMES) for own in ("learn", "ignore"))
     ahead, fallen = (

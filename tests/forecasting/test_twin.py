@@ -10,6 +10,8 @@ from rtjax.contracts.components import Run
 from rtjax.inference import Prior
 from rtjax.models import Renewal
 
+pytestmark = pytest.mark.slow
+
 DAYS, HORIZON, DRAWS = 16, 21, 400
 DATES = pd.date_range("2024-01-01", periods=DAYS + HORIZON)
 DAILY = pd.DataFrame({"date": DATES[:DAYS], "cases": 1000.0})

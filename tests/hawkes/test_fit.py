@@ -14,6 +14,8 @@ from rtjax.models.hawkes.binding import assemble
 from rtjax.models.hawkes.structure import structure
 from rtjax.planning.plans import make_plan
 
+pytestmark = pytest.mark.slow
+
 STUDY = Path(__file__).resolve().parents[2] / "models" / "lamprinakou2022"
 KERNELS = {"generation_time": "gamma:6.7,1.8", "delay": "gamma:8.8,4.1"}
 MODEL = Hawkes(**KERNELS, population="0-59:294191,60+:59845", contacts="0-59:6.81,0.66/60+:2.14,1.27")

@@ -16,6 +16,8 @@ from rtjax.pooling.hierarchy import TAILS
 from rtjax.pooling.regions import Coefficients, Region, bound_of, hierarchy_of, problem_of
 from rtjax.statespace import generative
 
+pytestmark = pytest.mark.slow
+
 
 def test_its_density_is_that_of_the_hierarchy_and_of_each_region_with_its_own_noise():
     plan, table = make_plan(horizon=0, **TIMES), regions([10, 30], 14, 0, shared=0.1, own=0.05)

@@ -7,6 +7,8 @@ from rtjax.data.reading import read
 from rtjax.models import Renewal
 from rtjax.models.renewal.simulation import outbreak
 
+pytestmark = pytest.mark.slow
+
 TIMES = {"generation_time": "gamma:4.7,2.9", "delay": "gamma:4,2"}
 MODEL = Renewal(**TIMES, covariates=["term"])
 TERM = 1.0 * (np.arange(64) % 20 < 10)

@@ -8,6 +8,8 @@ from rtjax.models import Renewal
 from rtjax.models.renewal.signals.passing_fall import RowAge, longest_dip
 from tests.renewal.test_outbreaks import MODEL, codes, fitted, reports, rows, table
 
+pytestmark = pytest.mark.slow
+
 RT = 1.2
 SHARES = {"holidays": [0.5, 0.3, 0.4, 0.5], "incomplete": [0.9, 0.8, 0.6, 0.4, 0.15]}
 
