@@ -43,6 +43,8 @@ def conclude(
         *plausibility.impossible(posterior, observations),
     )
     notices = tuple(dict.fromkeys((*plan.notices, *observations.notices, *posterior.notices, *doubts)))
+    if plan.disease:  # its own note says that the times are assumed
+        notices = tuple(notice for notice in notices if (notice.code, notice.level) != ("unidentified", "note"))
     posterior = replace(posterior, notices=wording.reworded(notices) if for_python else notices)
     return Record.new(posterior, observations, plan.to_plain(), timings, plan.model.needs.levels_in(observations))
 
