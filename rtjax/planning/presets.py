@@ -40,6 +40,9 @@ def missing_times(disease: Disease, model: str, settings: Mapping[str, Any]) -> 
 
 
 def _reporting(disease: Disease, known: set[str]) -> str:
-    text = "That suits cases dated by onset. The delay to reporting is yours to give: set --delay to the time from infection to report"
+    text = (
+        "That suits cases dated by onset. The delay to reporting is yours to give: set --delay to the time from "
+        "infection to report"
+    )
     both = f", or to that from onset with --set incubation={disease.incubation.distribution}"
     return f"{text}{both * ('incubation' in known)}. Without it, Rt of reports is dated too late."
