@@ -50,7 +50,8 @@ def _happening(row: pd.Series, date: str) -> str:
 def _how_sure(row: pd.Series) -> str:
     if not row["upper_90"] > row["lower_90"]:
         return "This method does not say how sure that is."
-    text = f"That number of others, Rt, lies between {row['lower_90']:.2f} and {row['upper_90']:.2f} with a chance of 9 in 10"
+    ends = f"{row['lower_90']:.2f} and {row['upper_90']:.2f}"
+    text = f"That number of others, Rt, lies between {ends} with a chance of 9 in 10"
     chance = row["probability_above_1"]
     return (
         f"{text}." if np.isnan(chance) else f"{text}, and the chance that infections were rising is {percent(chance)}."
