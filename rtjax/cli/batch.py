@@ -1,5 +1,6 @@
 """``rtjax batch``."""
 
+import shlex
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,6 +41,7 @@ def command(
     Give --config several times to fit each series under each run file, and get their Bayes factors.
     """
     from rtjax.batches import batch
+    from rtjax.batches.outcome import POOLED
     from rtjax.results.text import percent
 
     result = batch(
@@ -72,6 +74,9 @@ def command(
         say(wrapped(f"Note: {note}", 0))
     say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
+    say(f"Rt and the forecast of every series are in {result.folder / 'estimates.csv'}.")
+    for total in sorted((result.folder / POOLED).glob("*/run.json")) if pool else ():
+        say(f"For their total: rtjax forecast {shlex.quote(str(total.parent))}")
     doubtful = announce(result.submission, result.folder)
     troubled = status[status["status"] != "ok"]
     for _, row in troubled.head(_MOST_REASONS).iterrows():

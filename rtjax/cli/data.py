@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtjax.cli.options import option, pairs
+from rtjax.cli.options import option, selection
 from rtjax.cli.printing import say
 from rtjax.errors import InputError
 
@@ -29,7 +29,7 @@ def command(
         for row in datasets.available().itertuples():
             say(f"{row.name}\n  {row.description}\n  Credit: {row.credit}. Licence: {row.licence}.")
         return
-    table = datasets.load(name, folder, where=pairs("--where", "COLUMN=VALUE", where))
+    table = datasets.load(name, folder, where=selection(where))
     content = csv_bytes(table)
     credit = f"Credit: {table.attrs['credit']}. Licence: {table.attrs['licence']}."
     if out is None:

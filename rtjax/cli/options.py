@@ -38,7 +38,10 @@ GenerationTime = Annotated[
     ),
 ]
 Delay = Annotated[str | None, option("--delay", "D", "Days from infection to report, in the same forms.")]
-Where = Annotated[list[str] | None, option("--where", "COLUMN=VALUE", "Keep only these rows. May be repeated.")]
+Where = Annotated[
+    list[str] | None,
+    option("--where", "COLUMN=VALUE", "Keep only these rows. Repeat it for more columns, or for more values."),
+]
 Forecasts = Annotated[
     bool, typer.Option("--forecasts", help="Also write forecasts.csv, in the hubverse format. --weekly implies it.")
 ]
@@ -94,7 +97,7 @@ def _fit_options(
         "start": start,
         "end": end,
         "columns": pairs("--column", "ROLE=NAME", column) or None,
-        "where": pairs("--where", "COLUMN=VALUE", where) or None,
+        "where": selection(where) or None,
         "cumulative": cumulative,
         "line_list": line_list or None,
         "sum": add_up or None,
@@ -126,6 +129,15 @@ def with_fit_options(command: Callable[..., None], *, several_run_files: bool = 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def selection(items: list[str] | None) -> dict[str, str | tuple[str, ...]]:
+    """Of ``--where``. A column that is named several times may have any of those values."""
+    found: dict[str, dict[str, None]] = {}
+    for item in items or ():
+        ((column, value),) = pairs("--where", "COLUMN=VALUE", [item]).items()
+        found.setdefault(column, {})[value] = None
+    return {column: tuple(values) if len(values) > 1 else next(iter(values)) for column, values in found.items()}
 
 
 def pairs(flag: str, form: str, items: list[str] | None) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtjax.cli.options import DataFile, Where, option, pairs
+from rtjax.cli.options import DataFile, Where, option, pairs, selection
 from rtjax.cli.own_files import require_different, write_all
 from rtjax.cli.printing import complain, say
 from rtjax.errors import InputError
@@ -48,7 +48,7 @@ def command(
     require_different(out, plot)
     flags = {"start": start, "end": end, "cumulative": cumulative, "sum": add_up or None}
     reading = tables["data"] | {name: value for name, value in flags.items() if value is not None}
-    named = {"where": pairs("--where", "COLUMN=VALUE", where), "columns": pairs("--column", "ROLE=NAME", column)}
+    named = {"where": selection(where), "columns": pairs("--column", "ROLE=NAME", column)}
     reading |= {name: value for name, value in named.items() if value}
     found = severity(file, delay, delay_uncertainty=delay_uncertainty, window=window, **reading)
     say(repr(found))

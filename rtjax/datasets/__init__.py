@@ -2,6 +2,7 @@
 
 import os
 import pkgutil
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def available() -> pd.DataFrame:
 
 
 def load(
-    name: str, folder: str | os.PathLike[str] | None = None, *, where: dict[str, str] | None = None
+    name: str, folder: str | os.PathLike[str] | None = None, *, where: Mapping[str, str | tuple[str, ...]] | None = None
 ) -> pd.DataFrame:
     """A data set, ready for ``rtjax.fit``. Its ``attrs`` hold the credit and the licence.
 

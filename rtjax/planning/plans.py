@@ -77,7 +77,10 @@ class Plan:
         if not engine and "weights" in model:
             raise InputError("This is an average of fits, and has no model of its own. Ask each of those.")
         if model["name"] not in registry.MODELS | registry.BASELINES:
-            raise InputError(f"This fit is of your own model, {model['name']}, and a saved fit holds no code. Refit.")
+            raise InputError(
+                f"This fit is of your own model, {model['name']}, and a saved fit holds no code. Fit it in Python, and "
+                "ask the result of rtjax.fit in the same program."
+            )
         return cls(
             build(registry.model_class(model.pop("name")), model),
             build(registry.engine_class(engine.pop("name")), engine) if engine else None,

@@ -41,8 +41,8 @@ def missing_times(disease: Disease, model: str, settings: Mapping[str, Any]) -> 
 
 def _reporting(disease: Disease, known: set[str]) -> str:
     text = (
-        "That suits cases dated by onset. The delay to reporting is yours to give: set --delay to the time from "
-        "infection to report"
+        "That suits cases dated by onset, and is too short for reports, admissions or deaths. That delay is yours to "
+        "give: set --delay to the time from infection to the file's date"
     )
     both = f", or to that from onset with --set incubation={disease.incubation.distribution}"
-    return f"{text}{both * ('incubation' in known)}. Without it, Rt of reports is dated too late."
+    return f"{text}{both * ('incubation' in known)}. Without it, Rt is dated too late."

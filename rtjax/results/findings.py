@@ -101,9 +101,11 @@ def of_forecast(record: Record) -> Iterator[Line]:
 
 
 def of_outcomes(record: Record, table: pd.DataFrame) -> Iterator[Line]:
-    """From the table of ``Fit.outcomes``. What was averted is among the summary's own lines."""
+    """From the table of ``Fit.outcomes``. A scenario's totals are among the summary's own lines."""
     for _, row in table.iterrows():
         name = row["variable"] if row["group"] == ALL else f"{row['variable']} ({row['group']})"
+        if row["outcome"] == "total" and name in averted(record) and record.is_data(name):
+            continue
         if row["outcome"] == "total":
             yield Line(
                 f"Total {name} ahead, to {date_label(row['date'], record.calendar.unit)}",

@@ -2,6 +2,7 @@
 
 import shutil
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from rtjax.errors import Notice
 from rtjax.results import findings
 from rtjax.results.estimates import ALL
 from rtjax.results.findings import Line, interval
+from rtjax.results.outcomes import trajectories
 from rtjax.results.record import SENSITIVITY_BAND, Record
 from rtjax.results.terminal import printable
 from rtjax.results.text import date_label, number, percent
@@ -75,7 +77,15 @@ def headline(record: Record) -> list[Line]:
         date = date_label(row["date"], record.calendar.unit)
         label = f"Forecast {row['variable']}, {f'{span} days to ' if span > 1 else ''}{date}"
         lines.append(Line(label, number(row["median"]), interval(row, number)))
-    return [*lines, *findings.of_forecast(record)]
+    return [*lines, *_scenario_totals(record), *findings.of_forecast(record)]
+
+
+def _scenario_totals(record: Record) -> Iterator[Line]:
+    for name, averted in findings.averted(record).items():
+        if record.is_data(name) and (own := trajectories(record, name).get(ALL)) and own.adds_up:
+            for label, spared in (("with the scenario", 0), ("without it", averted.reshape(-1))):
+                lower, median, upper = map(number, np.quantile(own.draws.sum(axis=1) + spared, [0.05, 0.5, 0.95]))
+                yield Line(f"Total {name} ahead, {label}", median, f"90% interval {lower} to {upper}")
 
 
 def forecasts(record: Record) -> pd.DataFrame:

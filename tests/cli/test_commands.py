@@ -57,13 +57,23 @@ def test_fit_passes_its_flags_on_and_fills_the_folder(cases):
     assert (fit.plan.seed, fit.plan.horizon) == (7, 0)
 
 
+def test_where_keeps_every_value_that_it_is_given_for_a_column(cases):
+    three = pd.concat(
+        [cases.assign(region=name, n=times * cases["n"]) for name, times in zip("abc", (1, 2, 4), strict=True)]
+    )
+    three[["date", "region", "n"]].to_csv("three.csv", index=False)
+    flags = "--where region=a --where region=c --sum --column cases=n --horizon 0"
+    assert rtjax_(f"fit three.csv {CORI} {flags} --out out").exit_code == 0
+    np.testing.assert_array_equal(rtjax.load("out").observations.counts("cases").value[-20:], 5 * cases["n"][-20:])
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         (f"fit absent.csv {CORI}", "absent.csv"),
         ("fit cases.csv", "--generation-time gamma:"),
         (f"fit cases.csv {CORI} --set window", "--set takes KEY=VALUE"),
-        (f"fit cases.csv {CORI} --where a=1 --where a=2", "twice"),
+        (f"fit cases.csv {CORI} --column cases=a --column cases=b", "twice"),
         (f"fit cases.csv {CORI} --config a.toml --config b.toml", "rtjax batch"),
         (f"fit cases.csv {CORI} --horizon soon", "--horizon"),
         (f"fit cases.csv {CORI} --set [bold]x=1", "'[bold]x'"),

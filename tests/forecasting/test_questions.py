@@ -117,6 +117,14 @@ def test_a_change_multiplies_rt_until_the_next_and_spares_cases_in_every_draw(gr
     assert "change-outside" in {notice.code for notice in growing.forecast(changes={"2025-03-04": 0.7}).notices}
 
 
+def test_a_scenario_shows_both_totals_and_says_if_its_effect_comes_after_the_forecast(growing):
+    cut, short = (growing.forecast(days, changes={MONDAY: 0.7}) for days in (28, 10))
+    for label, fit in (("with the scenario", cut), ("without it", growing)):
+        (line,) = (line for line in repr(cut).splitlines() if f"Total cases ahead, {label}" in line)
+        assert f" {np.median(ahead(fit, 'cases').sum(axis=1)):,.0f} (" in line
+    assert "[change-unseen]" in repr(short) and "[change-unseen]" not in repr(cut) + repr(short.forecast(28))
+
+
 def test_outcomes_come_from_whole_trajectories(growing):
     cases, table = ahead(growing, "cases"), growing.outcomes(above=900).set_index("outcome")
     assert table.loc["total", "upper_90"] == pytest.approx(np.quantile(cases.sum(axis=1), 0.95))

@@ -24,7 +24,7 @@ NO_APPROXIMATION = (
 )
 
 _HIGHEST_RHAT = 1.05
-_ADVICE = "Raise engine.draws, or fit a shorter period with --start."
+_ADVICE = "Fit a shorter period with --start, such as one outbreak of several, or raise engine.draws with --set."
 
 
 def posterior(problem: Problem, outcome: Outcome, seed: int, wanted_nodes: int) -> Posterior:
@@ -112,14 +112,15 @@ def _about_chains(by_chains: ByChains, rhats: dict[str, float]) -> Iterator[Noti
     worst = f"the worst parameter has {mixing.parameter:.0f} effective draws"
     found = f"{mixing.median:.0f} effective draws on the median day, and {mixing.least:.0f} on the worst"
     message = f"Weighted draws were not accurate enough for these data, so the engine ran HMC chains instead ({found})."
-    yield Notice("chains-used", message + f" They do not quite agree on {named}: {worst}." * bool(apart), "note")
+    yield Notice("chains-used", message + f" They differ on {named}: {worst}." * bool(apart), "note")
     if not mixing.reaches(USELESS):
         yield Notice("approximation-failed", f"The chains disagree with each other. {_ADVICE}", "unreliable")
     elif not mixing.rt_reaches(DOUBTFUL):
         yield Notice("approximation-unchecked", f"The chains mixed slowly, so estimates may be slightly off. {_ADVICE}")
     if mixing.parameter < DOUBTFUL[2]:
         message = f"The chains mixed slowly in {named or 'the parameters'}: {worst}."
-        yield Notice("parameters-imprecise", f"{message} Before you report these, raise engine.draws.")
+        of_rt = f" Rt's own R-hat is at most {rhats['rt']:.2f}." if "rt" in rhats else ""
+        yield Notice("parameters-imprecise", f"{message}{of_rt} Do not report those parameters as they are. {_ADVICE}")
 
 
 def _about_nodes(summary: Summary, effective: float, wanted: int) -> Iterator[Notice]:

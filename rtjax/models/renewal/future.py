@@ -17,7 +17,7 @@ from rtjax.models.renewal.onward import Process
 from rtjax.models.renewal.origin import Origin
 from rtjax.models.renewal.signals.ahead import REPORTING, Ahead, Kept, Later
 
-NOTICES = ("covariate-held", "change-outside", "learned-forecast")
+NOTICES = ("covariate-held", "change-outside", "change-unseen", "learned-forecast")
 """The codes of those that depend on the horizon or on the forecaster."""
 
 _LONGEST_ROW = 100  # days
@@ -46,7 +46,7 @@ def add(bound: Bound, fitted: Posterior, scenario: Scenario | None = None) -> Po
         whole = replace(whole, parameters=whole.parameters | _averted(bound, usual, whole))
     if scenario.changes:
         about["changes"] = scenario.to_plain(bound.calendar)
-        whole = whole.noting(*_too_late(bound, scenario))
+        whole = whole.noting(*(_too_late(bound, scenario) or _unseen(origin, scenario)))
     if origin.has_data and (outbreak := ending.small_outbreak(origin, scenario)):
         about["outbreak"] = outbreak
     if isinstance(forecaster, Learned):
@@ -163,3 +163,14 @@ def _too_late(bound: Bound, scenario: Scenario) -> list[Notice]:
         "the year, or give a longer horizon."
     )
     return [Notice("change-outside", message)]
+
+
+def _unseen(origin: Origin, scenario: Scenario) -> list[Notice]:
+    lag = round(float(origin.past.delay @ np.arange(len(origin.past.delay))))
+    if origin.bound.days[-1] + 1 - min(change.day for change in scenario.changes) >= 2 * lag:
+        return []
+    message = (
+        f"Counts follow infections by about {lag} days, so most of the scenario's effect on them comes after this "
+        "forecast ends. Give a longer horizon to see it."
+    )
+    return [Notice("change-unseen", message, "note")]
