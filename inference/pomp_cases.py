@@ -6,8 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import make_smoothing_spline
 
-# Errors of recording that He, Ionides and King left out.
-LEFT_OUT = {("Liverpool", "1955-11-18"), ("Liverpool", "1959-05-01"), ("Nottingham", "1961-09-01")}
+# Errors of recording that He, Ionides and King mended, by pypomp's notes.
+MENDED = {
+    ("Liverpool", "1955-11-18"): np.nan,
+    ("Liverpool", "1959-05-01"): np.nan,
+    ("Nottingham", "1961-09-01"): np.nan,
+    ("London", "1955-08-26"): 76,
+}
 
 CHOLERA = {"recovery": 20.8, "waning": 19.1, "fatality": 0.06, "noise": 3.13, "error": 0.23, "trend": -0.00498}
 CHOLERA["log_contacts"] = np.array([0.747, 6.38, -3.44, 4.23, 3.33, 4.55])
@@ -36,8 +41,8 @@ def towns(data: Path) -> pd.DataFrame:
         time = 1950 + (rows["date"] - pd.Timestamp("1950-01-01")).dt.days / 365.25
         pop = make_smoothing_spline(own["year"], own["pop"])(time)
         births = make_smoothing_spline(own["year"] + 0.5, own["births"])(time - 4)
-        wrong = [(town, f"{date:%Y-%m-%d}") in LEFT_OUT for date in rows["date"]]
-        tables.append(rows.assign(cases=rows["cases"].mask(wrong), pop=pop, births=births))
+        mended = [MENDED.get((town, f"{date:%Y-%m-%d}"), count) for date, count in rows[["date", "cases"]].values]
+        tables.append(rows.assign(cases=mended, pop=pop, births=births))
     return pd.concat(tables).rename(columns={"unit": "town"})
 
 

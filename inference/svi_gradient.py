@@ -1,4 +1,6 @@
-"""The variance of svi's two gradient forms for the same number of model runs, at the start of a screening fit."""
+"""The variance of svi's two gradient forms at the start of a screening fit, as it is and narrowed."""
+
+import itertools
 
 import jax
 import numpy as np
@@ -14,7 +16,7 @@ REPEATS, BATCH = 100, 32
 
 def main() -> None:
     gradient = jax.jit(ascent.gradient, static_argnums=(1, 2))
-    print("share tested a day, seed, positives, variance of the paper's form over that of leave-one-out")
+    print("share tested a day, seed, positives, and one run's variance, wide and narrow: paper, leave-one-out")
     for fraction, seed in ((f, s) for f in (0.0005, 0.005) for s in range(3)):
         model = rtjax.models.Screening(
             generation_time="gamma:4.7,2.9", population=100_000, test="pcr", tested_fraction=fraction
@@ -24,11 +26,12 @@ def main() -> None:
         dynamics, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
         target = Target.of(dynamics, series, problem.fitted_steps)
         gaussian = first_guess(target)
+        narrow = gaussian._replace(root=0.1 * gaussian.root)
         keys, variances = jax.random.split(jax.random.key(0), REPEATS), []
-        for form in ("paper", "leave-one-out"):
-            shifts = [gradient(target, form, BATCH, gaussian, key).shift for key in keys]
-            variances.append(np.var(shifts, axis=0).sum())
-        print(f"{fraction}, {seed}, {data['positive'].sum()}, {variances[0] / variances[1]:.1f}")
+        for start, form in itertools.product((gaussian, narrow), ("paper", "leave-one-out")):
+            shifts = [gradient(target, form, BATCH, start, key).shift for key in keys]
+            variances.append(f"{BATCH * np.var(shifts, axis=0).sum():.1e}")
+        print(fraction, seed, data["positive"].sum(), *variances, sep=", ")
 
 
 if __name__ == "__main__":

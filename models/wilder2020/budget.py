@@ -9,9 +9,9 @@ import rtjax
 
 def main() -> None:
     parser = scoring.parser(__doc__, "wilder2020", "paper-summed")
-    parser.add_argument("--batches", default="32,256,2048")
-    parser.add_argument("--steps", type=int, default=20_000, help="the most for each fit")
-    parser.add_argument("--every", type=int, default=13, help="use only every so many of the 96 programmes")
+    parser.add_argument("--batches", default="32,256")
+    parser.add_argument("--steps", type=int, default=3000, help="the most for each fit")
+    parser.add_argument("--every", type=int, default=17, help="use only every so many of the 96 programmes")
     given, rows = parser.parse_args(), []
     for seed, _, model, data in programmes(2, given.every):
         options = {"engine": "svi", "horizon": 0, "progress": False}
@@ -24,7 +24,7 @@ def main() -> None:
             found = {name: fit.diagnostics[name] for name in ("converged", "steps")}
             found |= {"shortfall": best - fit.diagnostics["objective"], "error": error.abs().mean()}
             rows.append({"seed": seed, "positives": data["positive"].sum(), "batch": batch} | found)
-            print(rows[-1], flush=True)
+            print(*(f"{name} {value:.4g}" for name, value in rows[-1].items()), sep=", ", flush=True)
     summary = {"converged": "mean", "steps": "median", "shortfall": "median", "error": "mean"}
     print(pd.DataFrame(rows).groupby("batch").agg(summary).round(3).to_string())
 

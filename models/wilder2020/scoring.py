@@ -26,7 +26,7 @@ METHODS = (
 """cori-informed has a prior of mean 1 and sd 0.5. The last six fit the screening model, with these settings."""
 SCREENING: dict[str, tuple[str, dict[str, object]]] = {
     "paper": ("svi", {"courses": "sampled", "engine.estimator": "paper", "engine.warm_start": False}),
-    "paper-summed": ("svi", {"engine.estimator": "paper", "engine.warm_start": False, "engine.max_iterations": 2000}),
+    "paper-summed": ("svi", {"engine.estimator": "paper", "engine.warm_start": False, "engine.batch": 256}),
     "svi-counts": ("svi", {"engine.relaxed": False}),
 } | {engine: (engine, {}) for engine in ("svi", "pmmh", "laplace")}
 LEVELS = np.arange(10, 100, 10)

@@ -94,12 +94,16 @@ def test_the_fast_engines_are_close_to_the_exact_one():
 
 
 @pytest.mark.heavy
-def test_the_papers_noisy_gradient_does_not_pass_for_convergence(shared):
+def test_the_papers_gradient_reaches_the_top_or_says_that_it_has_not(shared):
     table = pd.read_csv(shared / "benchmarks" / "screening.csv").query("series == 'outbreak-pcr-uniform-0.01-0'")
     settings = model(population=100_000, design="uniform", tested_fraction=0.01, test_delay="gamma:3,2", **PCR)
-    engines = (SVI(relaxed=False), SVI(estimator="paper", warm_start=False, max_iterations=2000))
-    top, papers = (rtjax.fit(table[["date", "positive"]], settings, engine=one, horizon=0) for one in engines)
-    assert top.reliable and papers.diagnostics["objective"] < top.diagnostics["objective"] - 10
-    assert not papers.reliable
-    for seed in (7, 9):  # these stall with little noise, 8 to 12 below the top
-        assert not rtjax.fit(table[["date", "positive"]], settings, engine=engines[1], horizon=0, seed=seed).reliable
+
+    def checks(seed=0, **engine):
+        return rtjax.fit(table[["date", "positive"]], settings, engine=SVI(**engine), horizon=0, seed=seed).diagnostics
+
+    top, paper = checks(relaxed=False)["objective"], {"estimator": "paper", "warm_start": False}
+    large, short = checks(**paper, batch=256), checks(**paper, max_iterations=100)
+    assert large["converged"] and large["objective"] > top - 3
+    assert not short["converged"] and short["objective"] < top - 10
+    for small in (checks(seed, **paper, max_iterations=2000) for seed in (7, 9)):
+        assert not small["converged"] or small["objective"] > top - 5

@@ -7,6 +7,9 @@ A gradient that is mostly noise gains nothing either. So an ascent without a war
 warm-up's gradient find no clearly higher bound. That height must then be reached. One trial starts from the last
 Gaussian, and one from the first, since a window is too short to mend what noise has done to the last. If the bound is
 too noisy for that comparison, the ascent has not converged.
+
+Such an ascent itself starts from a narrowed Gaussian. Under the wide one some runs explode, and the score function
+then has no signal at any batch size.
 """
 
 from dataclasses import dataclass, field
@@ -30,6 +33,7 @@ from rtjax.statespace.randomness import branch
 
 _WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
 _LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
+_NARROWED = 0.1
 _NOISIEST = 2.0  # the error of a window's level, beyond which it cannot show that an ascent is over
 _CLEAR_GAIN = 3.0  # of the bound, beyond its noise
 _MOST_WINDOWS, _STRETCH = 4, 768  # in a call: windows, and windows times unknowns
@@ -134,7 +138,7 @@ def _window(target: Target, method: Method, key: jax.Array, state: Progress) -> 
         warm_windows=state.warm_windows + warming,
         trace=state.trace.at[state.windows].set(bounds),
     )
-    state = _either(state.on_trial, _after_trial(state, level, again), climbed)
+    state = _either(state.on_trial, _after_trial(state, level, again, target.in_use()), climbed)
     failed, steps = jnp.isnan(later).mean() > 0.5, state.windows * WINDOW
     over = (state.stalls == _STALLS) | (steps >= state.total) | (state.rate < _LEAST_RATE * method.learning_rate)
     done = jnp.where(failed | (over & ~state.on_trial), state.total, jnp.minimum(steps, state.total - 1))
@@ -160,8 +164,11 @@ def _has_trials(target: Target, method: Method) -> jax.Array:
     return target.layout.discrete & ~method.warm_start
 
 
-def _after_trial(state: Progress, level: jax.Array, rate: jax.Array) -> Progress:
+def _after_trial(state: Progress, level: jax.Array, rate: jax.Array, in_use: jax.Array) -> Progress:
     tried = jnp.fmax(state.tried, level)
+    mean, root = state.ascent.gaussian
+    first = state.ascent._replace(gaussian=start.Gaussian(mean, root * jnp.where(in_use, _NARROWED, 1.0)))
+    state = _either(state.windows == 0, state._replace(ascent=first, before=first), state)
     state = state._replace(on_trial=jnp.zeros((), bool), tried=tried)
     anew = state._replace(stalls=jnp.full_like(state.stalls, _WARMUP_STALLS), rate=rate, needed=tried - _CLEAR_GAIN)
     return _either((state.windows > 0) & (tried > state.level + 4 * state.error + _CLEAR_GAIN), anew, state)
