@@ -74,7 +74,7 @@ def command(
         say(wrapped(f"Note: {note}", 0))
     say(f"Time step of the data: {'; '.join(steps)}.")
     say(f"{result!r} Open {result.folder / 'index.html'} in a browser.")
-    say(f"Rt and the forecast of every series are in {result.folder / 'estimates.csv'}.")
+    say(f"The estimates and forecasts are in {result.folder / 'estimates.csv'}.")
     for total in sorted((result.folder / POOLED).glob("*/run.json")) if pool else ():
         say(f"For their total: rtjax forecast {shlex.quote(str(total.parent))}")
     doubtful = announce(result.submission, result.folder)
