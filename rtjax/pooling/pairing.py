@@ -9,7 +9,7 @@ draws themselves (ensemble copula coupling: Schefzik, Thorarinsdottir and Gneiti
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, spatial
+from scipy import linalg, optimize, spatial
 
 from rtjax.contracts.posterior import Posterior
 from rtjax.pooling.messages import Message
@@ -22,7 +22,9 @@ def joint_draws(shared: np.ndarray, deviation: np.ndarray, message: Message, rng
     rows, values = message[:2]
     gain = np.linalg.solve(rows @ deviation @ rows.T + np.eye(len(rows)), rows @ deviation)
     free = shared + rng.standard_normal(shared.shape) @ np.linalg.cholesky(deviation).T
-    return free + (values - free @ rows.T - rng.standard_normal((len(shared), len(rows)))) @ gain
+    # Rounding can flip or turn the rows. Their noise turns with them, so that the draws do not depend on the machine.
+    noise = rng.standard_normal(shared.shape) @ linalg.polar(rows)[0].T
+    return free + (values - free @ rows.T - noise) @ gain
 
 
 def matched(posterior: Posterior, joint: np.ndarray) -> Posterior:

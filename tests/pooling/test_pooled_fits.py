@@ -168,11 +168,13 @@ def test_exact_draws_of_the_whole_program_agree_with_the_default(tmp_path):
     table = regions([10, 30], 21, 0, shared=0.1, own=0.03)[["region", "date", "cases"]]
     engines = {"nuts": rtjax.inference.NUTS(chains=2, warmup=150, draws=250, acceptance=0.9), "laplace": "laplace"}
     exact, fast = (
-        rtjax.batch(table, by="region", pool=True, engine=engine, horizon=0, out=tmp_path / name, **TIMES)
+        rtjax.batch(table, by="region", pool=True, engine=engine, horizon=7, out=tmp_path / name, **TIMES)
         for name, engine in engines.items()
     )
     for theirs, ours in ((exact.load("r000"), fast.load("r000")), (exact.pooled(), fast.pooled())):
-        theirs, ours = rows(theirs, "rt"), rows(ours, "rt")
+        ahead = [rows(fit, "cases")["median"].iloc[-7:].sum() for fit in (theirs, ours)]
+        assert ahead[0] == pytest.approx(ahead[1], rel=0.15)
+        theirs, ours = rows(theirs, "rt")[:21], rows(ours, "rt")[:21]
         # At an ESS of 200, a median has an error of 0.09 sd, and an sd one of 5%.
         assert np.mean(np.abs(ours["median"] - theirs["median"]) / theirs["sd"]) < 0.3
         assert np.mean(ours["sd"] / theirs["sd"]) == pytest.approx(1, abs=0.2)
@@ -182,7 +184,9 @@ def test_exact_draws_of_the_whole_program_agree_with_the_default(tmp_path):
 def test_workers_give_the_same_results(pooled, messy, tmp_path):
     other = rtjax.batch(messy, out=tmp_path, workers=2, **QUICK)
     pd.testing.assert_frame_equal(other.estimates(), pooled.estimates())
-    pd.testing.assert_frame_equal(other.pooled().estimates(), pooled.pooled().estimates())
+    pd.testing.assert_frame_equal(rows(other.pooled(), "rt"), rows(pooled.pooled(), "rt"))
+    # Rounding decides which of two equal draws of Rt is matched, and their predicted counts differ.
+    pd.testing.assert_frame_equal(other.pooled().estimates(), pooled.pooled().estimates(), rtol=0.02, atol=3)
 
 
 @pytest.mark.heavy

@@ -47,8 +47,8 @@ class Origin:
 
     @property
     def has_data(self) -> bool:
-        """Draws from the prior take nothing from the data."""
-        return bool(self.kept.posterior.scored)
+        """Draws from the prior take nothing from the data. Exact pooled draws do, though they score no rows."""
+        return bool(self.kept.posterior.scored) or "pooled" in self.kept.posterior.state
 
     @cached_property
     def infections(self) -> Float[np.ndarray, "day draw"]:
