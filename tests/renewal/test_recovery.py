@@ -210,3 +210,5 @@ def test_laplace_agrees_with_nuts(data, plain):
     assert exact.reliable
     assert np.mean(np.abs(ours["median"] - theirs["median"]) / theirs.sd) < 0.1
     assert np.mean((ours.upper_90 - ours.lower_90) / (theirs.upper_90 - theirs.lower_90)) == pytest.approx(1, abs=0.05)
+    # Weighted draws fall a little short of the evidence more often than they exceed it, which their error cannot show.
+    assert abs(plain.evidence.log - exact.evidence.log) < 0.2 + 4 * np.hypot(plain.evidence.se, exact.evidence.se) < 1
