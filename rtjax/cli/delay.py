@@ -49,7 +49,7 @@ def command(
     if tables["model"] or tables["engine"]:
         raise InputError("A delay has no model or engine. --set takes only read options, such as data.date_order=dmy.")
     require_different(out, plot)
-    flags = {"start": start, "end": end, "where": selection(where)}
+    flags: dict[str, object] = {"start": start, "end": end, "where": selection(where)}
     flags["columns"] = pairs("--column", "cases=NAME", column)
     fitted = delay(file, from_, to, family=family, **tables["data"] | {k: v for k, v in flags.items() if v})
     say(f"{fitted!r}\n")
