@@ -8,6 +8,7 @@ import numpy as np
 import rtjax
 from rtjax.data.reading import read
 from rtjax.inference.svi import ascent
+from rtjax.inference.svi.schedule import NARROWED
 from rtjax.inference.svi.start import first_guess
 from rtjax.inference.svi.trajectory import Target
 
@@ -26,7 +27,7 @@ def main() -> None:
         dynamics, series = jax.device_put(jax.tree.map(np.asarray, (problem.dynamics, problem.series)))
         target = Target.of(dynamics, series, problem.fitted_steps)
         gaussian = first_guess(target)
-        narrow = gaussian._replace(root=0.1 * gaussian.root)
+        narrow = gaussian._replace(root=NARROWED * gaussian.root)
         keys, variances = jax.random.split(jax.random.key(0), REPEATS), []
         for start, form in itertools.product((gaussian, narrow), ("paper", "leave-one-out")):
             shifts = [gradient(target, form, BATCH, start, key).shift for key in keys]

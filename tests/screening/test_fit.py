@@ -101,7 +101,9 @@ def test_the_papers_gradient_reaches_the_top_or_says_that_it_has_not(shared):
     def checks(seed=0, **engine):
         return rtjax.fit(table[["date", "positive"]], settings, engine=SVI(**engine), horizon=0, seed=seed).diagnostics
 
-    top, paper = checks(relaxed=False)["objective"], {"estimator": "paper", "warm_start": False}
+    quiet, paper = checks(relaxed=False), {"estimator": "paper", "warm_start": False}
+    assert quiet["converged"]
+    top = quiet["objective"]
     large, short = checks(**paper, batch=256), checks(**paper, max_iterations=100)
     assert large["converged"] and large["objective"] > top - 3
     assert not short["converged"] and short["objective"] < top - 10

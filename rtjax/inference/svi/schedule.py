@@ -33,7 +33,7 @@ from rtjax.statespace.randomness import branch
 
 _WARMUP_STALLS, _STALLS, _CUT = 2, 4, 0.4
 _LEAST_GAIN, _LEAST_RATE = 0.25, 1e-3
-_NARROWED = 0.1
+NARROWED = 0.1
 _NOISIEST = 2.0  # the error of a window's level, beyond which it cannot show that an ascent is over
 _CLEAR_GAIN = 3.0  # of the bound, beyond its noise
 _MOST_WINDOWS, _STRETCH = 4, 768  # in a call: windows, and windows times unknowns
@@ -167,7 +167,7 @@ def _has_trials(target: Target, method: Method) -> jax.Array:
 def _after_trial(state: Progress, level: jax.Array, rate: jax.Array, in_use: jax.Array) -> Progress:
     tried = jnp.fmax(state.tried, level)
     mean, root = state.ascent.gaussian
-    first = state.ascent._replace(gaussian=start.Gaussian(mean, root * jnp.where(in_use, _NARROWED, 1.0)))
+    first = state.ascent._replace(gaussian=start.Gaussian(mean, root * jnp.where(in_use, NARROWED, 1.0)))
     state = _either(state.windows == 0, state._replace(ascent=first, before=first), state)
     state = state._replace(on_trial=jnp.zeros((), bool), tried=tried)
     anew = state._replace(stalls=jnp.full_like(state.stalls, _WARMUP_STALLS), rate=rate, needed=tried - _CLEAR_GAIN)
